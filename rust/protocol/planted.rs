@@ -1,0 +1,191 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Bugs planted on purpose, to show that the detectors can fail.
+//!
+//! A bug of the protocol is planted by tampering with the accesses that the real code makes, so the
+//! protocol files stay clean, and code that does not name [`Tampered`] pays nothing. A bug of the
+//! caller is only named here; each harness commits it in its own way.
+
+use super::{Event, Order, Protocol, Word};
+use core::marker::PhantomData;
+
+/// Where a bug lives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Site {
+    /// In a protocol that has a frozen zone.
+    Protocol,
+    /// In the code around any protocol.
+    Caller,
+}
+
+macro_rules! bugs {
+    ($($variant:ident $name:literal $site:ident $help:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub(crate) enum Bug {
+            $(#[doc = $help] $variant,)*
+        }
+
+        impl Bug {
+            pub(crate) const ALL: &[Bug] = &[$(Bug::$variant,)*];
+
+            pub(crate) const fn name(self) -> &'static str {
+                match self { $(Bug::$variant => $name,)* }
+            }
+
+            pub(crate) const fn site(self) -> Site {
+                match self { $(Bug::$variant => Site::$site,)* }
+            }
+
+            pub(crate) const fn help(self) -> &'static str {
+                match self { $(Bug::$variant => $help,)* }
+            }
+        }
+    };
+}
+
+bugs! {
+    NoClaim "no_claim" Protocol "whoever reaches zero frees, without a claim",
+    ClaimByOr "claim_by_or" Protocol "the claim sets the frozen bits whatever the count",
+    UndoFailedGet "undo_failed_get" Protocol "a failed get is undone by a decrement",
+    ResetByStore "reset_by_store" Protocol "the reset is a plain store",
+    NoReset "no_reset" Protocol "failed gets add up until the word wraps",
+    FreezeToZero "freeze_to_zero" Protocol "a freeze leaves 0, not the frozen value",
+    FreezeByStore "freeze_by_store" Protocol "a freeze reads the count, then stores",
+    UnfreezeByAdd "unfreeze_by_add" Protocol "an unfreeze adds, and so keeps failed gets",
+    NoRepeat "no_repeat" Protocol "a putter that is handed a reference does not put again",
+    FreeAtZero "free_at_zero" Protocol "free pages are left at 0",
+    RelaxedUnfreeze "relaxed_unfreeze" Protocol "an unfreeze is not a release",
+    RelaxedPut "relaxed_put" Protocol "a put's subtract is unordered",
+    EarlyUnfreeze "early_unfreeze" Caller "the unfreeze comes before the payload is written",
+    NoRecheck "no_recheck" Caller "the slot is not checked again after a speculative get",
+}
+
+/// A word on which protocol `P` has `bug`, if any.
+pub(crate) struct Tampered<'a, P, W> {
+    word: &'a W,
+    bug: Option<Bug>,
+    protocol: PhantomData<P>,
+}
+
+impl<'a, P: Protocol, W: Word> Tampered<'a, P, W> {
+    #[inline(always)]
+    pub(crate) fn new(word: &'a W, bug: Option<Bug>) -> Self {
+        Self {
+            word,
+            bug,
+            protocol: PhantomData,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn try_get(&self, n: u32, guard: bool) -> bool {
+        let got = if guard {
+            P::try_get_guarded(self, n)
+        } else {
+            P::try_get(self, n)
+        };
+        if !got && self.bug == Some(Bug::UndoFailedGet) {
+            self.word.fetch_sub(n, Order::Relaxed);
+        }
+        got
+    }
+
+    #[inline(always)]
+    pub(crate) fn put(&self, n: u32) -> bool {
+        if self.bug == Some(Bug::NoRepeat) {
+            return self.word.fetch_sub(n, Order::Full) == n
+                && self.word.cmpxchg(0, P::FROZEN, Order::Relaxed).is_ok();
+        }
+        let last = P::put(self, n);
+        if last && self.bug == Some(Bug::FreeAtZero) {
+            self.word.store(0, Order::Relaxed);
+        }
+        last
+    }
+
+    #[inline(always)]
+    pub(crate) fn freeze(&self, expected: u32) -> bool {
+        match self.bug {
+            Some(Bug::FreezeToZero) => self.word.cmpxchg(expected, 0, Order::Full).is_ok(),
+            Some(Bug::FreezeByStore) => {
+                let alone = self.word.load(Order::Acquire) == expected;
+                if alone {
+                    self.word.store(P::FROZEN, Order::Relaxed);
+                }
+                alone
+            }
+            _ => P::freeze(self.word, expected),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn unfreeze(&self, n: u32) {
+        match self.bug {
+            Some(Bug::RelaxedUnfreeze) => self.word.store(n, Order::Relaxed),
+            Some(Bug::UnfreezeByAdd) => {
+                let delta = n.wrapping_sub(P::FROZEN);
+                self.word.fetch_add(delta, Order::Release);
+            }
+            _ => P::unfreeze(self.word, n),
+        }
+    }
+
+    /// `atomic_fetch_or()` as a claim: it wins unless the page was dead already.
+    fn claim_by_or(&self) -> Result<(), u32> {
+        let mut seen = 0;
+        while let Err(found) = self.word.cmpxchg(seen, seen | P::FROZEN, Order::Relaxed) {
+            seen = found;
+        }
+        if seen & P::FROZEN == P::FROZEN {
+            return Err(seen);
+        }
+        Ok(())
+    }
+}
+
+impl<P: Protocol, W: Word> Word for Tampered<'_, P, W> {
+    #[inline(always)]
+    fn load(&self, order: Order) -> u32 {
+        self.word.load(order)
+    }
+
+    #[inline(always)]
+    fn store(&self, value: u32, order: Order) {
+        self.word.store(value, order);
+    }
+
+    #[inline(always)]
+    fn fetch_add(&self, n: u32, order: Order) -> u32 {
+        self.word.fetch_add(n, order)
+    }
+
+    #[inline(always)]
+    fn fetch_sub(&self, n: u32, order: Order) -> u32 {
+        match self.bug {
+            Some(Bug::RelaxedPut) => self.word.fetch_sub(n, Order::Relaxed),
+            _ => self.word.fetch_sub(n, order),
+        }
+    }
+
+    #[inline(always)]
+    fn cmpxchg(&self, old: u32, new: u32, order: Order) -> Result<(), u32> {
+        // A get or a put writes the frozen value twice: to claim zero, and to reset.
+        let claim = new == P::FROZEN && old == 0;
+        let reset = new == P::FROZEN && old != 0;
+        match self.bug {
+            Some(Bug::NoClaim) if claim => Ok(()),
+            Some(Bug::ClaimByOr) if claim => self.claim_by_or(),
+            Some(Bug::NoReset) if reset => Ok(()),
+            Some(Bug::ResetByStore) if reset => {
+                self.word.store(new, order);
+                Ok(())
+            }
+            _ => self.word.cmpxchg(old, new, order),
+        }
+    }
+
+    #[inline(always)]
+    fn note(&self, event: Event) {
+        self.word.note(event);
+    }
+}
