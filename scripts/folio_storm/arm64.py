@@ -1,0 +1,78 @@
+# SPDX-License-Identifier: GPL-2.0
+"""An emulated arm64 guest. The host's programs cannot run there, so it only loads the module."""
+
+import os
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+from . import apt, cache, machines, module, results, toolchain
+from .console import Console, find_splats
+from .errors import GuestError
+from .kernel import Kernel
+from .process import Group
+from .steps import say, tail
+from .target import Target
+
+FINISHED = "folio-storm: insmod returned "
+INIT = f"""#!/busybox sh
+/busybox mount -t devtmpfs dev /dev
+/busybox mount -t debugfs debugfs /debug
+/busybox insmod /folio_storm.ko
+echo "<2>{FINISHED}$?" >/dev/kmsg
+/busybox poweroff -f
+"""
+
+
+def _busybox() -> Path:
+    unpacked = cache.once(
+        cache.directory("tools") / "busybox-arm64",
+        lambda into: apt.unpack("trixie", ["busybox-static"], into, arch="arm64"),
+    )
+    return unpacked / "usr/bin/busybox"
+
+
+def _initramfs(ko: Path, root: Path) -> Path:
+    shutil.copy(_busybox(), root)
+    shutil.copy(ko, root)
+    (root / "init").write_text(INIT)
+    (root / "init").chmod(0o755)
+    (root / "dev").mkdir()
+    (root / "debug").mkdir()
+    names = "\n".join(os.listdir(root)).encode()
+    cpio = "cpio --create --quiet --format=newc --owner=0:0 -O initramfs".split()
+    subprocess.run(cpio, input=names, cwd=root, check=True)
+    return root / "initramfs"
+
+
+def load_module(
+    target: Target, kernel: Kernel, folder: Path, timeout: float
+) -> tuple[str, list[str]]:
+    """Boot, run the KUnit suites, and return the console and its splats."""
+    apt.install(["qemu-system-arm"])
+    ko = module.build(kernel)
+    log = results.claim(folder, "console.log")
+    shutil.copyfile(kernel.dir / ".config", folder / "config")
+    words = ["console=ttyAMA0", "panic=-1", *machines.kernel_arguments(target, kunit=True)]
+    with tempfile.TemporaryDirectory(prefix="folio-storm-") as scratch:
+        argv = [
+            *"qemu-system-aarch64 -machine virt,gic-version=3 -cpu neoverse-n1".split(),
+            *"-nodefaults -display none -serial stdio -no-reboot".split(),
+            *("-smp", str(target.cpu_count), "-m", f"{target.memory}M"),
+            *("-kernel", str(kernel.image), "-initrd", str(_initramfs(ko, Path(scratch)))),
+            *("-append", " ".join(words)),
+        ]
+        say(f"booting Linux {kernel.release} on arm64, emulated")
+        reader, writer = os.pipe()
+        console = Console(reader, log)
+        with open(writer, "wb"):
+            group = Group(argv, toolchain.user_environment(), (subprocess.DEVNULL, writer, writer))
+        try:
+            console.wait_for_end(timeout)
+        finally:
+            group.kill()
+    text = console.text()
+    if f"{FINISHED}0" not in text:
+        raise GuestError(f"the module did not load (the console is in {log}):\n{tail(text, 20)}")
+    return text, find_splats(text)

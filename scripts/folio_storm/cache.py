@@ -1,0 +1,77 @@
+# SPDX-License-Identifier: GPL-2.0
+"""The cache directory, which several commands may use at once."""
+
+import fcntl
+import hashlib
+import os
+import re
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from .errors import SetupError
+from .steps import say
+
+
+def kbuild_takes(path: Path) -> bool:
+    """Kbuild passes paths to make and to the shell unquoted."""
+    return re.fullmatch(r"[\w/.+@~-]+", str(path)) is not None
+
+
+def directory(name: str) -> Path:
+    """A directory of the cache, made if need be."""
+    caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    root = Path(os.environ.get("FOLIO_STORM_CACHE") or caches / "folio-storm").resolve()
+    cure = "set FOLIO_STORM_CACHE to another directory"
+    if not kbuild_takes(root):
+        raise SetupError(f"Kbuild cannot take the spaces or punctuation in '{root}': {cure}")
+    try:
+        (root / name).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise SetupError(f"cannot make {root / name} ({error.strerror}): {cure}") from error
+    return root / name
+
+
+def digest(*parts: object) -> str:
+    """A short name for values whose repr() is stable."""
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
+
+
+def tree_digest(*roots: Path) -> str:
+    """Changes when a file at or under `roots` does, by the same signs that make goes by."""
+    files = [str(root) for root in roots if root.is_file()]
+    for root in roots:
+        for parent, children, names in os.walk(root):
+            children[:] = set(children) - {".git"}
+            files += (os.path.join(parent, name) for name in names)
+    stats = ((file, os.lstat(file)) for file in sorted(files))
+    return digest([(file, stat.st_size, stat.st_mtime_ns) for file, stat in stats])
+
+
+@contextmanager
+def lock(name: str) -> Iterator[None]:
+    """Exclude other commands. The kernel drops the lock however its holder ends."""
+    with (directory("locks") / name).open("w") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            say(f"waiting for another folio-storm to finish with {name}")
+            fcntl.flock(file, fcntl.LOCK_EX)
+        yield
+
+
+def once(path: Path, fill: Callable[[Path], object]) -> Path:
+    """Make the directory `path` unless it exists. It appears whole or not at all."""
+    if not path.exists():
+        with lock(path.name):
+            if not path.exists():
+                partial = path.with_name(f".partial-{path.name}")
+                shutil.rmtree(partial, ignore_errors=True)
+                partial.mkdir()
+                try:
+                    fill(partial)
+                    partial.rename(path)
+                finally:
+                    shutil.rmtree(partial, ignore_errors=True)
+    return path

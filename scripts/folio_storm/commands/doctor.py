@@ -1,0 +1,80 @@
+# SPDX-License-Identifier: GPL-2.0
+"""folio-storm doctor"""
+
+import argparse
+import shutil
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+
+from .. import apt, cache, kernel, machines, report, results, source, target, toolchain
+from ..errors import Exit
+
+HELP = "say what is ready, what will be set up and what stands in the way; installs nothing"
+
+ROOM_GIB = 5
+
+
+@dataclass(frozen=True)
+class Finding:
+    # "ok", "later" (the first command that needs it sets it up) or "problem".
+    state: str
+    subject: str
+    detail: str
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    target.add_arguments(parser)
+
+
+def _tools(wanted: target.Target) -> Iterator[Finding]:
+    env = toolchain.environment(install=False)
+    tools = [*toolchain.COMPILERS, *([machines.QEMU] if wanted.machine == "vng" else [])]
+    for tool in tools:
+        if version := toolchain.version(tool, env):
+            yield Finding("ok", tool, version)
+        elif apt.codename():
+            yield Finding("later", tool, "will be installed")
+        else:
+            yield Finding("problem", tool, "not found: install it (only Debian is set up for you)")
+    packages = toolchain.packages() + (machines.PACKAGES if wanted.machine == "vng" else [])
+    if apt.codename() and (absent := apt.missing(packages)):
+        yield Finding("later", "packages", f"apt will install {' '.join(absent)}")
+
+
+def _machine(wanted: target.Target) -> Iterator[Finding]:
+    if problem := machines.problem(wanted):
+        yield Finding("problem", "machine", problem)
+    elif wanted.machine == "vng" and shutil.which(machines.QEMU):
+        emulated = "unusable or absent: guests are emulated, so take timings with --machine uml"
+        yield Finding("ok", "KVM", "works" if machines.kvm_usable() else emulated)
+
+
+def _kernel(wanted: target.Target, tools_ready: bool) -> Iterator[Finding]:
+    if given := kernel.prebuilt(wanted):
+        problem = given.problem()
+        yield Finding("problem" if problem else "ok", "kernel", problem or str(given.dir))
+        return
+    if not wanted.source and not source.cached(wanted.series):
+        problem = source.problem(wanted.series)
+        fetch = f"Linux {wanted.series} will be fetched from Debian's {source.SUITE}"
+        yield Finding("problem" if problem else "later", "source", problem or fetch)
+    elif tools_ready and ((built := kernel.recipe(wanted).dir) / kernel.DONE).exists():
+        yield Finding("ok", "kernel", str(built))
+        return
+    yield Finding("later", "kernel", "will be built")
+    if (free := shutil.disk_usage(cache.directory("")).free >> 30) < ROOM_GIB:
+        cure = "make room, or point FOLIO_STORM_CACHE elsewhere"
+        yield Finding("problem", "disk", f"{free} GiB is free, a build needs {ROOM_GIB}: {cure}")
+
+
+def main(args: argparse.Namespace) -> int:
+    wanted = target.Target.from_args(args)
+    findings = [Finding("ok", "cache", str(cache.directory(""))), *_tools(wanted)]
+    tools_ready = all(finding.state == "ok" for finding in findings)
+    findings += [*_machine(wanted), *_kernel(wanted, tools_ready)]
+    if args.json:
+        for finding in findings:
+            results.emit(asdict(finding))
+    else:
+        print(report.table([(f.state, f.subject, f.detail) for f in findings]))
+    return Exit.ENVIRONMENT if any(f.state == "problem" for f in findings) else Exit.PASS

@@ -1,0 +1,58 @@
+# SPDX-License-Identifier: GPL-2.0
+"""folio-storm kunit"""
+
+import argparse
+from collections import Counter
+from pathlib import Path
+
+from .. import arm64, kernel, ktap, module, results, target
+from ..errors import Exit, SetupError
+from ..guest import Guest
+
+HELP = "run the module's KUnit suites"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--arch", choices=("x86_64", "arm64"), help="cross-build, and emulate")
+    parser.add_argument(
+        "--timeout", type=target.positive, default=900, metavar="SECONDS", help="(default: 900)"
+    )
+    target.add_arguments(parser)
+
+
+def run(wanted: target.Target, folder: Path, timeout: float = 900) -> ktap.Report:
+    """The suites run as the module loads. Splats are among the report's errors."""
+    if wanted.arch == "arm64":
+        built = kernel.get(wanted)
+        console, splats = arm64.load_module(wanted, built, folder, timeout)
+    else:
+        guest = Guest(wanted, folder, load=False, kunit=True)
+        built = guest.kernel
+        if not built.has("KUNIT"):
+            raise SetupError(f"the kernel in {built.dir} has no CONFIG_KUNIT=y, so no tests")
+        file = guest.module
+        with guest:
+            guest.insmod(file, timeout)
+            console, splats = guest.console(), guest.splats()
+    report = ktap.parse(console, built.source, *ktap.declared(module.SOURCE))
+    report.errors.extend(f"the kernel splatted: {splat}" for splat in splats)
+    return report
+
+
+def main(args: argparse.Namespace) -> int:
+    wanted = target.Target.from_args(args)
+    folder = results.folder("kunit", args.results)
+    report = run(wanted, folder, args.timeout)
+    verdict = "pass" if report.passed else "fail"
+    result = {"kind": "kunit", "verdict": verdict, "tests": report.tests, "errors": report.errors}
+    results.record(folder, result)
+    if args.json:
+        results.emit(result)
+    else:
+        counts = Counter(report.tests.values())
+        failed = counts.total() - counts["SUCCESS"] - counts["SKIPPED"]
+        print(report.text, *(f"error: {error}\n" for error in report.errors), sep="", end="")
+        print(
+            f"{verdict}: {counts['SUCCESS']} passed, {failed} failed, {counts['SKIPPED']} skipped"
+        )
+    return Exit.PASS if report.passed else Exit.FAIL

@@ -1,0 +1,103 @@
+# SPDX-License-Identifier: GPL-2.0
+"""folio-storm run"""
+
+import argparse
+import textwrap
+from collections.abc import Sequence
+
+from .. import report, results, target
+from ..guest import Guest, words
+from ..results import Result
+from ..steps import say
+
+HELP = "run a storm, or with no keys compare the protocols over the workloads"
+
+PROTOCOLS = ("kernel", "cas", "locked_bit_c", "locked_bit", "mixed", "handoff")
+# Each column of the comparison. Delays hold the narrow windows open, so that column has no rate.
+COLUMNS: dict[str, dict[str, object]] = {
+    **{name: {"workload": name} for name in ("hot", "private", "freeze", "churn", "mix")},
+    "churn+delays": {"workload": "churn", "delay_us": 50, "duration_ms": 2000},
+}
+DURATION_MS = 500
+ATTEMPTS = 3
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "keys", nargs="*", metavar="KEY=VALUE", help="as for the module's `run` file"
+    )
+    parser.add_argument(
+        "--timeout",
+        type=target.positive,
+        metavar="SECONDS",
+        help="for each storm (default: its duration and three minutes)",
+    )
+    target.add_arguments(parser)
+
+
+def _name(result: Result) -> str:
+    return " ".join(f"{key}={result['params'][key]}" for key in ("protocol", "workload", "seed"))
+
+
+def _wrapped(line: str) -> str:
+    return textwrap.fill(line, 79, initial_indent="  ", subsequent_indent="    ")
+
+
+def summary(result: Result) -> str:
+    counters = words(**{name: count for name, count in result["counters"].items() if count})
+    lines = [
+        f"{result['ops']:,} operations by {len(result['threads'])} threads in "
+        f"{result['elapsed_ns'] / 1e9:.2f} s: {report.millions_a_second(result)} million a second",
+        counters,
+        *report.findings(result),
+    ]
+    return "\n".join([f"{report.verdict(result)}: {_name(result)}", *map(_wrapped, lines)])
+
+
+def comparison(rows: dict[str, Sequence[Result]]) -> str:
+    def cell(result: Result) -> str:
+        if result["params"]["delay_us"]:
+            return report.verdict(result)
+        verdict = "known" if report.only_known_defects(result) else result["verdict"]
+        return f"{report.millions_a_second(result)} {verdict}"
+
+    cells = [[protocol, *map(cell, row)] for protocol, row in rows.items()]
+    lines = [report.table([["protocol", *COLUMNS], *cells], right=range(1, len(COLUMNS) + 1))]
+    for result in (result for row in rows.values() for result in row):
+        if found := report.findings(result):
+            lines += ["", _name(result), *map(_wrapped, found)]
+    return "\n".join(lines)
+
+
+def _compare(guest: Guest, args: argparse.Namespace) -> int:
+    rows: dict[str, Sequence[Result]] = {}
+    for protocol in PROTOCOLS:
+        say(f"storming {protocol}")
+        row = []
+        for column in COLUMNS.values():
+            keys = {"protocol": protocol, "duration_ms": DURATION_MS} | column
+            # A busy host may keep the guest's CPUs from ever running at once.
+            for _ in range(ATTEMPTS):
+                result = guest.run(words(**keys), args.timeout)
+                if result["verdict"] != "inconclusive":
+                    break
+            row.append(result)
+            if args.json:
+                results.emit(result)
+        rows[protocol] = row
+    if not args.json:
+        print(f"{guest.describe()}\nMillions of operations a second with checks on, and verdict:\n")
+        print(comparison(rows))
+    return report.status((result for row in rows.values() for result in row), forgive_known=True)
+
+
+def main(args: argparse.Namespace) -> int:
+    with Guest(target.Target.from_args(args), results.folder("run", args.results)) as guest:
+        if not args.keys:
+            return _compare(guest, args)
+        result = guest.run(" ".join(" ".join(args.keys).split()), args.timeout)
+        if args.json:
+            results.emit(result)
+        else:
+            print(f"{guest.describe()}\n{summary(result)}")
+        return report.status([result])

@@ -1,0 +1,66 @@
+# SPDX-License-Identifier: GPL-2.0
+"""A guest's console: kept in a file as it comes, and searched for splats."""
+
+import os
+import re
+import threading
+from pathlib import Path
+
+MARK = "folio-storm-mark"
+SPLAT = re.compile(
+    r"^(?:\[[^]\n]*\])+ *(?:"
+    r"WARNING:|BUG:|kernel BUG at|Oops|Internal error:|Kernel panic|general protection fault"
+    r"|Unable to handle kernel|UBSAN:|rust_kernel: panicked|INFO: task .* blocked"
+    r"|(?:rcu: )?INFO: .*(?:detected|self-detected).* stall|INFO: trying to register non-static"
+    r"|watchdog: .*(?:soft lockup|hard LOCKUP)|kmemleak: \d+ new suspected|list_\w+ .*corruption"
+    r").*",
+    re.MULTILINE,
+)
+
+
+def find_splats(text: str) -> list[str]:
+    """The headline of each WARN, BUG, oops, panic or stall."""
+    return SPLAT.findall(text)
+
+
+def _from_kmsg(record: bytes) -> bytes:
+    head, _, text = record.partition(b";")
+    return b"[%12.6f] %s\n" % (int(head.split(b",")[2]) / 1e6, text.partition(b"\n")[0])
+
+
+class Console:
+    """Drains `fd`, a pipe or /dev/kmsg, on a thread, so that the guest never waits for us."""
+
+    def __init__(self, fd: int, log: Path, kmsg: bool = False) -> None:
+        self._data = bytearray()
+        self._ended = False
+        self._changed = threading.Condition()
+        threading.Thread(target=self._drain, args=(fd, log, kmsg), daemon=True).start()
+
+    def _drain(self, fd: int, log: Path, kmsg: bool) -> None:
+        with open(fd, "rb", buffering=0) as source, log.open("wb", buffering=0) as file:
+            while not self._ended:
+                try:
+                    data = os.read(source.fileno(), 65536)
+                except BrokenPipeError:  # /dev/kmsg overwrote records that we had not read.
+                    continue
+                text = (_from_kmsg(data) if kmsg else data).replace(b"\r", b"")
+                file.write(text)
+                with self._changed:
+                    self._data += text
+                    self._ended = not data
+                    self._changed.notify_all()
+
+    def wait_for(self, mark: str, timeout: float) -> bool:
+        with self._changed:
+            self._changed.wait_for(lambda: self._ended or mark.encode() in self._data, timeout)
+            return mark.encode() in self._data
+
+    def wait_for_end(self, timeout: float) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._ended, timeout)
+
+    def text(self) -> str:
+        with self._changed:
+            lines = self._data.decode(errors="replace").splitlines(keepends=True)
+        return "".join(line for line in lines if MARK not in line)

@@ -1,0 +1,44 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Exit statuses, and the errors that end a command with one."""
+
+from enum import IntEnum
+
+
+class Exit(IntEnum):
+    PASS = 0
+    FAIL = 1
+    USAGE = 2
+    ENVIRONMENT = 3
+    INCONCLUSIVE = 4
+
+
+class Error(Exception):
+    """Something to tell the user without a traceback."""
+
+    status = Exit.FAIL
+
+
+class UsageError(Error):
+    status = Exit.USAGE
+
+
+class SetupError(Error):
+    """A tool, a download, a build or a boot failed: nothing was learnt about the module."""
+
+    status = Exit.ENVIRONMENT
+
+
+class RefusedError(UsageError):
+    """The module refused a write. The message is its `error` file."""
+
+    def __init__(self, errno: int, message: str) -> None:
+        super().__init__(message)
+        self.errno = errno
+
+
+class GuestError(Error):
+    """The guest died or stopped answering."""
+
+
+class SplatError(Error):
+    """The kernel complained on its console."""

@@ -1,0 +1,302 @@
+# SPDX-License-Identifier: GPL-2.0
+"""A kernel that boots once with the module loaded, and then serves requests."""
+
+import errno
+import fcntl
+import json
+import os
+import re
+import select
+import shlex
+import shutil
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import NamedTuple, Self
+
+from . import agent, kernel, machines, module, results
+from .console import MARK, Console, find_splats
+from .errors import GuestError, RefusedError, SetupError, SplatError, UsageError
+from .process import Group
+from .results import Result
+from .steps import capture, say, tail
+from .target import Target
+
+DEBUGFS = "/sys/kernel/debug/folio_storm"
+# Seconds. Generous, because an emulated KASAN kernel on a busy host is slow, not stuck.
+BOOT_TIMEOUT = 600
+TIMEOUT = 180
+
+
+class Output(NamedTuple):
+    status: int
+    stdout: str
+    stderr: str
+
+
+def words(**keys: object) -> str:
+    """Keys as the module's `run` file takes them."""
+    return " ".join(
+        f"{key}={int(value) if isinstance(value, bool) else value}" for key, value in keys.items()
+    )
+
+
+def _seconds(line: str) -> float:
+    """How long the storm on this line is meant to last."""
+    times = re.findall(r"(?:duration|warmup)_ms\s*=\s*(0x[0-9a-f]{1,8}|\d{1,10})", line.lower())
+    return sum(int(text, 16 if "x" in text else 10) for text in times) / 1000
+
+
+class Guest:
+    """Use as a context manager. Leaving it raises SplatError for splats that nobody has taken.
+
+    The guest sees the host's files read-only, and has a /tmp of its own. A request that times
+    out kills the guest and raises GuestError.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        folder: Path | None = None,
+        *,
+        load: bool = True,
+        kunit: bool = False,
+    ) -> None:
+        """Set up and build what `target` needs. With `load` off, the module is not even built."""
+        machines.prepare(target)
+        self.target = target
+        self.kernel = kernel.get(target)
+        self.emulated = machines.emulated(target)
+        self.folder = folder or results.folder(target.machine)
+        self.alive = False
+        self._module = module.build(self.kernel) if load else None
+        self._load, self._kunit = load, kunit
+        self._cleanup = ExitStack()
+        self._buffer = bytearray()
+        self._window = agent.WINDOW
+        self._splats_taken = 0
+        self._marks = 0
+
+    @property
+    def module(self) -> Path:
+        """folio_storm.ko, at a path that is good on the host and in the guest."""
+        self._module = self._module or module.build(self.kernel)
+        return self._module
+
+    def __enter__(self) -> Self:
+        try:
+            self._boot()
+            if self._load:
+                self.insmod()
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        try:
+            if kind is None:
+                self.check()
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        self.alive = False
+        self._cleanup.close()
+
+    def _boot(self) -> None:
+        on_host = self.target.machine == "host"
+        scratch = self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="folio-storm-"))
+        launch = machines.launch(self.target, self.kernel, self._kunit, Path(scratch))
+        say(f"{'using' if on_host else 'booting'} {self.describe()}")
+        self.log = results.claim(self.folder, "console.log")
+        with suppress(FileNotFoundError):
+            config = self.log.with_name(self.log.stem.replace("console", "config"))
+            shutil.copyfile(self.kernel.dir / ".config", config)
+        requests, replies, console = os.pipe(), os.pipe(), os.pipe()
+        # UML drops console output that does not fit the pipe.
+        with suppress(PermissionError):
+            fcntl.fcntl(console[0], fcntl.F_SETPIPE_SZ, 1 << 20)
+        self._requests, self._replies = requests[1], replies[0]
+        os.set_blocking(self._requests, False)
+        self._cleanup.callback(os.close, self._requests)
+        self._cleanup.callback(os.close, self._replies)
+        if on_host:
+            self._cleanup.callback(os.close, console[0])
+            kmsg = os.open("/dev/kmsg", os.O_RDONLY)
+            os.lseek(kmsg, 0, os.SEEK_END)
+            self._console = Console(kmsg, self.log, kmsg=True)
+            self._unload = self._cleanup.enter_context(ExitStack())
+        else:
+            self._console = Console(console[0], self.log)
+            self._cleanup.callback(self._console.wait_for_end, 5)
+        theirs = (requests[0], replies[1], console[1])
+        try:
+            group = Group(launch.argv, launch.env, theirs)
+        finally:
+            for fd in theirs:
+                os.close(fd)
+        self._cleanup.callback(group.kill)
+        self.alive = True
+        try:
+            self._exchange(b"", BOOT_TIMEOUT)
+        except GuestError as error:
+            if find_splats(self._console.text()):
+                raise
+            raise SetupError(f"while booting, {error}") from error
+
+    def describe(self) -> str:
+        flavour = f" ({self.target.kernel})" if self.target.kernel != "stock" else ""
+        cpus = os.cpu_count() if self.target.machine == "host" else self.target.cpu_count
+        return (
+            f"Linux {self.kernel.release}{flavour} on {machines.describe(self.target)}, "
+            f"{cpus} CPU{'' if cpus == 1 else 's'}"
+        )
+
+    def _lost(self, how: str) -> GuestError:
+        self.close()
+        evidence = "\n".join(self.splats()) or tail(self.console(), 20)
+        return GuestError(f"the guest {how} (its console is in {self.log}):\n{evidence}")
+
+    def _exchange(
+        self,
+        request: bytes,
+        timeout: float | None,
+        output: Callable[[int, bytes], object] = lambda stream, data: None,
+        keyboard: int | None = None,
+    ) -> tuple[int, bytes]:
+        """Send `request` and wait for its end. The guest's errno comes as OSError."""
+        if not self.alive:
+            raise GuestError("the guest is not running")
+        deadline = None if timeout is None else time.monotonic() + timeout
+        sources = [self._replies]
+        while True:
+            match agent.unframe(self._buffer):
+                case ("done", int(status), bytes(data)):
+                    return status, data
+                case ("took", int(count)):
+                    self._window += count
+                    continue
+                case ("failed", int(number), str(message)):
+                    raise OSError(number, message)
+                case ("output", int(stream), bytes(data)):
+                    output(stream, data)
+                    if keyboard is not None:
+                        sources, keyboard = [self._replies, keyboard], None
+                    continue
+            left = None if deadline is None else deadline - time.monotonic()
+            if left is not None and left <= 0:
+                raise self._lost(f"did not finish within {timeout:g} seconds")
+            sinks = [self._requests] if request and self._window else []
+            readable, writable, _ = select.select(sources, sinks, [], left)
+            if writable:
+                try:
+                    sent = os.write(self._requests, request[: self._window])
+                except BrokenPipeError:
+                    raise self._lost("died") from None
+                request, self._window = request[sent:], self._window - sent
+            for fd in readable:
+                data = os.read(fd, agent.CHUNK)
+                if fd != self._replies:
+                    request += agent.frame("keys", data or b"\nexit\n")
+                    sources = sources if data else [self._replies]
+                elif data:
+                    self._buffer += data
+                else:
+                    raise self._lost("died")
+
+    def stream(
+        self,
+        script: str,
+        output: Callable[[int, bytes], object],
+        timeout: float = TIMEOUT,
+        stdin: bytes = b"",
+    ) -> int:
+        """Run `script` with /bin/sh, calling output(1 or 2, data) as it prints."""
+        return self._exchange(agent.frame("sh", script, os.getcwd(), stdin), timeout, output)[0]
+
+    def sh(self, script: str, timeout: float = TIMEOUT, stdin: bytes = b"") -> Output:
+        """Run `script` with /bin/sh, as root. A job left in the background is not waited for."""
+        printed = {1: bytearray(), 2: bytearray()}
+        status = self.stream(script, lambda fd, data: printed[fd].extend(data), timeout, stdin)
+        return Output(status, *(data.decode(errors="replace") for data in printed.values()))
+
+    def shell(self, output: Callable[[int, bytes], object], timeout: float | None) -> int:
+        """Connect our standard input to an interactive shell."""
+        columns, rows = shutil.get_terminal_size()
+        request = agent.frame("shell", os.getcwd(), os.environ.get("TERM", "dumb"), rows, columns)
+        return self._exchange(request, timeout, output, sys.stdin.fileno())[0]
+
+    def read(self, path: str) -> str:
+        """A file of the guest. A relative path is in the module's debugfs directory."""
+        request = agent.frame("read", os.path.join(DEBUGFS, path))
+        return self._exchange(request, TIMEOUT)[1].decode(errors="replace")
+
+    def write(self, path: str, data: str | bytes, timeout: float = TIMEOUT) -> None:
+        """Write in one system call. Paths are as for read(). Failure is an OSError."""
+        request = agent.frame("write", os.path.join(DEBUGFS, path), os.fsencode(data))
+        self._exchange(request, timeout)
+
+    def names(self, file: str) -> list[str]:
+        """The first column of `protocols`, `workloads`, `params` or `bugs`."""
+        return [line.split()[0] for line in self.read(file).splitlines() if line.strip()]
+
+    def insmod(self, file: Path | None = None, timeout: float = BOOT_TIMEOUT) -> None:
+        on_host = self.target.machine == "host"
+        path = f"{'' if on_host else agent.HOST_ROOT}{(file or self.module).resolve()}"
+        loaded = self.sh(f"insmod {shlex.quote(path)}", timeout)
+        if loaded.status:
+            self.check()
+            raise SetupError(f"{loaded.stderr.strip()}\n{tail(self.console(), 10)}")
+        if on_host:
+            self._unload.callback(capture, ["/sbin/rmmod", Path(path).stem])
+
+    def _command(self, file: str, text: str | bytes, timeout: float) -> Result:
+        try:
+            self.write(file, text, timeout)
+        except OSError as error:
+            why = self.read("error").strip() or str(error.strerror)
+            if error.errno in (errno.EBUSY, errno.EINTR):
+                why = str(error.strerror)
+            raise RefusedError(error.errno or 0, why) from None
+        result: Result = json.loads(self.read("result"))
+        results.record(self.folder, result)
+        return result
+
+    def run(self, line: str, timeout: float | None = None) -> Result:
+        """One storm, from a line of key=value words. Bad input raises RefusedError."""
+        if "\n" in line.strip():
+            raise UsageError("the words of a storm go on one line")
+        return self._command("run", f"{line}\n", timeout or TIMEOUT + _seconds(line))
+
+    def storm(self, timeout: float | None = None, **keys: object) -> Result:
+        return self.run(words(**keys), timeout)
+
+    def replay(self, protocol: str, text: str | bytes) -> Result:
+        """One race. The module counts the `protocol` line, so `text` starts at its line 2."""
+        race = os.fsencode(text).removeprefix("\ufeff".encode())
+        return self._command("replay", os.fsencode(f"protocol {protocol}\n") + race, TIMEOUT)
+
+    def console(self) -> str:
+        """All that the kernel has printed until now."""
+        if self.alive:
+            # printk may lag behind the request that caused it: send a mark down the same road.
+            self._marks += 1
+            mark = f"{MARK} {os.getpid()}.{self._marks}\n"
+            self.write("/dev/kmsg", f"<2>{mark}")
+            if not self._console.wait_for(mark, TIMEOUT):
+                raise self._lost("stopped printing")
+        return self._console.text()
+
+    def splats(self) -> list[str]:
+        """Take the splats that have appeared since the last call."""
+        found = find_splats(self.console())
+        new, self._splats_taken = found[self._splats_taken :], len(found)
+        return new
+
+    def check(self) -> None:
+        if found := self.splats():
+            raise SplatError(f"the kernel splatted (see {self.log}):\n" + "\n".join(found))

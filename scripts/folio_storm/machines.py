@@ -1,0 +1,172 @@
+# SPDX-License-Identifier: GPL-2.0
+"""The command line that starts each machine with the agent running in it."""
+
+import base64
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+from dataclasses import dataclass, field
+from functools import cache as memoize
+from pathlib import Path
+
+from . import agent, apt, toolchain, venv
+from .errors import SetupError, UsageError
+from .kernel import Kernel
+from .target import PATCHED, Target
+
+QEMU = "qemu-system-x86_64"
+PACKAGES = ["qemu-system-x86", "udev"]
+
+# The host's root stays in sight, whatever gets mounted over parts of it.
+MOUNTS = f"""
+mkdir {agent.HOST_ROOT}
+mount --bind / {agent.HOST_ROOT}
+mount -t tmpfs tmp /tmp
+"""
+# What virtme-ng's init does for its guests.
+UML_INIT = """
+export PATH=/usr/sbin:/usr/bin:/sbin:/bin
+mount -t proc proc /proc
+mount -t sysfs sys /sys
+mount -t debugfs debugfs /sys/kernel/debug
+mount -t tmpfs run /run
+mkdir /dev/pts /dev/shm
+mount -t devpts devpts /dev/pts
+mount -t tmpfs shm /dev/shm
+ln -s /proc/self/fd /dev/fd
+ln -s fd/0 /dev/stdin; ln -s fd/1 /dev/stdout; ln -s fd/2 /dev/stderr
+"""
+# virtme-ng points these at ports of its own, and one of those is our channel.
+VNG_INIT = "ln -sf fd/1 /dev/stdout; ln -sf fd/2 /dev/stderr"
+
+
+@dataclass(frozen=True)
+class Launch:
+    """Requests go to the command's standard input, replies and console come from the others."""
+
+    argv: list[str]
+    env: dict[str, str] = field(default_factory=toolchain.user_environment)
+
+
+def _kvm_present() -> bool:
+    # Some cloud hosts offer a /dev/kvm done in software (PVM), which cannot boot a stock kernel.
+    hardware = {"vmx", "svm"} & set(Path("/proc/cpuinfo").read_text().split())
+    return bool(hardware) and os.access("/dev/kvm", os.R_OK | os.W_OK)
+
+
+@memoize
+def kvm_usable() -> bool:
+    """Whether QEMU gets through its firmware with KVM. A /dev/kvm that opens may still not work."""
+    if not _kvm_present():
+        return False
+    # With nothing to boot the firmware resets the machine, which ends QEMU.
+    options = "-accel kvm -cpu host -nodefaults -display none -no-reboot -boot reboot-timeout=0"
+    try:
+        probe = subprocess.run([QEMU, *options.split()], capture_output=True, timeout=15)
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+    return probe.returncode == 0
+
+
+def emulated(target: Target) -> bool:
+    """Whether timings from this machine are those of an emulator."""
+    if target.machine != "vng":
+        return False
+    if target.emulate or not _kvm_present():
+        return True
+    apt.install(PACKAGES)
+    return not kvm_usable()
+
+
+def describe(target: Target) -> str:
+    if target.machine == "vng":
+        return "virtme-ng, emulated" if emulated(target) else "virtme-ng with KVM"
+    return "User-Mode Linux" if target.machine == "uml" else "this machine"
+
+
+def problem(target: Target) -> str | None:
+    if target.machine == "host":
+        if os.geteuid():
+            return "--machine host loads a module into this kernel: run it as root"
+    elif platform.machine() != "x86_64":
+        return "guests run the host's programs on an x86-64 kernel: use --machine host"
+    return None
+
+
+def prepare(target: Target) -> None:
+    """Install what the machine needs, or refuse, before any long build."""
+    if cause := problem(target):
+        raise SetupError(cause)
+    if target.machine == "vng":
+        apt.install(PACKAGES)
+        if not shutil.which(QEMU):
+            raise SetupError(f"{QEMU} not found: install QEMU, or use --machine uml")
+        venv.require("virtme")
+
+
+def kernel_arguments(target: Target, kunit: bool) -> list[str]:
+    words = [f"kunit.enable={int(kunit)}", "printk.time=1", "printk.devkmsg=on", "loglevel=7"]
+    if target.kernel in PATCHED:
+        words.append(f"page_ref={target.kernel}")
+    return [*words, *target.append]
+
+
+def _agent(machine: str) -> list[str]:
+    root = "" if machine == "host" else agent.HOST_ROOT
+    python, script = os.path.realpath(sys.executable), os.path.realpath(agent.__file__)
+    # An interpreter finds its library from its own path, which only /tmp hides.
+    return [root + python if python.startswith("/tmp/") else python, "-IS", root + script, machine]
+
+
+def _vng(target: Target, kernel: Kernel, words: list[str]) -> Launch:
+    import virtme
+
+    # A tree may have virtio or 9p as modules, which virtme-ng then packs into an initramfs.
+    modular = target.kdir and "m" in kernel.config.values()
+    image = ["--kdir", kernel.dir, "--mods=auto"] if modular else ["--kimg", kernel.image]
+    argv = [
+        *(sys.executable, "-m", "virtme.commands.run", *map(str, image)),
+        *("--cpus", str(target.cpu_count), "--memory", f"{target.memory}M"),
+        *("--force-9p", "--verbose", "--show-boot-console"),
+        *(["--disable-kvm"] if emulated(target) else []),
+        *(f"--kopt={word}" for word in ["root=/dev/root", *words]),
+        *("--script-sh", f"{VNG_INIT}{MOUNTS}exec {shlex.join(_agent('vng'))}"),
+    ]
+    packages = Path(virtme.__file__).parent.parent
+    env = toolchain.user_environment() | {"PYTHONPATH": str(packages)}
+    env["PATH"] += f":{venv.directory()}/bin:{Path(sys.executable).parent}"
+    return Launch(argv, env)
+
+
+def _uml(target: Target, kernel: Kernel, words: list[str], scratch: Path) -> Launch:
+    script = f"{UML_INIT}{MOUNTS}{shlex.join(_agent('uml'))} <>/dev/tty1 >&0"
+    # In base64, so that no path meets the quoting rules of the kernel's command line.
+    encoded = base64.b64encode(os.fsencode(script)).decode()
+    argv = [
+        *(str(kernel.image), f"mem={target.memory}M", f"ncpus={target.cpu_count}", "seccomp=on"),
+        *("rootfstype=hostfs", "root=/dev/root", "ro", "console=tty0", *words),
+        *("con=null", "con0=null,fd:2", "con1=fd:0,fd:1", "init=/bin/sh", "--", "-c"),
+        f'"echo {encoded} | /usr/bin/base64 -d | /bin/sh"',
+    ]
+    # UML keeps its memory in a file, and dies of SIGBUS when a small /dev/shm fills up.
+    shm = os.statvfs("/dev/shm")
+    roomy = shm.f_bavail * shm.f_frsize > target.memory << 20 and not shm.f_flag & os.ST_NOEXEC
+    return Launch(argv, {"HOME": str(scratch), "TMPDIR": "/dev/shm" if roomy else str(scratch)})
+
+
+def launch(target: Target, kernel: Kernel, kunit: bool, scratch: Path) -> Launch:
+    if target.machine == "host":
+        return Launch(_agent("host"))
+    if not kernel.image.exists():
+        raise SetupError(f"there is no kernel image {kernel.image}: build it")
+    most = int(kernel.config.get("CONFIG_NR_CPUS", 1))
+    if target.cpus and target.cpus > most:
+        raise UsageError(f"--cpus {target.cpus} is more than this kernel's limit of {most}")
+    words = kernel_arguments(target, kunit)
+    if target.machine == "uml":
+        return _uml(target, kernel, words, scratch)
+    found = _vng(target, kernel, words)
+    return Launch(found.argv, found.env | {"TMPDIR": str(scratch)})

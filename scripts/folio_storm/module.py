@@ -1,0 +1,55 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Building folio_storm.ko, outside its source directory."""
+
+import shutil
+from pathlib import Path
+
+from . import cache, toolchain
+from .kernel import Kernel
+from .steps import step
+
+PACKAGE = Path(__file__).resolve().parent
+# A wheel carries the module's sources. A checkout has them at its top.
+SOURCE = PACKAGE / "module" if (PACKAGE / "module/Kbuild").exists() else PACKAGE.parent.parent
+
+
+def _inputs(source: Path) -> list[Path]:
+    return [source / "Kbuild", source / "rust"] if (source / "rust").is_dir() else [source]
+
+
+def _stage(source: Path, copy: Path) -> Path:
+    """Copy sources from a path that Kbuild cannot take. Kept times keep the build incremental."""
+    shutil.rmtree(copy, ignore_errors=True)
+    for path in _inputs(source):
+        to = copy / path.relative_to(source)
+        to.parent.mkdir(parents=True, exist_ok=True)
+        (shutil.copytree if path.is_dir() else shutil.copy2)(path, to)
+    return copy
+
+
+def build(kernel: Kernel, source: Path = SOURCE, *make_args: str) -> Path:
+    """Build the module whose Kbuild is in `source`, and return its file.
+
+    The make output of the last build is in build.log beside it.
+    """
+    key = cache.digest(str(kernel.dir), str(source), make_args)
+    home = cache.directory(f"modules/{kernel.arch}-{key}")
+    stamp, objects = home / "inputs", home / "objects"
+    with cache.lock(f"module-{key}"):
+        inputs = cache.tree_digest(*_inputs(source), kernel.dir / "Module.symvers")
+        if not stamp.exists() or stamp.read_text() != inputs:
+            stamp.unlink(missing_ok=True)
+            objects.mkdir(exist_ok=True)
+            tree = source if cache.kbuild_takes(source) else _stage(source, home / "source")
+            make = ["make", toolchain.jobs(), "-C", str(kernel.dir), f"M={tree}", f"MO={objects}"]
+            step(
+                f"building the module for Linux {kernel.release} ({kernel.arch})",
+                [*make, *make_args, "modules"],
+                env=kernel.environment,
+                log=home / "build.log",
+            )
+            # By rename, because another command's guest may be loading the last one.
+            for built in objects.glob("*.ko"):
+                shutil.copyfile(built, home / "new").replace(home / built.name)
+            stamp.write_text(inputs)
+        return next(home.glob("*.ko"))

@@ -1,0 +1,59 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Results as plain text, and the exit status that they add up to."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+from .errors import Exit
+from .results import Result
+
+
+def table(rows: Sequence[Sequence[str]], right: Iterable[int] = ()) -> str:
+    """Aligned columns. Those numbered in `right` hold figures."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    sides = dict.fromkeys(right, ">")
+    return "\n".join(
+        "  ".join(
+            f"{cell:{sides.get(number, '<')}{width}}"
+            for number, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    )
+
+
+def only_known_defects(result: Result) -> bool:
+    """Whether a faithful port failed in none but its documented ways."""
+    violations = result["violations"]
+    return bool(result["verdict"] == "fail" and violations["total"] and not violations["unknown"])
+
+
+def verdict(result: Result) -> str:
+    return "known defect" if only_known_defects(result) else str(result["verdict"])
+
+
+def status(results: Iterable[Result], forgive_known: bool = False) -> Exit:
+    verdicts = {verdict(result) if forgive_known else result["verdict"] for result in results}
+    if "fail" in verdicts:
+        return Exit.FAIL
+    return Exit.INCONCLUSIVE if verdicts & {"inconclusive", "stopped"} else Exit.PASS
+
+
+def findings(result: Result) -> list[str]:
+    """A line for each kind of violation, with the first of its kind."""
+    listed = result["violations"]["list"]
+    counts = Counter((found["kind"], found["defect"]) for found in listed)
+    lines = []
+    for (kind, defect), count in counts.items():
+        first = next(v for v in listed if (v["kind"], v["defect"]) == (kind, defect))
+        times = f" x{count}" if count > 1 else ""
+        novelty = f"known defect: {defect}" if first["known"] else "new"
+        lines.append(f"{kind}{times} ({novelty}): {first['detail']}")
+    if more := result["violations"]["total"] - len(listed):
+        lines.append(f"and {more} more")
+    if result.get("reason"):
+        lines.append(result["reason"])
+    return lines
+
+
+def millions_a_second(result: Result) -> str:
+    return f"{result['ops'] * 1e3 / max(result['elapsed_ns'], 1):.2f}"

@@ -1,0 +1,52 @@
+# SPDX-License-Identifier: GPL-2.0
+"""The folder in which a command keeps its console logs, configs and results."""
+
+import json
+import os
+import tempfile
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from . import cache
+from .errors import UsageError
+from .steps import say
+
+Result = dict[str, Any]
+
+
+def folder(name: str, chosen: Path | None = None) -> Path:
+    """Make `chosen`, or a new folder in the cache, and say where it is."""
+    if chosen is None:
+        prefix = f"{time.strftime('%Y%m%d-%H%M%S')}-{name}-"
+        chosen = Path(tempfile.mkdtemp(prefix=prefix, dir=cache.directory("results")))
+    try:
+        chosen.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=chosen).close()
+    except OSError as error:
+        raise UsageError(f"cannot keep results in '{chosen}': {error.strerror}") from error
+    say(f"results are in {chosen}")
+    return chosen
+
+
+def claim(results: Path, name: str) -> Path:
+    """Create `name` in `results`, or name-2 and so on if an earlier boot has."""
+    file, number = results / name, 1
+    while True:
+        try:
+            os.close(os.open(file, os.O_CREAT | os.O_EXCL, 0o666))
+            return file
+        except FileExistsError:
+            number += 1
+            file = (results / name).with_stem(f"{Path(name).stem}-{number}")
+
+
+def record(results: Path, result: Mapping[str, Any]) -> None:
+    with (results / "results.jsonl").open("a") as file:
+        print(json.dumps(result), file=file)
+
+
+def emit(result: Mapping[str, Any]) -> None:
+    """One line of --json output."""
+    print(json.dumps(result), flush=True)

@@ -1,0 +1,76 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Running tools, with progress on standard error."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+from .errors import SetupError
+
+Command = Sequence[str | Path]
+
+PROGRESS_SECONDS = 30
+TAIL_LINES = 60
+
+
+def say(message: str) -> None:
+    print(f"folio-storm: {message}", file=sys.stderr, flush=True)
+
+
+def tail(text: str, lines: int = TAIL_LINES) -> str:
+    return "\n".join(text.splitlines()[-lines:])
+
+
+def capture(
+    command: Command, env: Mapping[str, str] | None = None
+) -> subprocess.CompletedProcess[str]:
+    """Run a quick tool whose failure is the caller's to judge."""
+    try:
+        return subprocess.run(
+            command, env=env, stdin=subprocess.DEVNULL, capture_output=True, errors="replace"
+        )
+    except OSError as error:
+        return subprocess.CompletedProcess(command, 127, "", f"{command[0]}: {error.strerror}")
+
+
+def step(
+    title: str,
+    command: Command,
+    *,
+    env: Mapping[str, str] | None = None,
+    cwd: Path | None = None,
+    log: Path | None = None,
+    progress: Callable[[str], str] | None = None,
+) -> str:
+    """Run a slow tool and return its output. `progress` sums up the output so far."""
+    say(title)
+    start = time.monotonic()
+    with tempfile.NamedTemporaryFile() if log is None else log.open("wb") as sink:
+
+        def output() -> str:
+            return Path(sink.name).read_text(errors="replace")
+
+        try:
+            process = subprocess.Popen(
+                command, env=env, cwd=cwd, stdin=subprocess.DEVNULL, stdout=sink, stderr=sink
+            )
+        except OSError as error:
+            raise SetupError(f"{title} needs {command[0]}: {error.strerror}") from error
+        try:
+            while process.returncode is None:
+                try:
+                    process.wait(PROGRESS_SECONDS)
+                except subprocess.TimeoutExpired:
+                    minutes, seconds = divmod(int(time.monotonic() - start), 60)
+                    detail = f", {progress(output())}" if progress else ""
+                    say(f"  ... {minutes}:{seconds:02}{detail}")
+        finally:
+            process.terminate()
+            process.wait()
+        if process.returncode:
+            where = f" (the whole log is {log})" if log else ""
+            raise SetupError(f"{title} failed{where}:\n{tail(output())}")
+        return output()

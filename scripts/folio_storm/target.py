@@ -1,0 +1,107 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Which kernel to run and on what, and the command-line options that say so."""
+
+import argparse
+import os
+import re
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+from .errors import UsageError
+from .source import SERIES
+
+MACHINES = ("vng", "uml", "host")
+PATCHED = ("locked_bit", "handoff")
+KERNELS = ("stock", "debug", *PATCHED, "minimal")
+
+
+@dataclass(frozen=True)
+class Target:
+    machine: str = "vng"
+    kernel: str = "stock"
+    series: str = SERIES
+    kdir: Path | None = None
+    source: Path | None = None
+    patches: tuple[Path, ...] = ()
+    configs: tuple[Path, ...] = ()
+    cpus: int | None = None
+    memory: int = 1024
+    emulate: bool = False
+    append: tuple[str, ...] = ()
+    arch: str = "x86_64"
+
+    def __post_init__(self) -> None:
+        if self.machine not in MACHINES or self.kernel not in KERNELS:
+            raise UsageError(f"no machine '{self.machine}' with a kernel '{self.kernel}'")
+        builds = self.source or self.patches or self.configs or self.series != SERIES
+        if self.kdir and (builds or self.kernel != "stock"):
+            raise UsageError(
+                "--kdir names a kernel that is built already: "
+                "drop --kernel, --series, --source, --patch and --config"
+            )
+        if self.machine == "host" and (
+            builds or self.kernel != "stock" or self.cpus or self.append or self.emulate
+        ):
+            raise UsageError("--machine host uses the running kernel, and takes only --kdir")
+        if self.arch != "x86_64" and self.machine != "vng":
+            raise UsageError(f"--arch {self.arch} runs only under QEMU")
+        for word in self.append:
+            if not re.fullmatch(r"\w[!#-_a-~]*", word):
+                raise UsageError(f"the kernel's command line cannot take '{word}' as one word")
+
+    @property
+    def cpu_count(self) -> int:
+        """As asked, or the host's CPUs: at least the two that a race needs."""
+        return self.cpus or min(max(2, len(os.sched_getaffinity(0))), self.default_cpu_limit)
+
+    @property
+    def default_cpu_limit(self) -> int:
+        return 64 if self.machine == "uml" else 255
+
+    @classmethod
+    def from_args(cls, args: argparse.Namespace) -> "Target":
+        given = {field.name: getattr(args, field.name, None) for field in fields(cls)}
+        values = {name: value for name, value in given.items() if value is not None}
+        for name in values.keys() & {"patches", "configs", "append"}:
+            values[name] = tuple(values[name])
+        return cls(**values)
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) == 0:
+        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number above 0")
+    return int(text)
+
+
+def existing(text: str) -> Path:
+    if not os.path.exists(text):
+        raise argparse.ArgumentTypeError(f"'{text}' does not exist")
+    return Path(text).resolve()
+
+
+def _series(text: str) -> str:
+    if not re.fullmatch(r"\d+\.\d+", text):
+        raise argparse.ArgumentTypeError(f"'{text}' is not a series such as {SERIES}")
+    return text
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The options of every command that needs a kernel. Those not given are None."""
+    add = parser.add_argument_group("kernel and machine").add_argument
+    add("--machine", choices=MACHINES, help="virtme-ng (default), User-Mode Linux or this kernel")
+    add("--kernel", choices=KERNELS, help="which kernel to build (default: stock)")
+    add("--series", type=_series, help=f"the Linux series to get from Debian (default: {SERIES})")
+    add("--source", type=existing, metavar="DIR|TARBALL", help="build from this source")
+    add("--kdir", type=existing, metavar="DIR", help="use this built tree as it is")
+    for flag, dest, what in (
+        ("--patch", "patches", "apply a diff or an mbox"),
+        ("--config", "configs", "add a config fragment"),
+    ):
+        add(flag, dest=dest, action="append", type=existing, metavar="FILE", help=what)
+    add("--cpus", type=positive, metavar="N", help="the guest's CPUs (default: the host's)")
+    add("--memory", type=positive, metavar="MIB", help="the guest's memory (default: 1024)")
+    add("--emulate", action="store_true", help="do not use KVM")
+    add("--append", action="append", metavar="WORD", help="add to the kernel's command line")
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object a line")
+    add("--results", type=Path, metavar="DIR", help="keep logs here (default: in the cache)")

@@ -1,0 +1,62 @@
+# SPDX-License-Identifier: GPL-2.0
+"""A replayed race as a plain-text timeline, with a column for each actor."""
+
+import itertools
+import textwrap
+
+from . import report
+from .results import Result
+
+WIDTH = 72  # What a mail can quote twice.
+FROZEN = 0x80000000
+
+
+def word(value: int) -> str:
+    if FROZEN <= value < FROZEN + 1000:
+        return f"FROZEN+{value - FROZEN}".removesuffix("+0")
+    return str(value) if value < 1000 else f"{value:#x}"
+
+
+def _change(step: Result) -> str:
+    if step["state"] == "skipped":
+        return ""
+    before, after = word(step["before"]), word(step["after"])
+    return before if before == after else f"{before} -> {after}"
+
+
+def _action(step: Result) -> str:
+    remarks = [step["outcome"]] if step["outcome"] else []
+    if step["state"] != "done" and not step["outcome"].startswith(step["state"]):
+        remarks.insert(0, step["state"])
+    return ": ".join([step["op"], ", ".join(remarks)] if remarks else [step["op"]])
+
+
+def render(result: Result, name: str) -> str:
+    actors, trace = result["actors"], result["trace"]
+    changes = [_change(step) for step in trace]
+    margin = len("line  ") + max(map(len, ["_refcount", *changes]))
+    column = max(14, (WIDTH - margin) // max(len(actors), 1) - 2)
+    headings = ["line", *actors, "_refcount"]
+    rows = [headings, ["-" * len(heading) for heading in headings]]
+    for step, change in zip(trace, changes, strict=True):
+        lines = textwrap.wrap(_action(step), column, subsequent_indent=" ", break_long_words=False)
+        edges = [(str(step["line"] or "end"), change)]
+        for text, (line, count) in itertools.zip_longest(lines, edges, fillvalue=("", "")):
+            rows.append([line, *(str(text) if a == step["actor"] else "" for a in actors), count])
+    params = result["params"]
+    options = [" with the guard"] if params["guard"] else []
+    options += [f" with bug {params['bug']}"] if params["bug"] != "none" else []
+    found = (
+        textwrap.fill(line, WIDTH, initial_indent="  ", subsequent_indent="    ")
+        for line in report.findings(result)
+    )
+    return "\n".join(
+        [
+            f"{name} under {params['protocol']}{''.join(options)}",
+            "",
+            report.table(rows, right=[0]),
+            "",
+            f"verdict: {result['verdict']}",
+            *found,
+        ]
+    )

@@ -1,0 +1,80 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Python packages, in a virtual environment in the cache, installed when first needed."""
+
+import importlib.util
+import os
+import site
+import sys
+import sysconfig
+from pathlib import Path
+
+from . import apt, cache
+from .errors import SetupError
+from .steps import say, step
+
+# By the name that is imported. Linters are pinned, because each release finds new faults.
+PACKAGES = {
+    "virtme": "virtme-ng~=1.42",
+    "scipy": "scipy>=1.11",
+    "matplotlib": "matplotlib>=3.7",
+    "pytest": "pytest>=8",
+    "sphinx": "sphinx>=7",
+    "build": "build>=1",
+    "ruff": "ruff==0.17.8",
+    "mypy": "mypy==2.5.0",
+}
+
+
+def directory() -> Path:
+    return cache.directory("tools") / f"venv-{sysconfig.get_python_version()}"
+
+
+def python(*modules: str) -> Path:
+    """The environment's interpreter, once it has `modules`."""
+    root = directory()
+    interpreter = root / "bin/python"
+
+    def stamp(name: str) -> Path:
+        return root / f".has-{cache.digest(PACKAGES.get(name, name))}"
+
+    def absent() -> list[str]:
+        return [name for name in ("pip", *modules) if not stamp(name).exists()]
+
+    if absent() or not interpreter.exists():
+        with cache.lock("venv"):
+            if "pip" in absent() or not interpreter.exists():
+                if not importlib.util.find_spec("ensurepip"):
+                    apt.install(["python3-venv"])
+                step(f"making {root}", [sys.executable, "-m", "venv", "--clear", root])
+                stamp("pip").touch()
+            if names := absent():
+                wanted = [PACKAGES[name] for name in names]
+                title = f"installing into {root}: {' '.join(wanted)}"
+                step(title, [interpreter, "-m", "pip", "install", *wanted])
+                for name in names:
+                    stamp(name).touch()
+    return interpreter
+
+
+def require(*modules: str) -> None:
+    """Make `modules` importable in this process."""
+    if not all(map(importlib.util.find_spec, modules)):
+        python(*modules)
+        packages = sysconfig.get_path("purelib", "venv", {"base": str(directory())})
+        # First, so that a system's older numpy is not paired with our scipy.
+        sys.path.insert(0, packages)
+        site.addsitedir(packages)
+
+
+def main(tool: str, *arguments: str) -> None:
+    """For the Makefile: run `python -m tool` in the environment. The tests use every package."""
+    try:
+        interpreter = python(*(PACKAGES if tool == "pytest" else [tool]))
+    except SetupError as error:
+        say(str(error))
+        sys.exit(error.status)
+    os.execv(interpreter, [str(interpreter), "-m", tool, *arguments])
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

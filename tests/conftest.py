@@ -1,0 +1,120 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Guests for every test directory, and the options that choose their machine and kernel."""
+
+import os
+import subprocess
+import sys
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from folio_storm import results
+from folio_storm.guest import Guest
+from folio_storm.target import KERNELS, Target
+
+LAUNCHER = Path(__file__).resolve().parent.parent / "scripts/folio-storm"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="run the slow tests too")
+    parser.addoption("--machine", choices=("vng", "uml"), default="vng", help="of `guest`")
+    parser.addoption("--kernel", choices=KERNELS, default="stock", help="of every guest")
+    parser.addoption("--emulate", action="store_true", help="do not use KVM")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--slow"):
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+
+
+def pytest_unconfigure(config):
+    """End on a line that a CI system can read."""
+    reporter = config.pluginmanager.get_plugin("terminalreporter")
+    if reporter and reporter.stats and not config.getoption("collectonly"):
+        ids = {
+            kind: {report.nodeid for report in reporter.stats.get(kind, [])}
+            for kind in ("passed", "failed", "error")
+        }
+        failed = ids["failed"] | ids["error"]
+        print(f"{len(ids['passed'] - failed)} passed, {len(failed)} failed")
+
+
+@pytest.fixture(scope="session")
+def target(pytestconfig):
+    """What --machine, --kernel and --emulate ask for."""
+    option = pytestconfig.getoption
+    return Target(option("--machine"), option("--kernel"), cpus=2, emulate=option("--emulate"))
+
+
+@pytest.fixture(scope="session")
+def results_folder():
+    return results.folder("test")
+
+
+@pytest.fixture(scope="session")
+def guest_pool(results_folder):
+    """get(target) gives the session's guest for it, booted anew if a test has ended it."""
+    guests = {}
+
+    def get(target):
+        if target not in guests or not guests[target].alive:
+            guests[target] = Guest(target, results_folder).__enter__()
+        return guests[target]
+
+    yield get
+    for guest in guests.values():
+        guest.close()
+
+
+def _lend(guest):
+    yield guest
+    try:
+        guest.check()
+    except Exception:
+        # Some warnings print only once, so the next test needs a fresh kernel.
+        guest.close()
+        raise
+
+
+@pytest.fixture
+def guest(guest_pool, target):
+    """The shared guest, with the module loaded. Leave it as you found it, or close() it."""
+    yield from _lend(guest_pool(target))
+
+
+@pytest.fixture
+def uml_guest(guest_pool, target):
+    """The same on User-Mode Linux. Only the stock kernel, unless --machine is uml."""
+    uml = target if target.machine == "uml" else Target("uml", cpus=2)
+    yield from _lend(guest_pool(uml))
+
+
+@pytest.fixture
+def new_guest(target, results_folder):
+    """new_guest(load=True, kunit=False, **fields of Target) boots a guest for this test alone."""
+    with ExitStack() as stack:
+
+        def boot(load=True, kunit=False, **fields):
+            guest = Guest(replace(target, **fields), results_folder, load=load, kunit=kunit)
+            return stack.enter_context(guest)
+
+        yield boot
+
+
+@pytest.fixture(scope="session")
+def cli():
+    """cli(*words) runs the host command and returns the finished process."""
+
+    def run(*words, env=None, **options):
+        return subprocess.run(
+            [sys.executable, LAUNCHER, *map(str, words)],
+            env=os.environ | (env or {}),
+            capture_output=True,
+            text=True,
+            **({} if "input" in options else {"stdin": subprocess.DEVNULL}) | options,
+        )
+
+    return run
