@@ -1,0 +1,19 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! loom models and property tests of the very files that the module compiles.
+//!
+//! A design is one module here, built on [`lkmm`] and [`explore`]. Tests that take long are
+//! `#[ignore]`d, and `make test-all` runs them. See `Documentation/models.rst`.
+
+// Some of it serves only the module.
+#[allow(dead_code)]
+#[path = "../../../rust/protocol/mod.rs"]
+mod protocol;
+
+mod explore;
+mod lkmm;
+
+mod page;
+mod properties;
+mod refcount;
+mod stepper;

@@ -1,0 +1,235 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A page under loom: a refcount, a payload, a page cache slot, an allocator, and the books.
+//!
+//! loom switches threads only just before an atomic access. So the books, which it cannot see,
+//! change in one step with the access before them, and add no ordering of their own.
+
+use crate::lkmm::{Atomic, Plain};
+use crate::protocol::planted::{Bug, Tampered};
+use crate::protocol::{Order, Protocol, Word};
+use loom::sync::atomic::{fence, Ordering};
+use std::cell::{Cell, RefCell};
+use std::marker::PhantomData;
+
+/// What varies between runs of one model.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Setup {
+    pub(crate) bug: Option<Bug>,
+    pub(crate) guard: bool,
+    /// Mends the locked bit's unordered claim, which would otherwise mask its other defects.
+    pub(crate) acquire_claim: bool,
+}
+
+/// How a model finds the page.
+#[derive(Clone, Copy)]
+pub(crate) enum Start {
+    /// With this many references, which the actors drop.
+    Live(u32),
+    /// Frozen by an actor, with the word one failed get short of the reset.
+    FrozenAtBrink,
+    /// Free, with the word at 0 whatever the protocol's dead value is.
+    FreeAtZero,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum State {
+    Live,
+    Frozen,
+    Free,
+}
+
+struct Refcount {
+    word: Atomic,
+    acquire_claim: bool,
+}
+
+impl Word for Refcount {
+    fn load(&self, order: Order) -> u32 {
+        self.word.load(order)
+    }
+
+    fn store(&self, value: u32, order: Order) {
+        self.word.store(value, order);
+    }
+
+    fn fetch_add(&self, n: u32, order: Order) -> u32 {
+        self.word.fetch_add(n, order)
+    }
+
+    fn fetch_sub(&self, n: u32, order: Order) -> u32 {
+        self.word.fetch_sub(n, order)
+    }
+
+    fn cmpxchg(&self, old: u32, new: u32, order: Order) -> Result<(), u32> {
+        let mend = self.acquire_claim && old == 0;
+        self.word
+            .cmpxchg(old, new, if mend { Order::Acquire } else { order })
+    }
+}
+
+pub(crate) struct Page<P> {
+    refcount: Refcount,
+    /// 1 while the page cache has the page.
+    slot: Atomic,
+    /// 1 while the allocator has the page.
+    pool: Atomic,
+    /// Holders read it. It is written only by who has the page to itself.
+    contents: Plain<()>,
+    /// What holders wrote, each to a place of its own. Who has the page to itself reads them.
+    dirt: RefCell<Vec<Plain<()>>>,
+
+    state: Cell<State>,
+    held: Cell<u32>,
+    incarnation: Cell<u32>,
+
+    setup: Setup,
+    protocol: PhantomData<P>,
+}
+
+impl<P: Protocol> Page<P> {
+    pub(crate) fn new(start: Start, setup: Setup) -> Self {
+        let brink = P::RESET_AT.map_or(P::FROZEN, |at| at - 1);
+        let (word, state, held) = match start {
+            Start::Live(n) => (n, State::Live, n),
+            Start::FrozenAtBrink => (brink, State::Frozen, 0),
+            Start::FreeAtZero => (0, State::Free, 0),
+        };
+        Self {
+            refcount: Refcount {
+                word: Atomic::new(word),
+                acquire_claim: setup.acquire_claim,
+            },
+            slot: Atomic::new(1),
+            pool: Atomic::new(0),
+            contents: Plain::new(()),
+            dirt: RefCell::default(),
+            state: Cell::new(state),
+            held: Cell::new(held),
+            incarnation: Cell::new(0),
+            setup,
+            protocol: PhantomData,
+        }
+    }
+
+    fn ops(&self) -> Tampered<'_, P, Refcount> {
+        Tampered::new(&self.refcount, self.setup.bug)
+    }
+
+    fn enter(&self, state: State, held: u32) {
+        self.state.set(state);
+        self.held.set(held);
+    }
+
+    /// Touches all of the payload, as only a thread that has the page to itself may.
+    fn rewrite(&self) {
+        self.dirt.borrow().iter().for_each(Plain::get);
+        self.contents.set(());
+    }
+
+    /// Uses the payload as any holder may.
+    pub(crate) fn touch(&self) {
+        self.contents.get();
+        let dirt = Plain::new(());
+        dirt.set(());
+        self.dirt.borrow_mut().push(dirt);
+    }
+
+    pub(crate) fn try_get(&self, n: u32) -> bool {
+        let got = self.ops().try_get(n, self.setup.guard);
+        if got {
+            assert!(self.state.get() != State::Free, "use_after_free: by a get");
+            assert!(self.state.get() != State::Frozen, "get_on_frozen");
+            self.held.set(self.held.get() + n);
+        }
+        got
+    }
+
+    /// Drops `n` references. If they are the last, frees the page as what it was before the put.
+    pub(crate) fn put(&self, n: u32) {
+        let incarnation = self.incarnation.get();
+        self.held.set(self.held.get() - n);
+        if !self.ops().put(n) {
+            return;
+        }
+        assert!(self.state.get() == State::Live, "double_free");
+        assert!(self.held.get() == 0, "use_after_free: freed while held");
+        assert!(self.incarnation.get() == incarnation, "wrong_destructor");
+        self.rewrite();
+        self.free();
+    }
+
+    fn free(&self) {
+        self.enter(State::Free, 0);
+        self.pool.store(1, Order::Release);
+    }
+
+    /// Takes the page from the allocator, if it is there, with one reference.
+    pub(crate) fn alloc(&self) -> bool {
+        if self.pool.cmpxchg(1, 0, Order::Acquire).is_err() {
+            return false;
+        }
+        // The allocator's lock: LKMM orders all before an unlock with all after the next lock.
+        fence(Ordering::Release);
+        P::set(&self.refcount, 1);
+        self.incarnation.set(self.incarnation.get() + 1);
+        self.enter(State::Live, 1);
+        true
+    }
+
+    pub(crate) fn freeze(&self, n: u32) -> bool {
+        let frozen = self.ops().freeze(n);
+        if frozen {
+            assert!(self.held.get() == n, "freeze_while_shared");
+            self.enter(State::Frozen, 0);
+        }
+        frozen
+    }
+
+    /// Rewrites a frozen page, and publishes it with `n` references.
+    pub(crate) fn rewrite_and_unfreeze(&self, n: u32) {
+        let early = self.setup.bug == Some(Bug::EarlyUnfreeze);
+        if !early {
+            self.rewrite();
+        }
+        self.ops().unfreeze(n);
+        self.enter(State::Live, n);
+        if early {
+            self.rewrite();
+        }
+    }
+
+    /// Reclaim: frees the page if the slot's reference is the only one, and else truncates it.
+    pub(crate) fn evict(&self) {
+        let frozen = self.freeze(1);
+        self.slot.store(0, Order::Relaxed);
+        if frozen {
+            self.rewrite();
+            self.free();
+        } else {
+            self.put(1);
+        }
+    }
+
+    /// The page cache's lookup. On success the caller holds one reference.
+    pub(crate) fn lookup(&self) -> bool {
+        if self.slot.load(Order::Relaxed) == 0 || !self.try_get(1) {
+            return false;
+        }
+        if self.setup.bug != Some(Bug::NoRecheck) && self.slot.load(Order::Relaxed) == 0 {
+            self.put(1);
+            return false;
+        }
+        assert!(self.incarnation.get() == 0, "wrong_folio");
+        true
+    }
+
+    /// Checks the end of a model: every reference was dropped, so the page must be dead for good.
+    pub(crate) fn audit(&self) {
+        assert!(self.held.get() == 0, "the model keeps a reference");
+        assert!(self.state.get() != State::Live, "leak");
+        let word = self.refcount.load(Order::Relaxed);
+        let rests = P::FROZEN..P::RESET_AT.unwrap_or(P::FROZEN + 1);
+        assert!(rests.contains(&word), "drift: a dead page at {word:#x}");
+    }
+}

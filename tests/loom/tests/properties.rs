@@ -1,0 +1,371 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Seeded property tests: longer histories than loom can afford, all sequentially consistent.
+//!
+//! The reference model is a list of who holds how many references. `FOLIO_STORM_SEED` picks other
+//! histories, and `PROPTEST_CASES` more of them.
+
+use crate::explore::assert_finds;
+use crate::protocol::handoff::{Handoff, MAX_BATCH};
+use crate::protocol::{cas::Cas, guess::Guess, locked_bit::LockedBit, Protocol};
+use crate::stepper::{alone, Stepper};
+use proptest::test_runner::{Config, RngAlgorithm, TestError, TestRng, TestRunner};
+use proptest::{collection::vec, prelude::*, sample::select};
+use std::marker::PhantomData;
+
+const OVERFLOW: u32 = 1 << 31;
+
+#[derive(Clone, Copy, Debug)]
+enum Op {
+    TryGet(u32),
+    GuardedGet(u32),
+    Get(u32),
+    /// Up to this many of the actor's references.
+    Put(u32),
+    Freeze,
+    Unfreeze,
+    Alloc,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum State {
+    Live,
+    FrozenBy(usize),
+    Free,
+}
+
+#[derive(Default)]
+struct Actor {
+    holds: u32,
+    /// What it is in the middle of, and the incarnation in which it began.
+    busy: Option<(Op, Stepper, u32)>,
+}
+
+/// The protocol's word beside the reference model.
+struct World<P> {
+    word: u32,
+    state: State,
+    incarnation: u32,
+    actors: [Actor; 6],
+    protocol: PhantomData<P>,
+}
+
+macro_rules! ensure {
+    ($condition:expr, $($message:tt)*) => {
+        if !$condition {
+            return Err(format!($($message)*));
+        }
+    };
+}
+
+impl<P: Protocol> World<P> {
+    fn new(start: u32) -> Self {
+        let mut actors: [Actor; 6] = Default::default();
+        actors[0].holds = start;
+        Self {
+            word: start,
+            state: State::Live,
+            incarnation: 0,
+            actors,
+            protocol: PhantomData,
+        }
+    }
+
+    fn held(&self) -> u32 {
+        self.actors.iter().map(|actor| actor.holds).sum()
+    }
+
+    fn quiet(&self) -> bool {
+        self.actors.iter().all(|actor| actor.busy.is_none())
+    }
+
+    /// What actor `who` may do that is most like `wish`.
+    fn legal(&self, who: usize, wish: Op) -> Op {
+        let holds = self.actors[who].holds;
+        match (self.state, wish) {
+            (State::FrozenBy(freezer), _) if freezer == who => Op::Unfreeze,
+            (State::Free, Op::Put(_) | Op::Alloc) => Op::Alloc,
+            (_, Op::TryGet(_) | Op::GuardedGet(_)) => wish,
+            _ if holds == 0 => Op::TryGet(1),
+            (_, Op::Put(n)) => Op::Put(n.min(holds)),
+            (_, Op::Get(_) | Op::Freeze) => wish,
+            _ => Op::Put(holds),
+        }
+    }
+
+    /// Lets `who` make one access: of the operation that it is in, or else of `wish`.
+    fn step(&mut self, who: usize, wish: Op) -> Result<(), String> {
+        let busy = self.actors[who].busy.take();
+        let undisturbed = busy.is_none() && self.quiet();
+        let (op, stepper, incarnation) = busy.unwrap_or_else(|| {
+            let op = self.legal(who, wish);
+            if let Op::Put(n) = op {
+                self.actors[who].holds -= n;
+            }
+            (op, Stepper::default(), self.incarnation)
+        });
+        let holds = self.actors[who].holds;
+        let outcome = stepper.step(&mut self.word, |word| {
+            match op {
+                Op::TryGet(n) => return P::try_get(word, n),
+                Op::GuardedGet(n) => return P::try_get_guarded(word, n),
+                Op::Put(n) => return P::put(word, n),
+                Op::Freeze => return P::freeze(word, holds),
+                Op::Get(n) => P::get(word, n),
+                Op::Unfreeze => P::unfreeze(word, holds),
+                Op::Alloc => P::set(word, 1),
+            }
+            true
+        });
+        match outcome {
+            None => self.actors[who].busy = Some((op, stepper, incarnation)),
+            Some(true) => self.succeeded(who, op, incarnation)?,
+            Some(false) if undisturbed => self.may_fail(who, op)?,
+            Some(false) => {}
+        }
+        self.audit()
+    }
+
+    fn succeeded(&mut self, who: usize, op: Op, incarnation: u32) -> Result<(), String> {
+        match op {
+            Op::TryGet(n) | Op::GuardedGet(n) | Op::Get(n) => {
+                ensure!(self.state == State::Live, "get_on_frozen");
+                self.actors[who].holds += n;
+            }
+            Op::Put(_) => {
+                ensure!(self.state == State::Live, "double_free");
+                ensure!(self.held() == 0, "use_after_free");
+                ensure!(self.incarnation == incarnation, "wrong_destructor");
+                self.state = State::Free;
+            }
+            Op::Freeze => {
+                ensure!(self.held() == self.actors[who].holds, "freeze_while_shared");
+                self.state = State::FrozenBy(who);
+            }
+            Op::Unfreeze => self.state = State::Live,
+            Op::Alloc => {
+                self.state = State::Live;
+                self.incarnation += 1;
+                self.actors[who].holds = 1;
+            }
+        }
+        Ok(())
+    }
+
+    /// An operation that met no other fails only for a reason.
+    fn may_fail(&self, who: usize, op: Op) -> Result<(), String> {
+        let reason = match op {
+            Op::TryGet(n) | Op::GuardedGet(n) => {
+                self.state != State::Live || self.held() + n > OVERFLOW
+            }
+            Op::Freeze => self.held() > self.actors[who].holds,
+            _ => self.held() > 0,
+        };
+        ensure!(reason, "refused: {op:?}");
+        Ok(())
+    }
+
+    /// The count never hides a holder, and is exact when nothing is in progress.
+    fn audit(&self) -> Result<(), String> {
+        let count = P::decode(self.word);
+        if self.state != State::Live {
+            ensure!(count == 0, "get_on_frozen: a dead page counts {count}");
+            return Ok(());
+        }
+        ensure!(count >= self.held(), "lost_reference");
+        ensure!(!self.quiet() || count == self.held() && count > 0, "leak");
+        Ok(())
+    }
+
+    /// `handoff`'s invariant: at most one putter is between zero and claim, and one is at zero.
+    fn one_claimant(&self) -> Result<(), String> {
+        // A put's accesses alternate between subtract and claim.
+        let claims = |actor: &&Actor| match &actor.busy {
+            Some((Op::Put(_), stepper, _)) => stepper.accesses() % 2 == 1,
+            _ => false,
+        };
+        let claimants = self.actors.iter().filter(claims).count();
+        ensure!(claimants <= 1, "claimants: {claimants}");
+        ensure!(claimants == 1 || self.word != 0, "claimants: none at zero");
+        ensure!(
+            claimants == 0 || self.state == State::Live,
+            "claimants: dead page"
+        );
+        Ok(())
+    }
+
+    /// Lets everybody finish and drop everything. The page must then be free.
+    fn close(&mut self) -> Result<(), String> {
+        for who in 0..self.actors.len() {
+            while self.actors[who].busy.is_some() || self.actors[who].holds > 0 {
+                self.step(who, Op::Put(u32::MAX))?;
+            }
+        }
+        ensure!(self.state == State::Free, "leak");
+        Ok(())
+    }
+}
+
+/// Mostly single references and whole puts, which keep the count near zero.
+fn ops() -> impl Strategy<Value = Op> {
+    let batch = || select(&[1, 1, 1, 2, 2, 3, MAX_BATCH, MAX_BATCH + 1][..]);
+    prop_oneof![
+        8 => Just(Op::Put(u32::MAX)),
+        4 => batch().prop_map(Op::TryGet),
+        1 => batch().prop_map(Op::GuardedGet),
+        1 => batch().prop_map(Op::Get),
+        1 => batch().prop_map(Op::Put),
+        2 => Just(Op::Freeze),
+    ]
+}
+
+const LOW: &[u32] = &[1, 2];
+const HIGH: &[u32] = &[OVERFLOW - MAX_BATCH, OVERFLOW - 2, OVERFLOW - 1];
+
+/// How a history is run.
+struct Run<P> {
+    starts: &'static [u32],
+    /// Whether operations interleave, or each runs to its end.
+    interleave: bool,
+    invariant: fn(&World<P>) -> Result<(), String>,
+}
+
+impl<P: Protocol> Run<P> {
+    fn new(starts: &'static [u32], interleave: bool) -> Self {
+        Self {
+            starts,
+            interleave,
+            invariant: |_| Ok(()),
+        }
+    }
+
+    fn history(&self, start: u32, actors: usize, steps: &[(usize, Op)]) -> Result<(), String> {
+        let mut world = World::<P>::new(start);
+        for &(who, wish) in steps {
+            world.step(who % actors, wish)?;
+            while !self.interleave && !world.quiet() {
+                world.step(who % actors, wish)?;
+            }
+            (self.invariant)(&world)?;
+        }
+        world.close()
+    }
+
+    /// The error is the violation, then the shortest history found that has it.
+    fn check(&self) -> Result<(), String> {
+        let seed = std::env::var("FOLIO_STORM_SEED").map_or(1u64, |seed| seed.parse().unwrap());
+        let rng = TestRng::from_seed(RngAlgorithm::ChaCha, &seed.to_le_bytes().repeat(4));
+        let mut config = Config::default();
+        config.cases = config.cases.max(3000);
+        config.failure_persistence = None;
+        let histories = (
+            select(self.starts),
+            2..=6usize,
+            vec((0..60usize, ops()), 0..120),
+        );
+        let outcome = TestRunner::new_with_rng(config, rng).run(&histories, |(start, n, steps)| {
+            self.history(start, n, &steps).map_err(TestCaseError::fail)
+        });
+        outcome.map_err(|error| match error {
+            TestError::Fail(why, history) => format!("{why}, seed {seed}: {history:?}"),
+            TestError::Abort(why) => panic!("{why}"),
+        })
+    }
+}
+
+#[test]
+fn one_operation_at_a_time_every_protocol_is_a_counter() {
+    Run::<Cas>::new(LOW, false).check().unwrap();
+    Run::<Guess>::new(LOW, false).check().unwrap();
+    Run::<LockedBit>::new(LOW, false).check().unwrap();
+    Run::<Handoff>::new(LOW, false).check().unwrap();
+}
+
+#[test]
+fn cas_follows_the_model() {
+    for starts in [LOW, HIGH] {
+        Run::<Cas>::new(starts, true).check().unwrap();
+        Run::<Guess>::new(starts, true).check().unwrap();
+    }
+}
+
+#[test]
+fn handoff_follows_the_model_and_has_one_claimant() {
+    for starts in [LOW, HIGH] {
+        let mut run = Run::<Handoff>::new(starts, true);
+        run.invariant = World::one_claimant;
+        run.check().unwrap();
+    }
+}
+
+#[test]
+fn locked_bit_departs_from_the_model() {
+    let mut run = Run::<LockedBit>::new(LOW, true);
+    assert_finds(run.check(), "wrong_destructor");
+    run.invariant = World::one_claimant;
+    assert_finds(run.check(), "claimants");
+    assert!(Run::<LockedBit>::new(HIGH, false).check().is_err());
+}
+
+/// Unlike `cas`, where the page stays dead until it is unfrozen or allocated.
+#[test]
+fn handoff_can_refuse_a_get_and_grant_the_next() {
+    let mut word = 1;
+    let putter = Stepper::default();
+    assert_eq!(putter.step(&mut word, |word| Handoff::put(word, 1)), None);
+    assert!(!alone(&mut word, |word| Handoff::try_get(word, 1)));
+    assert!(alone(&mut word, |word| Handoff::try_get(word, 1)));
+}
+
+/// Stalls `getters` of the largest batch just after their adds. Returns the word that they leave.
+fn stall(mut word: u32, getters: u32) -> u32 {
+    for _ in 0..getters {
+        Stepper::default().step(&mut word, |word| Handoff::try_get(word, MAX_BATCH));
+    }
+    word
+}
+
+#[test]
+fn handoff_has_the_slack_that_it_claims() {
+    let brink = Handoff::RESET_AT.unwrap() - 1;
+    assert_eq!(Handoff::decode(stall(brink, 1 << 17)), 0);
+    assert_ne!(Handoff::decode(stall(brink, (1 << 17) + 1)), 0);
+    assert_ne!(Handoff::decode(stall(OVERFLOW - 1, 1 << 18)), 0);
+    assert_eq!(Handoff::decode(stall(OVERFLOW - 1, (1 << 18) + 1)), 0);
+}
+
+/// Defect 6.
+#[test]
+fn only_the_guard_keeps_a_failed_get_from_writing() {
+    fn writes<P: Protocol>(guard: bool) -> bool {
+        let mut word = P::FROZEN;
+        let get = if guard {
+            P::try_get_guarded
+        } else {
+            P::try_get
+        };
+        assert!(!alone(&mut word, |word| get(word, 1)));
+        word != P::FROZEN
+    }
+    assert!(!writes::<Cas>(false));
+    assert!(writes::<LockedBit>(false) && !writes::<LockedBit>(true));
+    assert!(writes::<Handoff>(false) && !writes::<Handoff>(true));
+}
+
+/// Defect 5, which `handoff` shares.
+#[test]
+fn only_cas_lets_callers_take_zero_for_dead() {
+    fn increment_revives<P: Protocol>() -> bool {
+        let mut word = P::FROZEN;
+        alone(&mut word, |word| P::get(word, 1));
+        P::decode(word) == 1
+    }
+    fn decrement_kills<P: Protocol>() -> bool {
+        let mut word = 1;
+        alone(&mut word, |word| P::dec(word, 1));
+        (0..2).all(|_| !alone(&mut word, |word| P::try_get(word, 1)))
+    }
+    assert!(increment_revives::<Cas>() && decrement_kills::<Cas>());
+    assert!(!increment_revives::<LockedBit>() && !decrement_kills::<LockedBit>());
+    assert!(!increment_revives::<Handoff>() && !decrement_kills::<Handoff>());
+}
