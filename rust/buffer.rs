@@ -1,0 +1,100 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Text for users to read, and refusals that carry some.
+
+use crate::text::Fault;
+use core::fmt::{self, Display, Write};
+use kernel::{alloc::AllocError, prelude::*};
+
+/// Formats into memory. Unlike `CString` it may be large, and formats only once.
+pub(crate) fn render(text: impl Display) -> Result<KVVec<u8>> {
+    struct Sink(KVVec<u8>);
+
+    impl Write for Sink {
+        fn write_str(&mut self, text: &str) -> fmt::Result {
+            let grown = self.0.extend_from_slice(text.as_bytes(), GFP_KERNEL);
+            grown.map_err(|_| fmt::Error)
+        }
+    }
+
+    let mut sink = Sink(KVVec::new());
+    write!(sink, "{text}").map_err(|_| ENOMEM)?;
+    Ok(sink.0)
+}
+
+/// Displays as whatever the closure writes.
+pub(crate) fn display(write: impl Fn(&mut fmt::Formatter<'_>) -> fmt::Result) -> impl Display {
+    struct Closure<F>(F);
+
+    impl<F: Fn(&mut fmt::Formatter<'_>) -> fmt::Result> Display for Closure<F> {
+        fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            self.0(f)
+        }
+    }
+
+    Closure(write)
+}
+
+/// Why a write failed: its errno, and what the `error` file says.
+pub(crate) struct Refusal {
+    pub(crate) errno: Error,
+    /// None if there was no memory for one, or nothing to add to the errno.
+    message: Option<KVVec<u8>>,
+}
+
+impl Refusal {
+    pub(crate) fn new(errno: Error, message: impl Display) -> Self {
+        Self {
+            errno,
+            message: render(message).ok(),
+        }
+    }
+}
+
+/// Returns an `EINVAL` refusal with a formatted message.
+macro_rules! refuse {
+    ($($message:tt)*) => {
+        return Err($crate::buffer::Refusal::new(
+            kernel::error::code::EINVAL,
+            format_args!($($message)*),
+        ))
+    };
+}
+pub(crate) use refuse;
+
+impl Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.message.as_deref().map(core::str::from_utf8) {
+            Some(Ok(message)) => f.write_str(message),
+            _ if self.errno == ENOMEM => f.write_str("out of memory"),
+            _ => write!(f, "failed with {:?}", self.errno),
+        }
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(errno: Error) -> Self {
+        Self {
+            errno,
+            message: None,
+        }
+    }
+}
+
+impl From<AllocError> for Refusal {
+    fn from(_: AllocError) -> Self {
+        ENOMEM.into()
+    }
+}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        refusal.errno
+    }
+}
+
+impl From<Fault<'_>> for Refusal {
+    fn from(fault: Fault<'_>) -> Self {
+        Self::new(EINVAL, fault)
+    }
+}

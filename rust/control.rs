@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The module's state: the one run at a time, the last result and the last refusal.
+
+use crate::{
+    buffer::{display, render, Refusal},
+    engine::{Counter, Run},
+    plan::Plan,
+    replay::Script,
+    report,
+    sys::cpu::NSEC_PER_MSEC,
+    text::params::Key,
+};
+use core::fmt::Display;
+use kernel::{
+    new_mutex,
+    prelude::*,
+    sync::{Arc, Mutex, UniqueArc},
+};
+
+/// Text that readers keep for as long as they need it.
+pub(crate) type Text = Arc<KVVec<u8>>;
+
+pub(crate) fn text(content: impl Display) -> Result<Text> {
+    Ok(UniqueArc::new(render(content)?, GFP_KERNEL)?.into())
+}
+
+enum Activity {
+    Idle,
+    /// Allocating for a run, or replaying.
+    Busy {
+        stop: bool,
+    },
+    Running(Arc<Run>),
+}
+
+struct State {
+    activity: Activity,
+    result: Option<Text>,
+    refusal: Option<Refusal>,
+}
+
+#[pin_data]
+pub(crate) struct Control {
+    #[pin]
+    state: Mutex<State>,
+}
+
+impl Control {
+    pub(crate) fn new() -> Result<Arc<Self>> {
+        let state = State {
+            activity: Activity::Idle,
+            result: None,
+            refusal: None,
+        };
+        Arc::pin_init(pin_init!(Self { state <- new_mutex!(state) }), GFP_KERNEL)
+    }
+
+    /// Does `work`, which makes a result, unless something else is under way.
+    fn alone(&self, work: impl FnOnce() -> Result<Text, Refusal>) -> Result<Text, Refusal> {
+        {
+            let mut state = self.state.lock();
+            if !matches!(state.activity, Activity::Idle) {
+                let message = "another run is under way: wait for it, or write to 'stop'";
+                return Err(Refusal::new(EBUSY, message));
+            }
+            state.activity = Activity::Busy { stop: false };
+        }
+        let result = work();
+        let mut state = self.state.lock();
+        state.activity = Activity::Idle;
+        if let Ok(result) = &result {
+            state.result = Some(result.clone());
+            state.refusal = None;
+        }
+        result
+    }
+
+    pub(crate) fn run(&self, request: &[u8]) -> Result<Text, Refusal> {
+        let plan = Plan::parse(request)?;
+        self.alone(|| {
+            let run = Run::new(plan)?;
+            let before = self.switch(Activity::Running(run.clone()));
+            if matches!(before, Activity::Busy { stop: true }) {
+                run.stop();
+            }
+            let outcome = Run::execute(&run);
+            // So that the folios are freed here, and not under the lock.
+            self.switch(Activity::Busy { stop: false });
+            let outcome = outcome?;
+            let json = report::run(&run, &outcome);
+            Ok(text(format_args!("{json}\n"))?)
+        })
+    }
+
+    fn switch(&self, activity: Activity) -> Activity {
+        core::mem::replace(&mut self.state.lock().activity, activity)
+    }
+
+    pub(crate) fn replay(&self, script: Script) -> Result<Text, Refusal> {
+        self.alone(|| {
+            let replay = script.play()?;
+            let json = report::replay(&replay);
+            Ok(text(format_args!("{json}\n"))?)
+        })
+    }
+
+    pub(crate) fn stop(&self) {
+        match &mut self.state.lock().activity {
+            Activity::Idle => {}
+            Activity::Busy { stop } => *stop = true,
+            Activity::Running(run) => run.stop(),
+        }
+    }
+
+    /// Keeps the message for the `error` file, and returns the errno.
+    pub(crate) fn refuse(&self, refusal: Refusal) -> Error {
+        let errno = refusal.errno;
+        self.state.lock().refusal = Some(refusal);
+        errno
+    }
+
+    pub(crate) fn result(&self) -> Option<Text> {
+        self.state.lock().result.clone()
+    }
+
+    /// Takes back `mistake` in favour of `earlier`, unless somebody has made a result since.
+    pub(crate) fn retract(&self, mistake: &Text, earlier: Option<Text>) {
+        let result = &mut self.state.lock().result;
+        if result
+            .as_ref()
+            .is_some_and(|last| Arc::ptr_eq(last, mistake))
+        {
+            *result = earlier;
+        }
+    }
+
+    pub(crate) fn error(&self) -> Result<Option<Text>> {
+        let state = self.state.lock();
+        let refusal = state.refusal.as_ref();
+        refusal
+            .map(|refusal| text(format_args!("{refusal}\n")))
+            .transpose()
+    }
+
+    pub(crate) fn status(&self) -> Result<Text> {
+        let state = self.state.lock();
+        text(display(|f| match &state.activity {
+            Activity::Idle => writeln!(f, "idle"),
+            Activity::Busy { .. } => writeln!(f, "busy"),
+            Activity::Running(run) => writeln!(
+                f,
+                "running protocol={} workload={} elapsed_ms={} duration_ms={} ops={} violations={}",
+                run.plan.protocol.name(),
+                run.plan.workload.name,
+                run.clock() / NSEC_PER_MSEC,
+                run.plan.params[Key::WarmupMs] + run.plan.params[Key::DurationMs],
+                run.totals().get(Counter::Ops),
+                run.log.total(),
+            ),
+        }))
+    }
+}

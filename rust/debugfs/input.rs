@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Text that arrives in pieces.
+//!
+//! A write must act at once and return its own error, but cannot know that it is the last: shells
+//! write line by line. So each write acts on all that its open file has had so far, and the last
+//! one leaves the result that the whole text would have.
+
+use crate::{
+    buffer::{refuse, Refusal},
+    control::{Control, Text},
+    replay::Script,
+    text::{is_blank, params::repeats_a_key, MAX_TEXT},
+};
+use kernel::{prelude::*, uaccess::UserSliceReader};
+
+/// Buffered writers send multiples of this, and cut lines anywhere to do so.
+const BLOCK: usize = 512;
+
+#[derive(Default)]
+pub(super) struct Input {
+    text: KVVec<u8>,
+    /// The result that a first part of this race made, and the one that it replaced.
+    partial: Option<(Text, Option<Text>)>,
+    /// What is wrong with the text, unless more follows.
+    unfinished: Option<Refusal>,
+}
+
+impl Input {
+    /// Returns the length of the text before.
+    fn append(&mut self, from: UserSliceReader) -> Result<usize, Refusal> {
+        let before = self.text.len();
+        if from.len() > MAX_TEXT - before {
+            refuse!("the text is longer than {MAX_TEXT} bytes");
+        }
+        from.read_all(&mut self.text, GFP_KERNEL)?;
+        Ok(before)
+    }
+
+    /// Whether the write that followed `before` bytes probably ended in mid-line.
+    fn is_cut(&self, before: usize) -> bool {
+        (self.text.len() - before) % BLOCK == 0 && !self.text.ends_with(b"\n")
+    }
+
+    pub(super) fn run(&mut self, control: &Control, from: UserSliceReader) -> Result<(), Refusal> {
+        let result = self.append(from).and_then(|before| {
+            let (earlier, later) = self.text.split_at(before);
+            if is_blank(later) {
+                return Ok(());
+            }
+            if repeats_a_key(earlier, later) {
+                let length = later.len();
+                self.text.copy_within(before.., 0);
+                self.text.truncate(length);
+            }
+            control.run(&self.text).map(drop)
+        });
+        if result.is_err() {
+            self.text.clear();
+        }
+        result
+    }
+
+    pub(super) fn replay(
+        &mut self,
+        control: &Control,
+        from: UserSliceReader,
+    ) -> Result<(), Refusal> {
+        self.unfinished = None;
+        let result = self.append(from).and_then(|before| {
+            let script = match Script::parse(&self.text) {
+                Ok(Some(script)) => script,
+                Ok(None) => return Ok(()),
+                Err(refusal) if self.is_cut(before) => {
+                    self.unfinished = Some(refusal);
+                    return Ok(());
+                }
+                Err(refusal) => return Err(refusal),
+            };
+            let earlier = match &self.partial {
+                Some((_, earlier)) => earlier.clone(),
+                None => control.result(),
+            };
+            self.partial = Some((control.replay(script)?, earlier));
+            Ok(())
+        });
+        if result.is_err() {
+            self.give_up(control);
+        }
+        result
+    }
+
+    /// The refusal that waited for the rest of a line, which never came.
+    pub(super) fn close(&mut self, control: &Control) -> Option<Refusal> {
+        self.unfinished.take().inspect(|_| self.give_up(control))
+    }
+
+    /// A refused race leaves the result from before its first line.
+    fn give_up(&mut self, control: &Control) {
+        if let Some((mistake, earlier)) = self.partial.take() {
+            control.retract(&mistake, earlier);
+        }
+    }
+}

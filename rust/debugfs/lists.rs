@@ -1,0 +1,52 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The files that list what there is to choose from: one a line, name first.
+
+use crate::{
+    plan::vocabulary,
+    protocol::planted::Bug,
+    refcount::ProtocolId,
+    text::params::{Key, Kind},
+    workload,
+};
+use core::fmt::{Formatter, Result};
+
+pub(super) fn protocols(f: &mut Formatter<'_>) -> Result {
+    let mut rows = ProtocolId::ALL.iter();
+    rows.try_for_each(|protocol| writeln!(f, "{:14} {}", protocol.name(), protocol.help()))
+}
+
+pub(super) fn workloads(f: &mut Formatter<'_>) -> Result {
+    let mut rows = workload::ALL.iter();
+    rows.try_for_each(|row| writeln!(f, "{:14} {}", row.name, row.help))
+}
+
+pub(super) fn bugs(f: &mut Formatter<'_>) -> Result {
+    let mut rows = Bug::ALL.iter();
+    rows.try_for_each(|bug| writeln!(f, "{:18} {}", bug.name(), bug.help()))
+}
+
+pub(super) fn params(f: &mut Formatter<'_>) -> Result {
+    for &key in Key::ALL {
+        let default = key.default();
+        write!(f, "{:14} default=", key.name())?;
+        match key.kind(&vocabulary()) {
+            Kind::Number(min, max) if default < min => write!(f, "auto range={min}..{max}")?,
+            Kind::Number(min, max) => write!(f, "{default} range={min}..{max}")?,
+            Kind::Flag => write!(f, "{default} range=0..1")?,
+            Kind::CpuList => write!(f, "all range=list")?,
+            Kind::Choice(names) => {
+                write!(f, "{} range={}", names[default as usize], names[0])?;
+                names[1..]
+                    .iter()
+                    .try_for_each(|name| write!(f, "|{name}"))?;
+            }
+        }
+        write!(f, " {}", key.help())?;
+        if !workload::is_common(key) {
+            write!(f, " (workloads:{})", workload::taking(key))?;
+        }
+        writeln!(f)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,76 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Getters in hard interrupt context, which land between any two instructions of their thread.
+
+use super::{Counter, Run, Worker};
+use crate::text::params::Key;
+use kernel::{
+    impl_has_hr_timer,
+    prelude::*,
+    sync::{Arc, ArcBorrow},
+    time::{
+        hrtimer::{
+            HrTimer, HrTimerCallback, HrTimerCallbackContext, HrTimerPointer, HrTimerRestart,
+            RelativePinnedHardMode,
+        },
+        Delta, Monotonic,
+    },
+};
+
+#[pin_data]
+pub(super) struct Interrupter {
+    #[pin]
+    timer: HrTimer<Self>,
+    run: Arc<Run>,
+    thread: usize,
+}
+
+impl_has_hr_timer! {
+    impl HasHrTimer<Self> for Interrupter {
+        mode: RelativePinnedHardMode<Monotonic>, field: self.timer
+    }
+}
+
+impl Interrupter {
+    pub(super) fn new(run: Arc<Run>, thread: usize) -> Result<Arc<Self>> {
+        Arc::pin_init(
+            pin_init!(Self {
+                timer <- HrTimer::new(),
+                run,
+                thread,
+            }),
+            GFP_KERNEL,
+        )
+    }
+
+    fn period(&self) -> Delta {
+        Delta::from_micros(self.run.plan.params[Key::IrqUs] as i64)
+    }
+
+    /// Interrupts the current CPU until the result is dropped.
+    pub(super) fn begin(this: Arc<Self>) -> impl Sized {
+        let period = this.period();
+        this.start(period)
+    }
+}
+
+impl HrTimerCallback for Interrupter {
+    type Pointer<'a> = Arc<Self>;
+
+    fn run(
+        this: ArcBorrow<'_, Self>,
+        mut timer: HrTimerCallbackContext<'_, Self>,
+    ) -> HrTimerRestart {
+        // Stop by ourselves, in case the interrupts starve the thread that would cancel them.
+        if this.run.is_over() {
+            return HrTimerRestart::NoRestart;
+        }
+        if this.run.is_warm() {
+            let worker = Worker::interrupt(&this.run, this.thread);
+            this.run.workload.interrupt(&worker);
+            worker.tally().bump(Counter::IrqGets);
+        }
+        timer.forward_now(this.period());
+        HrTimerRestart::Restart
+    }
+}

@@ -1,0 +1,88 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The latency of sampled operations, in constant memory.
+
+use crate::sys::cpu;
+use kernel::{
+    prelude::*,
+    sync::atomic::{Atomic, Relaxed},
+};
+
+/// Each power of two is cut into 2^5 buckets, so a quantile is within about 3%.
+const PRECISION: u32 = 5;
+const BUCKETS: usize = ((u32::BITS - PRECISION + 1) << PRECISION) as usize;
+
+pub(crate) struct Histogram(KVec<Atomic<u64>>);
+
+impl Histogram {
+    pub(crate) fn new() -> Result<Self> {
+        let mut buckets = KVec::with_capacity(BUCKETS, GFP_KERNEL)?;
+        (0..BUCKETS).try_for_each(|_| buckets.push(Atomic::new(0), GFP_KERNEL))?;
+        Ok(Self(buckets))
+    }
+
+    pub(crate) fn record(&self, value: u64) {
+        let value = u32::try_from(value).unwrap_or(u32::MAX);
+        let shift = (value | 1).ilog2().saturating_sub(PRECISION);
+        self.0[((shift << PRECISION) + (value >> shift)) as usize].add(1, Relaxed);
+    }
+
+    fn samples(&self) -> u64 {
+        self.0.iter().map(|count| count.load(Relaxed)).sum()
+    }
+
+    /// The middle of the bucket that holds the given percentile.
+    pub(crate) fn percentile(&self, percent: u64) -> u64 {
+        let rank = (self.samples() * percent).div_ceil(100);
+        let mut seen = 0;
+        let reached = |count: &Atomic<u64>| {
+            seen += count.load(Relaxed);
+            seen >= rank
+        };
+        let bucket = self.0.iter().position(reached).unwrap_or(0) as u64;
+        let shift = (bucket >> PRECISION).saturating_sub(1);
+        ((bucket - (shift << PRECISION)) << shift) + ((1 << shift) >> 1)
+    }
+}
+
+/// Timings in ticks of [`cpu::ticks`].
+pub(super) struct Sampler {
+    pub(super) one_op: Histogram,
+    /// The same path with no operation on it: what reading the clock costs.
+    pub(super) no_op: Histogram,
+    since: (u64, u64),
+}
+
+pub(crate) struct Latency {
+    pub(crate) samples: u64,
+    pub(crate) p50_ns: u64,
+    pub(crate) p99_ns: u64,
+    /// Already subtracted from the percentiles.
+    pub(crate) clock_ns: u64,
+}
+
+impl Sampler {
+    pub(super) fn new() -> Result<Self> {
+        Ok(Self {
+            one_op: Histogram::new()?,
+            no_op: Histogram::new()?,
+            since: (cpu::now_ns(), cpu::ticks()),
+        })
+    }
+
+    pub(super) fn summary(&self) -> Latency {
+        let ns = cpu::now_ns().saturating_sub(self.since.0);
+        let ticks = cpu::ticks().wrapping_sub(self.since.1);
+        // In 1/65536 ns. Both shifts keep the longest run from overflowing.
+        let tick = (ns << 12) / (ticks >> 4).max(1);
+        let to_ns = |ticks: u64| ticks.saturating_mul(tick) >> 16;
+        let clock = self.no_op.percentile(50);
+        let net = |percent| to_ns(self.one_op.percentile(percent).saturating_sub(clock));
+        Latency {
+            samples: self.one_op.samples(),
+            p50_ns: net(50),
+            p99_ns: net(99),
+            clock_ns: to_ns(clock),
+        }
+    }
+}

@@ -1,0 +1,287 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Runs a workload on pinned kernel threads with a common start, and watches over them.
+
+mod counters;
+mod irq;
+pub(crate) mod latency;
+mod rng;
+mod worker;
+
+pub(crate) use counters::{Counter, Tally};
+pub(crate) use rng::Rng;
+pub(crate) use worker::{Seat, Worker};
+
+use crate::{
+    buffer::Refusal,
+    checker::{Finding, Kind, Log, Verdict},
+    plan::Plan,
+    sys::{
+        cpu::{self, NSEC_PER_MSEC},
+        kthread::Thread,
+    },
+    text::params::Key,
+    workload::Workload,
+};
+use irq::Interrupter;
+use kernel::{
+    new_condvar, new_mutex,
+    prelude::*,
+    sync::{
+        atomic::{Acquire, Atomic, Full, Relaxed, Release},
+        Arc, Completion, CondVar, Mutex,
+    },
+    time::msecs_to_jiffies,
+};
+use latency::{Latency, Sampler};
+
+/// Threads hang if none makes progress for this long after the run is over.
+const GRACE_NS: u64 = 5000 * NSEC_PER_MSEC;
+
+/// The beats of a thread that has finished.
+const FINISHED: u64 = u64::MAX;
+
+/// Everything that the threads of one storm share. The last of them to end frees it.
+#[pin_data]
+pub(crate) struct Run {
+    pub(crate) plan: Plan,
+    pub(crate) log: Log,
+    workload: KBox<dyn Workload>,
+    /// The threads, then their interrupts if any, then the controller.
+    seats: KVVec<Seat>,
+    sampler: Option<Sampler>,
+    /// Holds the threads until all exist.
+    #[pin]
+    gate: Completion,
+    arrived: Atomic<usize>,
+    /// When the last thread arrived; 0 until then.
+    started_ns: Atomic<u64>,
+    ended: Atomic<u32>,
+    stopped: Atomic<u32>,
+    abandoned: Atomic<u32>,
+    /// The threads that have finished, and the clock at the latest.
+    #[pin]
+    finished: Mutex<(usize, u64)>,
+    #[pin]
+    all_finished: CondVar,
+}
+
+/// How a run ended.
+pub(crate) struct Outcome {
+    pub(crate) verdict: Verdict,
+    /// Why it is inconclusive.
+    pub(crate) reason: Option<&'static str>,
+    pub(crate) totals: Tally,
+    pub(crate) elapsed_ns: u64,
+    pub(crate) latency: Option<Latency>,
+}
+
+impl Run {
+    pub(crate) fn new(plan: Plan) -> Result<Arc<Self>, Refusal> {
+        let workload = (plan.workload.create)(&plan)?;
+        let count = plan.getters() + 1;
+        let mut seats = KVVec::with_capacity(count as usize, GFP_KERNEL)?;
+        for stream in 0..count {
+            let rng = Rng::new(plan.params[Key::Seed], stream);
+            seats.push(Seat::new(rng), GFP_KERNEL)?;
+        }
+        let sampler = plan
+            .params
+            .on(Key::Latency)
+            .then(Sampler::new)
+            .transpose()?;
+        let log = Log::new()?;
+        let run = pin_init!(Self {
+            plan,
+            log,
+            workload,
+            seats,
+            sampler,
+            gate <- Completion::new(),
+            arrived: Atomic::new(0),
+            started_ns: Atomic::new(0),
+            ended: Atomic::new(0),
+            stopped: Atomic::new(0),
+            abandoned: Atomic::new(0),
+            finished <- new_mutex!((0, 0)),
+            all_finished <- new_condvar!(),
+        });
+        Ok(Arc::pin_init(run, GFP_KERNEL)?)
+    }
+
+    /// Blocks until the storm is over and its books are closed. Call it once.
+    pub(crate) fn execute(this: &Arc<Self>) -> Result<Outcome> {
+        let controller = Worker::controller(this);
+        let mut threads = KVVec::with_capacity(this.plan.threads(), GFP_KERNEL)?;
+        this.workload.prepare(&controller);
+        let spawned = (0..this.plan.threads()).try_for_each(|id| -> Result {
+            let timer = this.plan.params.on(Key::IrqUs);
+            let timer = timer
+                .then(|| Interrupter::new(this.clone(), id))
+                .transpose()?;
+            let run = this.clone();
+            let thread = Thread::spawn(id, move || run.thread_main(id, timer))?;
+            Ok(threads.push(thread, GFP_KERNEL)?)
+        });
+        if spawned.is_err() {
+            this.end();
+        }
+        this.gate.complete_all();
+
+        if this.wait(threads.len()) {
+            drop(threads);
+            this.workload.settle(&controller);
+        } else {
+            this.report_hangs(threads.len());
+            threads.into_iter().for_each(Thread::abandon);
+            this.abandoned.store(1, Relaxed);
+        }
+        spawned.map(|()| this.outcome())
+    }
+
+    /// Ends the run early, at a user's wish.
+    pub(crate) fn stop(&self) {
+        if !self.is_over() {
+            self.stopped.store(1, Relaxed);
+        }
+        self.end();
+    }
+
+    fn end(&self) {
+        self.ended.store(1, Relaxed);
+    }
+
+    /// Nanoseconds since the common start.
+    pub(crate) fn clock(&self) -> u64 {
+        match self.started_ns.load(Acquire) {
+            0 => 0,
+            started => cpu::now_ns().saturating_sub(started),
+        }
+    }
+
+    fn warmup_ns(&self) -> u64 {
+        self.plan.params[Key::WarmupMs] * NSEC_PER_MSEC
+    }
+
+    fn is_warm(&self) -> bool {
+        self.clock() >= self.warmup_ns()
+    }
+
+    fn is_over_at(&self, clock: u64) -> bool {
+        let length = self.warmup_ns() + self.plan.params[Key::DurationMs] * NSEC_PER_MSEC;
+        clock >= length || self.ended.load(Relaxed) != 0
+    }
+
+    fn is_over(&self) -> bool {
+        self.is_over_at(self.clock())
+    }
+
+    pub(crate) fn threads(&self) -> &[Seat] {
+        &self.seats[..self.plan.threads()]
+    }
+
+    pub(crate) fn totals(&self) -> Tally {
+        let totals = Tally::new();
+        self.seats
+            .iter()
+            .for_each(|seat| totals.absorb(&seat.tally));
+        totals
+    }
+
+    /// What the module allocated for the run, folios included and the threads' stacks not.
+    pub(crate) fn memory_bytes(&self) -> u64 {
+        (size_of::<Self>() + size_of_val(&*self.seats)) as u64 + self.workload.memory_bytes()
+    }
+
+    fn thread_main(&self, id: usize, timer: Option<Arc<Interrupter>>) {
+        let worker = Worker::thread(self, id);
+        // The machine must stay able to stop us.
+        cpu::set_lowest_priority();
+        worker.take_cpu();
+        self.gate.wait_for_completion();
+
+        if self.arrived.fetch_add(1, Full) + 1 == self.plan.threads() {
+            self.started_ns.store(cpu::now_ns().max(1), Release);
+        }
+        while self.started_ns.load(Acquire) == 0 && !self.is_over() {
+            cpu::yield_now();
+        }
+
+        if id == 0 && self.plan.params.on(Key::Hang) {
+            while self.abandoned.load(Relaxed) == 0 {
+                cpu::sleep_ns(20 * NSEC_PER_MSEC);
+            }
+        } else {
+            let _interrupts = timer.map(Interrupter::begin);
+            self.workload.work(&worker);
+        }
+
+        self.seats[id].beats.store(FINISHED, Relaxed);
+        let mut finished = self.finished.lock();
+        *finished = (finished.0 + 1, self.clock());
+        if finished.0 == self.plan.threads() {
+            self.all_finished.notify_all();
+        }
+    }
+
+    /// Waits for `count` threads to finish. Returns false if they hang.
+    fn wait(&self, count: usize) -> bool {
+        let mut progress = (0, cpu::now_ns());
+        loop {
+            let mut finished = self.finished.lock();
+            if finished.0 == count {
+                return true;
+            }
+            if current!().signal_pending() {
+                // The run's memory is in use, so even a killed writer waits for the threads.
+                drop(finished);
+                self.stop();
+                cpu::sleep_ns(NSEC_PER_MSEC);
+            } else {
+                let _ = self
+                    .all_finished
+                    .wait_interruptible_timeout(&mut finished, msecs_to_jiffies(250));
+            }
+
+            let beats = self.threads().iter().map(|seat| seat.beats.load(Relaxed));
+            let beats = beats.fold(0, u64::wrapping_add);
+            if beats != progress.0 || !self.is_over() {
+                progress = (beats, cpu::now_ns());
+            } else if cpu::now_ns() - progress.1 > GRACE_NS {
+                return false;
+            }
+        }
+    }
+
+    fn report_hangs(&self, count: usize) {
+        self.finished.lock().1 = self.clock();
+        for id in (0..count).filter(|&id| self.seats[id].beats.load(Relaxed) != FINISHED) {
+            let finding = Finding::new(Kind::Hang, "the thread did not end with the run");
+            Worker::thread(self, id).report(finding);
+        }
+    }
+
+    fn outcome(&self) -> Outcome {
+        let totals = self.totals();
+        let missing = match totals.any(Counter::Ops) {
+            true => self.workload.missing_race(&totals),
+            false => Some("no operation completed"),
+        };
+        let verdict = if self.log.total() != 0 {
+            Verdict::Fail
+        } else if self.stopped.load(Relaxed) != 0 {
+            Verdict::Stopped
+        } else if missing.is_some() {
+            Verdict::Inconclusive
+        } else {
+            Verdict::Pass
+        };
+        Outcome {
+            verdict,
+            reason: missing.filter(|_| verdict == Verdict::Inconclusive),
+            totals,
+            elapsed_ns: self.finished.lock().1.saturating_sub(self.warmup_ns()),
+            latency: self.sampler.as_ref().map(Sampler::summary),
+        }
+    }
+}

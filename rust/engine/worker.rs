@@ -1,0 +1,283 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One thread's view of a run: its counters, its pace and its pause points.
+
+use super::{Counter, Rng, Run, Tally};
+use crate::{
+    checker::{Finding, Violation},
+    plan::Plan,
+    refcount::{Job, Probed, Quiet},
+    sys::cpu::{self, NSEC_PER_MSEC, NSEC_PER_USEC},
+    text::params::Key,
+};
+use core::cell::Cell;
+use kernel::{
+    processor::cpu_relax,
+    sync::atomic::{Atomic, Relaxed},
+};
+
+/// Operations between two looks at the clock.
+const BATCH: u32 = 1024;
+/// The same, where each may be delayed.
+const PROBED_BATCH: u32 = 32;
+
+/// Two cache lines, since neighbours are prefetched in pairs.
+#[repr(align(128))]
+struct Apart<T>(T);
+
+/// The state of one thread or interrupt. Only its owner writes it.
+pub(crate) struct Seat {
+    pub(crate) tally: Tally,
+    pub(crate) cpu: Atomic<u32>,
+    pub(super) rng: Rng,
+    /// Since the end of the warm-up, and from the thread's own first counted operation.
+    pub(crate) elapsed_ns: Atomic<u64>,
+    /// Grows for as long as the thread is alive and well.
+    pub(super) beats: Atomic<u64>,
+    /// What it holds a reference to, plus one.
+    holding: Apart<Atomic<usize>>,
+}
+
+impl Seat {
+    pub(super) fn new(rng: Rng) -> Self {
+        Self {
+            tally: Tally::new(),
+            cpu: Atomic::new(0),
+            rng,
+            elapsed_ns: Atomic::new(0),
+            beats: Atomic::new(0),
+            holding: Apart(Atomic::new(0)),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Context {
+    Thread,
+    Interrupt,
+    /// The thread that wrote to `run`, before or after the storm.
+    Controller,
+}
+
+/// What the last batch was.
+#[derive(Clone, Copy)]
+enum Batch {
+    None,
+    Bulk,
+    /// Timed from this tick.
+    OneOp(u64),
+    NoOp(u64),
+}
+
+pub(crate) struct Worker<'a> {
+    run: &'a Run,
+    seat: &'a Seat,
+    /// The thread's number. An interrupt has that of its thread.
+    pub(crate) id: usize,
+    context: Context,
+    batch: Cell<Batch>,
+    counting_since: Cell<Option<u64>>,
+}
+
+impl<'a> Worker<'a> {
+    fn new(run: &'a Run, seat: usize, id: usize, context: Context) -> Self {
+        Self {
+            run,
+            seat: &run.seats[seat],
+            id,
+            context,
+            batch: Cell::new(Batch::None),
+            counting_since: Cell::new(None),
+        }
+    }
+
+    pub(super) fn thread(run: &'a Run, id: usize) -> Self {
+        Self::new(run, id, id, Context::Thread)
+    }
+
+    pub(super) fn interrupt(run: &'a Run, id: usize) -> Self {
+        Self::new(run, run.plan.threads() + id, id, Context::Interrupt)
+    }
+
+    pub(super) fn controller(run: &'a Run) -> Self {
+        Self::new(run, run.seats.len() - 1, 0, Context::Controller)
+    }
+
+    #[inline(always)]
+    pub(crate) fn plan(&self) -> &'a Plan {
+        &self.run.plan
+    }
+
+    /// The value of a key whose range fits 32 bits.
+    #[inline(always)]
+    pub(crate) fn param(&self, key: Key) -> u32 {
+        self.run.plan.params[key] as u32
+    }
+
+    #[inline(always)]
+    pub(crate) fn tally(&self) -> &'a Tally {
+        &self.seat.tally
+    }
+
+    #[inline(always)]
+    pub(crate) fn rng(&self) -> &'a Rng {
+        &self.seat.rng
+    }
+
+    /// Runs `job` on this thread's implementation of the protocol.
+    #[inline(always)]
+    pub(crate) fn dispatch<J: Job>(&self, job: J) -> J::Output {
+        if self.plan().is_probed() {
+            return self.probed(|refcount| job.full(refcount));
+        }
+        let protocol = self.plan().protocol.for_thread(self.id);
+        protocol.dispatch(Quiet(self.tally()), job)
+    }
+
+    /// Like [`Self::dispatch`], for code that is not hot enough to be compiled for each protocol.
+    #[inline(always)]
+    pub(crate) fn probed<T>(&self, work: impl FnOnce(&Probed<'_>) -> T) -> T {
+        work(&Probed {
+            protocol: self.plan().protocol.for_thread(self.id),
+            bug: self.plan().bug,
+            tally: self.tally(),
+            pause: &|| self.pause(),
+        })
+    }
+
+    /// A pause point: may delay, and may sleep if the workload takes `yield_every`.
+    pub(crate) fn pause(&self) {
+        if self.context != Context::Thread {
+            return;
+        }
+        let longest = self.param(Key::DelayUs) * NSEC_PER_USEC as u32;
+        if longest != 0 && self.rng().one_in(self.param(Key::DelayEvery)) && !self.run.is_over() {
+            self.tally().bump(Counter::Delays);
+            let until = cpu::now_ns() + u64::from(self.rng().below(longest));
+            while cpu::now_ns() < until {
+                cpu_relax();
+            }
+        }
+        if self.rng().one_in(self.param(Key::YieldEvery)) && !self.run.is_over() {
+            self.tally().bump(Counter::Yields);
+            cpu::yield_now();
+        }
+    }
+
+    /// Tells other threads' checkers what this one holds a reference to.
+    #[inline(always)]
+    pub(crate) fn hold(&self, object: Option<usize>) {
+        let value = object.map_or(0, |index| index.wrapping_add(1));
+        self.seat.holding.0.store(value, Relaxed);
+    }
+
+    /// Whether any thread or interrupt says that it holds `object`.
+    pub(crate) fn is_held(&self, object: usize) -> bool {
+        let holds = |seat: &Seat| seat.holding.0.load(Relaxed) == object + 1;
+        self.run.seats.iter().any(holds)
+    }
+
+    #[cold]
+    #[inline(never)]
+    pub(crate) fn report(&self, finding: Finding) {
+        self.run.log.record(Violation {
+            finding,
+            defect: self.plan().defect(finding.kind),
+            thread: (self.context != Context::Controller).then_some(self.id),
+            line: None,
+            at_ns: self.run.clock(),
+        });
+        if self.plan().params.on(Key::Halt) {
+            self.run.end();
+        }
+    }
+
+    /// Calls `batch(n)`, which does `n` operations, until the run is over. May sleep between calls.
+    #[inline(always)]
+    pub(crate) fn drive(&self, mut batch: impl FnMut(u32)) {
+        while let Some(n) = self.next_batch() {
+            batch(n);
+        }
+    }
+
+    #[inline(never)]
+    fn next_batch(&self) -> Option<u32> {
+        if let (Some(sampler), Some(_)) = (&self.run.sampler, self.counting_since.get()) {
+            let now = cpu::ticks();
+            match self.batch.get() {
+                Batch::None => {}
+                Batch::Bulk => {
+                    self.batch.set(Batch::OneOp(cpu::ticks()));
+                    return Some(1);
+                }
+                Batch::OneOp(since) => {
+                    sampler.one_op.record(now.saturating_sub(since));
+                    self.batch.set(Batch::NoOp(cpu::ticks()));
+                    return Some(0);
+                }
+                Batch::NoOp(since) => sampler.no_op.record(now.saturating_sub(since)),
+            }
+        }
+        self.batch.set(Batch::Bulk);
+        let probed = self.plan().is_probed();
+        self.pace()
+            .then_some(if probed { PROBED_BATCH } else { BATCH })
+    }
+
+    /// What happens between batches. Returns whether to go on.
+    fn pace(&self) -> bool {
+        let beats = &self.seat.beats;
+        beats.store(beats.load(Relaxed) + 1, Relaxed);
+        self.stutter();
+        self.take_cpu();
+        cpu::cond_resched();
+
+        let now = self.run.clock();
+        if self.counting_since.get().is_none() && now >= self.run.warmup_ns() {
+            self.tally().clear();
+            self.counting_since.set(Some(now));
+        }
+        if let Some(since) = self.counting_since.get() {
+            self.seat
+                .elapsed_ns
+                .store(now.saturating_sub(since), Relaxed);
+        }
+        !self.run.is_over_at(now)
+    }
+
+    /// The number of whole periods of `key` milliseconds so far, if it is set.
+    fn period(&self, key: Key) -> Option<u64> {
+        let length = self.plan().params[key] * NSEC_PER_MSEC;
+        (length != 0).then(|| self.run.clock() / length)
+    }
+
+    /// Rests through every other period, so that all threads start again at once.
+    fn stutter(&self) {
+        let resting = || self.period(Key::StutterMs).is_some_and(|n| n % 2 == 1);
+        if resting() {
+            self.tally().bump(Counter::Stutters);
+            while resting() && !self.run.is_over() {
+                cpu::sleep_ns(NSEC_PER_MSEC / 2);
+            }
+        }
+    }
+
+    /// Goes to the CPU that this thread should be on now; hotplug may have undone that.
+    pub(super) fn take_cpu(&self) {
+        let cpus = &self.plan().cpus;
+        let index = match self.period(Key::ShuffleMs) {
+            None | Some(0) => self.id % cpus.len(),
+            Some(period) => {
+                let seed = self.plan().params[Key::Seed].wrapping_add(period);
+                Rng::new(seed, self.id as u64).below(cpus.len() as u32) as usize
+            }
+        };
+        let first = self.seat.beats.load(Relaxed) == 0;
+        if first || cpu::current() != cpus[index] {
+            cpu::pin_to(cpus[index]);
+            if self.seat.cpu.xchg(cpu::current(), Relaxed) != cpu::current() && !first {
+                self.tally().bump(Counter::Shuffles);
+            }
+        }
+    }
+}

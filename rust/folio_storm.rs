@@ -1,0 +1,44 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Storms and replays that test the folio refcount. The manual is in `Documentation/`.
+
+mod bindings;
+mod buffer;
+mod checker;
+mod control;
+mod debugfs;
+mod engine;
+mod json;
+mod plan;
+mod protocol;
+mod refcount;
+mod replay;
+mod report;
+mod sys;
+#[cfg(CONFIG_KUNIT = "y")]
+mod tests;
+mod text;
+mod workload;
+
+use kernel::prelude::*;
+
+module! {
+    type: FolioStorm,
+    name: "folio_storm",
+    authors: ["The folio_storm developers"],
+    description: "Correctness and speed tests of the folio refcount",
+    license: "GPL",
+}
+
+struct FolioStorm {
+    _files: debugfs::Files,
+}
+
+impl kernel::Module for FolioStorm {
+    fn init(_module: &'static ThisModule) -> Result<Self> {
+        refcount::native::detect()?;
+        Ok(Self {
+            _files: debugfs::create()?,
+        })
+    }
+}

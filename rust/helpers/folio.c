@@ -1,0 +1,94 @@
+// SPDX-License-Identifier: GPL-2.0
+/* The running kernel's own folio functions, which are inline and so out of Rust's reach. */
+
+#include <linux/gfp.h>
+#include <linux/mm.h>
+#include <linux/uaccess.h>
+
+__storm_helper unsigned int storm_max_order(void)
+{
+	return min_t(unsigned int, PMD_ORDER, MAX_PAGE_ORDER);
+}
+
+__storm_helper long storm_available_pages(void)
+{
+	return si_mem_available();
+}
+
+/* A storm that does not fit is refused. It must not wake the OOM killer. */
+__storm_helper struct folio *storm_folio_alloc(unsigned int order)
+{
+	return folio_alloc(GFP_KERNEL | __GFP_RETRY_MAYFAIL | __GFP_NOWARN, order);
+}
+
+__storm_helper void storm_folio_put(struct folio *folio)
+{
+	folio_put(folio);
+}
+
+/* The second half of folio_put(), for a caller whose storm_folio_ref_sub_and_test() was the last. */
+__storm_helper void storm_folio_destroy(struct folio *folio)
+{
+	__folio_put(folio);
+}
+
+__storm_helper void *storm_folio_address(struct folio *folio)
+{
+	return folio_address(folio);
+}
+
+__storm_helper unsigned long storm_folio_nr_pages(struct folio *folio)
+{
+	return folio_nr_pages(folio);
+}
+
+/* For a folio that may belong to someone else, who may have unmapped it. */
+__storm_helper bool storm_folio_peek(struct folio *folio, u64 *value)
+{
+	return !copy_from_kernel_nofault(value, folio_address(folio), sizeof(*value));
+}
+
+__storm_helper void storm_folio_clear_private(struct folio *folio)
+{
+	folio->private = NULL;
+}
+
+__storm_helper int storm_folio_ref_count(struct folio *folio)
+{
+	return folio_ref_count(folio);
+}
+
+__storm_helper bool storm_folio_ref_try_add(struct folio *folio, int nr)
+{
+	return nr == 1 ? folio_try_get(folio) : folio_ref_try_add(folio, nr);
+}
+
+__storm_helper void storm_folio_ref_add(struct folio *folio, int nr)
+{
+	folio_ref_add(folio, nr);
+}
+
+__storm_helper void storm_folio_ref_sub(struct folio *folio, int nr)
+{
+	folio_ref_sub(folio, nr);
+}
+
+__storm_helper bool storm_folio_ref_sub_and_test(struct folio *folio, int nr)
+{
+	return nr == 1 ? folio_ref_dec_and_test(folio) : folio_ref_sub_and_test(folio, nr);
+}
+
+__storm_helper bool storm_folio_ref_freeze(struct folio *folio, int count)
+{
+	return folio_ref_freeze(folio, count);
+}
+
+__storm_helper void storm_folio_ref_unfreeze(struct folio *folio, int count)
+{
+	folio_ref_unfreeze(folio, count);
+}
+
+__storm_helper void storm_folio_set_count(struct folio *folio, int count)
+{
+	folio_set_count(folio, count);
+}

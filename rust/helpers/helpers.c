@@ -1,0 +1,28 @@
+// SPDX-License-Identifier: GPL-2.0
+/* The module's C side, as one translation unit. */
+
+#include <linux/compiler_types.h>
+
+/* bindgen skips inline functions, and LLVM inlines across languages only when it is made to. */
+#if defined(STORM_INLINE) && !defined(__BINDGEN__)
+#define __storm_helper __always_inline
+#else
+#define __storm_helper
+#endif
+
+/*
+ * Without CONFIG_RUST_INLINE_HELPERS each Rust atomic is a call into vmlinux. Private copies of the
+ * kernel's own helpers can be inlined, and are still the kernel's atomics under its memory model.
+ */
+#if defined(STORM_INLINE_ATOMICS) && !defined(__BINDGEN__)
+#define __rust_helper __always_inline
+#include "rust/helpers/atomic.c"
+#include "rust/helpers/atomic_ext.c"
+#include "rust/helpers/barrier.c"
+#include "rust/helpers/rcu.c"
+#endif
+
+#include "folio.c"
+#include "locked_bit.c"
+#include "peers.c"
+#include "sched.c"

@@ -1,0 +1,232 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Every implementation behind one interface on real folios, and the table of them.
+
+pub(crate) mod native;
+mod probed;
+mod pure;
+
+pub(crate) use probed::{Op, Probed};
+
+use crate::{
+    engine::{Counter, Tally},
+    protocol::{
+        cas::Cas, guess::Guess, handoff::Handoff, locked_bit::LockedBit, planted::Bug, Event,
+    },
+    sys::{
+        folio::Folio,
+        peers::{Ceiling, FileRef, Rcuref, RefcountT},
+        twin::Twin,
+    },
+};
+use kernel::sync::atomic::Relaxed;
+use native::Kernel;
+use pure::Pure;
+
+/// What every implementation can do. See [`crate::protocol::Protocol`] for the operations.
+pub(crate) trait GetPut {
+    /// Whether to time [`Self::ceiling`] in place of gets and puts.
+    const CEILING: bool = false;
+
+    fn try_get(&self, folio: Folio<'_>, n: u32, guard: bool) -> bool;
+    fn put(&self, folio: Folio<'_>, n: u32) -> bool;
+
+    /// Starts counting at `n` on a folio that nobody uses yet.
+    fn adopt(&self, folio: Folio<'_>, n: u32) {
+        folio.word().store(n, Relaxed);
+    }
+
+    /// The counter as it lies in memory. On a live folio that is the number of references.
+    #[inline(always)]
+    fn raw(&self, folio: Folio<'_>) -> u32 {
+        folio.word().load(Relaxed)
+    }
+
+    fn reset_at(&self) -> Option<u32> {
+        None
+    }
+
+    /// A pause point of the caller's own.
+    #[inline(always)]
+    fn pause(&self) {}
+
+    /// The planted bug, for a caller to commit if it is the caller's.
+    #[inline(always)]
+    fn bug(&self) -> Option<Bug> {
+        None
+    }
+
+    fn ceiling(&self, _folio: Folio<'_>, _pairs: u32) {}
+}
+
+/// The whole API of a folio refcount.
+pub(crate) trait Refcount: GetPut {
+    fn count(&self, folio: Folio<'_>) -> u32;
+    fn get(&self, folio: Folio<'_>, n: u32);
+    fn dec(&self, folio: Folio<'_>, n: u32);
+    fn freeze(&self, folio: Folio<'_>, expected: u32) -> bool;
+    fn unfreeze(&self, folio: Folio<'_>, n: u32);
+    fn set(&self, folio: Folio<'_>, n: u32);
+    fn frozen(&self) -> u32;
+
+    /// The dead word on which the next failed get resets, or the frozen one if none ever does.
+    fn brink(&self) -> u32 {
+        self.reset_at().map_or(self.frozen(), |word| word - 1)
+    }
+}
+
+/// What an implementation tells the harness as it runs.
+pub(crate) trait Hooks: Copy {
+    const PAUSES: bool;
+
+    /// Called after every access to the word.
+    fn pause(&self);
+    fn bug(&self) -> Option<Bug>;
+    fn tally(&self) -> &Tally;
+
+    #[inline(always)]
+    fn note(&self, event: Event) {
+        self.tally().bump(match event {
+            Event::CasRetry => Counter::CasRetries,
+            Event::Revival => Counter::Revivals,
+            Event::LostClaim => Counter::LostClaims,
+            Event::Reset => Counter::Resets,
+        });
+    }
+}
+
+/// No pause points and no bugs: only the slow paths are counted.
+#[derive(Clone, Copy)]
+pub(crate) struct Quiet<'a>(pub(crate) &'a Tally);
+
+impl Hooks for Quiet<'_> {
+    const PAUSES: bool = false;
+
+    #[inline(always)]
+    fn pause(&self) {}
+
+    #[inline(always)]
+    fn bug(&self) -> Option<Bug> {
+        None
+    }
+
+    #[inline(always)]
+    fn tally(&self) -> &Tally {
+        self.0
+    }
+}
+
+/// Code that is compiled once for each implementation, so that it makes no indirect call.
+pub(crate) trait Job: Sized {
+    type Output: Default;
+
+    fn full<R: Refcount>(self, refcount: &R) -> Self::Output;
+
+    /// A job that needs the whole API leaves this out, and [`crate::plan`] keeps peers from it.
+    fn peer<R: GetPut>(self, _refcount: &R) -> Self::Output {
+        Self::Output::default()
+    }
+}
+
+/// What kind of code a row of the table is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Class {
+    /// The running kernel's: really frees, and cannot be paused inside.
+    Kernel,
+    /// A file in [`crate::protocol`].
+    Rust,
+    /// The C twin takes part.
+    C,
+    /// Another of the kernel's reference counts: gets and puts only.
+    Peer,
+    /// Not a reference count.
+    Ceiling,
+}
+
+macro_rules! protocols {
+    (|$hooks:ident| $($id:ident $name:literal $class:ident $method:ident($make:expr) $help:literal,)*) => {
+        /// A row of the table.
+        #[derive(Clone, Copy, PartialEq, Eq)]
+        pub(crate) enum ProtocolId {
+            $(#[doc = $help] $id,)*
+        }
+
+        impl ProtocolId {
+            pub(crate) const ALL: &[Self] = &[$(Self::$id,)*];
+            pub(crate) const NAMES: &[&str] = &[$($name,)*];
+
+            pub(crate) fn class(self) -> Class {
+                match self { $(Self::$id => Class::$class,)* }
+            }
+
+            pub(crate) fn help(self) -> &'static str {
+                match self { $(Self::$id => $help,)* }
+            }
+
+            /// Runs `job` on this implementation.
+            #[inline(always)]
+            pub(crate) fn dispatch<H: Hooks, J: Job>(self, $hooks: H, job: J) -> J::Output {
+                match self { $(Self::$id => job.$method(&$make),)* }
+            }
+        }
+    };
+}
+
+protocols! { |hooks|
+    Kernel "kernel" Kernel full(Kernel(hooks))
+        "the running kernel's own functions; frees to the page allocator",
+    Cas "cas" Rust full(Pure::<Cas, H>::new(hooks))
+        "mainline's compare-and-swap loop, in Rust",
+    LockedBitC "locked_bit_c" C full(Twin(hooks))
+        "the locked bit, in C, with its known defects",
+    LockedBit "locked_bit" Rust full(Pure::<LockedBit, H>::new(hooks))
+        "the locked bit, in Rust, with its known defects",
+    Mixed "mixed" C full(Pure::<LockedBit, H>::new(hooks))
+        "the locked bit, with even threads in Rust and odd threads in C",
+    Handoff "handoff" Rust full(Pure::<Handoff, H>::new(hooks))
+        "the locked bit's fast path, without the stolen zero or the overflow defect",
+    Guess "guess" Rust full(Pure::<Guess, H>::new(hooks))
+        "cas without the first read: it guesses that the count is 1",
+    Busted "busted" Rust full(Pure::<Handoff, H>::new(hooks))
+        "handoff with a planted bug (no_claim unless bug= names another): it must fail",
+    RefcountT "refcount_t" Peer peer(RefcountT)
+        "peer: the kernel's refcount_t; get and put only",
+    Rcuref "rcuref" Peer peer(Rcuref)
+        "peer: the kernel's rcuref_t; get and put only",
+    FileRef "file_ref" Peer peer(FileRef)
+        "peer: the kernel's file_ref_t; get and put only",
+    Bare "bare" Ceiling peer(Ceiling::<false>)
+        "ceiling: a C loop of one add and one subtract",
+    Rcu "rcu" Ceiling peer(Ceiling::<true>)
+        "ceiling: an RCU read that takes no reference",
+}
+
+impl ProtocolId {
+    pub(crate) fn name(self) -> &'static str {
+        Self::NAMES[self as usize]
+    }
+
+    /// Whether it implements [`Refcount`].
+    pub(crate) fn is_full(self) -> bool {
+        !matches!(self.class(), Class::Peer | Class::Ceiling)
+    }
+
+    /// The implementation that thread or actor `index` runs.
+    pub(crate) fn for_thread(self, index: usize) -> Self {
+        match self {
+            Self::Mixed if index % 2 == 1 => Self::LockedBitC,
+            _ => self,
+        }
+    }
+
+    /// The Rust protocol that treats the word as this one does, if there is one.
+    pub(crate) fn speaks(self) -> Option<Self> {
+        match self {
+            Self::Kernel => native::protocol(),
+            Self::LockedBitC | Self::Mixed => Some(Self::LockedBit),
+            Self::Busted => Some(Self::Handoff),
+            Self::Guess => Some(Self::Cas),
+            _ => self.is_full().then_some(self),
+        }
+    }
+}

@@ -1,0 +1,134 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The running kernel's own refcount, and which protocol it turns out to be.
+
+use super::{GetPut, Hooks, Op, Probed, ProtocolId, Refcount};
+use crate::{
+    engine::Tally,
+    sys::folio::{Folio, FolioCell},
+};
+use kernel::{
+    prelude::*,
+    sync::{
+        atomic::{Acquire, Relaxed},
+        SetOnce,
+    },
+};
+
+#[derive(Clone, Copy)]
+struct Dialect {
+    protocol: Option<ProtocolId>,
+    frozen: u32,
+    reset_at: Option<u32>,
+}
+
+static DIALECT: SetOnce<Dialect> = SetOnce::new();
+
+/// The Rust protocol that the running kernel agrees with, if any.
+pub(crate) fn protocol() -> Option<ProtocolId> {
+    DIALECT.as_ref()?.protocol
+}
+
+/// Finds out by behaviour, not by version or config, so that a user's own patch is recognised.
+pub(crate) fn detect() -> Result {
+    let cell = FolioCell::new(0)?;
+    let folio = cell.folio();
+    let tally = Tally::new();
+    let kernel = Probed::plain(ProtocolId::Kernel, &tally);
+
+    folio.ref_freeze(1);
+    let frozen = folio.word().load(Relaxed);
+
+    let outcome = |refcount: &Probed<'_>, word, op| {
+        folio.word().store(word, Relaxed);
+        (refcount.apply(folio, op), folio.word().load(Relaxed))
+    };
+    let agrees = |other: &Probed<'_>| {
+        let gets = [0, 1, 0x7fff_ffff, frozen, other.brink()].map(|word| (word, Op::TryGet(1)));
+        let rest = [(1, Op::Put(1)), (2, Op::Put(1)), (1, Op::Freeze(1))];
+        Iterator::chain(gets.into_iter(), rest)
+            .all(|(word, op)| outcome(&kernel, word, op) == outcome(other, word, op))
+    };
+    let twin = [ProtocolId::Cas, ProtocolId::LockedBit, ProtocolId::Handoff]
+        .map(|protocol| Probed::plain(protocol, &tally))
+        .into_iter()
+        .find(agrees);
+
+    DIALECT.populate(Dialect {
+        protocol: twin.map(|twin| twin.protocol),
+        frozen,
+        reset_at: twin.and_then(|twin| twin.reset_at()),
+    });
+    Ok(())
+}
+
+/// The kernel's functions have no pause points inside, so each counts as one access.
+pub(super) struct Kernel<H>(pub(super) H);
+
+impl<H: Hooks> Kernel<H> {
+    #[inline(always)]
+    fn paused<T>(&self, operation: impl FnOnce() -> T) -> T {
+        let result = operation();
+        self.0.pause();
+        result
+    }
+}
+
+impl<H: Hooks> GetPut for Kernel<H> {
+    #[inline(always)]
+    fn try_get(&self, folio: Folio<'_>, n: u32, guard: bool) -> bool {
+        if guard {
+            // The kernel has no guard. The acquire makes this one cost what the others do.
+            folio.word().load(Acquire);
+            if self.count(folio) == 0 {
+                return false;
+            }
+        }
+        self.paused(|| folio.ref_try_add(n))
+    }
+
+    #[inline(always)]
+    fn put(&self, folio: Folio<'_>, n: u32) -> bool {
+        self.paused(|| folio.ref_sub_and_test(n))
+    }
+
+    fn reset_at(&self) -> Option<u32> {
+        DIALECT.as_ref()?.reset_at
+    }
+}
+
+impl<H: Hooks> Refcount for Kernel<H> {
+    #[inline(always)]
+    fn count(&self, folio: Folio<'_>) -> u32 {
+        self.paused(|| folio.ref_count())
+    }
+
+    #[inline(always)]
+    fn get(&self, folio: Folio<'_>, n: u32) {
+        self.paused(|| folio.ref_add(n));
+    }
+
+    #[inline(always)]
+    fn dec(&self, folio: Folio<'_>, n: u32) {
+        self.paused(|| folio.ref_sub(n));
+    }
+
+    #[inline(always)]
+    fn freeze(&self, folio: Folio<'_>, expected: u32) -> bool {
+        self.paused(|| folio.ref_freeze(expected))
+    }
+
+    #[inline(always)]
+    fn unfreeze(&self, folio: Folio<'_>, n: u32) {
+        self.paused(|| folio.ref_unfreeze(n));
+    }
+
+    #[inline(always)]
+    fn set(&self, folio: Folio<'_>, n: u32) {
+        self.paused(|| folio.set_count(n));
+    }
+
+    fn frozen(&self) -> u32 {
+        DIALECT.as_ref().map_or(0, |dialect| dialect.frozen)
+    }
+}

@@ -1,0 +1,221 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Real folios, and the running kernel's own refcount functions.
+
+use crate::bindings;
+use core::{
+    marker::PhantomData,
+    ptr::{null_mut, NonNull},
+};
+use kernel::{
+    bindings::folio,
+    page::PAGE_SIZE,
+    prelude::*,
+    sync::atomic::{Acquire, Atomic, Full, Relaxed, Release},
+};
+
+/// The order of a PMD, or the allocator's largest if that is smaller.
+pub(crate) fn max_order() -> u32 {
+    // SAFETY: No preconditions.
+    unsafe { bindings::storm_max_order() }
+}
+
+/// An estimate of the memory that can be allocated without swapping.
+pub(crate) fn available_bytes() -> u64 {
+    // SAFETY: No preconditions.
+    unsafe { bindings::storm_available_pages() as u64 * PAGE_SIZE as u64 }
+}
+
+/// A folio to count references on.
+///
+/// # Invariants
+///
+/// The pointer is into the memory map. For `'a`, either the folio is private to the module, so that
+/// its word and payload may hold anything, or whoever gave it up or lent it has promised that it is
+/// used only as the running kernel's protocol allows.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Folio<'a>(NonNull<folio>, PhantomData<&'a FolioCell>);
+
+impl<'a> Folio<'a> {
+    #[inline(always)]
+    pub(super) fn as_ptr(self) -> *mut folio {
+        self.0.as_ptr()
+    }
+
+    /// The raw `_refcount`.
+    #[inline(always)]
+    pub(crate) fn word(self) -> &'a Atomic<u32> {
+        // SAFETY: `_refcount` is an aligned `atomic_t` at that offset, only ever used atomically.
+        unsafe {
+            Atomic::from_ptr(
+                self.as_ptr()
+                    .byte_add(bindings::STORM_OFFSETOF_REFCOUNT)
+                    .cast(),
+            )
+        }
+    }
+
+    /// The first eight bytes of page `index`, or of the last page if there are fewer.
+    #[inline(always)]
+    pub(crate) fn payload(self, index: usize) -> &'a Atomic<u64> {
+        // SAFETY: By the type invariants the folio is private or the caller holds a reference, so
+        // its size is stable and its memory, which is not highmem, is mapped. The offset is within
+        // it and aligned, and the module only accesses it atomically.
+        unsafe {
+            let index = match index {
+                0 => 0,
+                _ => index.min(bindings::storm_folio_nr_pages(self.as_ptr()) - 1),
+            };
+            let base = bindings::storm_folio_address(self.as_ptr());
+            Atomic::from_ptr(base.byte_add(index * PAGE_SIZE).cast())
+        }
+    }
+
+    /// The first eight bytes of a folio that may be anybody's, if they are mapped.
+    pub(crate) fn peek(self) -> Option<u64> {
+        let mut value = 0;
+        // SAFETY: The helper tolerates faults, and `value` is valid for writes.
+        unsafe { bindings::storm_folio_peek(self.as_ptr(), &mut value) }.then_some(value)
+    }
+
+    #[inline(always)]
+    pub(crate) fn ref_count(self) -> u32 {
+        // SAFETY: Only reads the word.
+        unsafe { bindings::storm_folio_ref_count(self.as_ptr()) as u32 }
+    }
+
+    #[inline(always)]
+    pub(crate) fn ref_try_add(self, n: u32) -> bool {
+        // SAFETY: Only changes the word, which the type invariants allow.
+        unsafe { bindings::storm_folio_ref_try_add(self.as_ptr(), n as i32) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn ref_add(self, n: u32) {
+        // SAFETY: Only changes the word, which the type invariants allow.
+        unsafe { bindings::storm_folio_ref_add(self.as_ptr(), n as i32) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn ref_sub(self, n: u32) {
+        // SAFETY: Only changes the word, which the type invariants allow.
+        unsafe { bindings::storm_folio_ref_sub(self.as_ptr(), n as i32) }
+    }
+
+    /// Does not free the folio: see [`Folio::destroy`].
+    #[inline(always)]
+    pub(crate) fn ref_sub_and_test(self, n: u32) -> bool {
+        // SAFETY: Only changes the word, which the type invariants allow.
+        unsafe { bindings::storm_folio_ref_sub_and_test(self.as_ptr(), n as i32) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn ref_freeze(self, expected: u32) -> bool {
+        // SAFETY: Only changes the word, which the type invariants allow.
+        unsafe { bindings::storm_folio_ref_freeze(self.as_ptr(), expected as i32) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn ref_unfreeze(self, n: u32) {
+        // A race file may ask for what `CONFIG_DEBUG_VM` answers with a `BUG()`.
+        if n == 0 || self.ref_count() != 0 {
+            return self.word().store(n, Release);
+        }
+        // SAFETY: Only changes the word, which the type invariants allow.
+        unsafe { bindings::storm_folio_ref_unfreeze(self.as_ptr(), n as i32) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn set_count(self, n: u32) {
+        // SAFETY: Only changes the word, which the type invariants allow.
+        unsafe { bindings::storm_folio_set_count(self.as_ptr(), n as i32) }
+    }
+
+    /// Frees the folio, as the end of `folio_put()` does.
+    ///
+    /// # Safety
+    ///
+    /// The caller's put was the last under the running kernel's protocol, and no [`FolioCell`] owns
+    /// the folio.
+    pub(crate) unsafe fn destroy(self) {
+        // SAFETY: By the safety requirements.
+        unsafe { bindings::storm_folio_destroy(self.as_ptr()) }
+    }
+}
+
+/// Owns a folio that is on no LRU and in no mapping, or remembers one that it has given up.
+///
+/// # Invariants
+///
+/// `last` came from `folio_alloc()`. `owned` is null or a folio that the cell must free.
+pub(crate) struct FolioCell {
+    last: Atomic<*mut folio>,
+    owned: Atomic<*mut folio>,
+}
+
+fn alloc(order: u32) -> Result<NonNull<folio>> {
+    // SAFETY: The order is one that the allocator takes.
+    NonNull::new(unsafe { bindings::storm_folio_alloc(order.min(max_order())) }).ok_or(ENOMEM)
+}
+
+impl FolioCell {
+    /// The folio starts with the word 1.
+    pub(crate) fn new(order: u32) -> Result<Self> {
+        let folio = alloc(order)?.as_ptr();
+        // INVARIANT: Freshly allocated.
+        Ok(Self {
+            last: Atomic::new(folio),
+            owned: Atomic::new(folio),
+        })
+    }
+
+    /// The folio that the cell owns, or owned last.
+    #[inline(always)]
+    pub(crate) fn folio(&self) -> Folio<'_> {
+        // SAFETY: By the type invariants `last` is not null.
+        let folio = unsafe { NonNull::new_unchecked(self.last.load(Acquire)) };
+        // INVARIANT: The folio is private unless `disown` was called, whose caller promises.
+        Folio(folio, PhantomData)
+    }
+
+    #[inline(always)]
+    pub(crate) fn owns(&self, folio: Folio<'_>) -> bool {
+        self.owned.load(Acquire) == folio.as_ptr()
+    }
+
+    /// Gives up the duty to free the folio. Returns whether the cell had it.
+    ///
+    /// # Safety
+    ///
+    /// From now on every [`Folio`] from this cell is used only as the running kernel's protocol
+    /// allows on a stale pointer: nothing but a speculative get, until one has succeeded.
+    pub(crate) unsafe fn disown(&self) -> bool {
+        !self.owned.xchg(null_mut(), Full).is_null()
+    }
+
+    /// Replaces a folio that was given up. `prepare` sees the new one before anyone else can.
+    pub(crate) fn refill(&self, order: u32, prepare: impl FnOnce(Folio<'_>)) -> Result {
+        let folio = alloc(order)?;
+        // INVARIANT: We hold the only reference that is not speculative.
+        prepare(Folio(folio, PhantomData));
+        // INVARIANT: Freshly allocated.
+        self.owned.store(folio.as_ptr(), Release);
+        self.last.store(folio.as_ptr(), Release);
+        Ok(())
+    }
+}
+
+impl Drop for FolioCell {
+    fn drop(&mut self) {
+        let folio = self.owned.load(Relaxed);
+        if !folio.is_null() {
+            // SAFETY: By the type invariants the folio is ours to free, and no `Folio` outlives the
+            // cell. Whatever a foreign protocol left in it is made native first.
+            unsafe {
+                bindings::storm_folio_clear_private(folio);
+                bindings::storm_folio_set_count(folio, 1);
+                bindings::storm_folio_put(folio);
+            }
+        }
+    }
+}

@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Kernel threads that run a closure.
+
+use crate::bindings;
+use core::mem::ManuallyDrop;
+use kernel::{error::from_err_ptr, prelude::*, sync::aref::ARef, task::Task};
+
+/// A kernel thread. Dropping it waits for the closure, or cancels it if it has not begun.
+///
+/// # Invariants
+///
+/// `task` was created with `entry::<F>` and `closure`, and has not been stopped. `closure` comes
+/// from a `KBox<F>` that `discard` can free. That box and one reference to the module belong to the
+/// thread once it enters `entry`.
+pub(crate) struct Thread {
+    task: ARef<Task>,
+    closure: *mut c_void,
+    discard: unsafe fn(*mut c_void),
+}
+
+/// # Safety
+///
+/// The caller owns `closure`, a leaked `KBox<F>`, and one reference to the module, and is a kthread.
+unsafe extern "C" fn entry<F: FnOnce()>(closure: *mut c_void) -> c_int {
+    // SAFETY: By the safety requirements.
+    KBox::into_inner(unsafe { KBox::from_raw(closure.cast::<F>()) })();
+    // SAFETY: This kthread owns a reference to the module, and has nothing left to drop. The
+    // function does not return, so no code of the module runs after the reference is gone.
+    unsafe { bindings::storm_module_put_and_kthread_exit() }
+}
+
+/// # Safety
+///
+/// The caller owns `closure`, a leaked `KBox<F>`.
+unsafe fn discard<F>(closure: *mut c_void) {
+    // SAFETY: By the safety requirements.
+    drop(unsafe { KBox::from_raw(closure.cast::<F>()) });
+}
+
+impl Thread {
+    /// Starts `folio_storm/id`.
+    pub(crate) fn spawn<F: FnOnce() + Send + 'static>(id: usize, work: F) -> Result<Self> {
+        let closure = KBox::into_raw(KBox::new(work, GFP_KERNEL)?).cast::<c_void>();
+        // SAFETY: The thread does not run `entry` until it is woken below, when it owns all that
+        // `entry` requires.
+        let task = unsafe { bindings::storm_kthread_create(Some(entry::<F>), closure, id as u32) };
+        let task = from_err_ptr(task).inspect_err(|_| {
+            // SAFETY: There is no thread, so the box is still ours.
+            unsafe { discard::<F>(closure) }
+        })?;
+        // SAFETY: `Task` is a transparent `task_struct`, and a kthread that was never woken cannot
+        // have exited.
+        let task = ARef::from(unsafe { &*task.cast::<Task>() });
+        // SAFETY: The caller is running this module's code, so something holds the module.
+        unsafe { bindings::storm_module_get() };
+        task.wake_up();
+        // INVARIANT: Established above.
+        Ok(Self {
+            task,
+            closure,
+            discard: discard::<F>,
+        })
+    }
+
+    /// Lets the thread run on. It keeps the module loaded until it ends.
+    pub(crate) fn abandon(self) {
+        let this = ManuallyDrop::new(self);
+        // SAFETY: `this` is neither used nor dropped again, so `task` is moved out once.
+        drop(unsafe { core::ptr::read(&this.task) });
+    }
+}
+
+impl Drop for Thread {
+    fn drop(&mut self) {
+        // SAFETY: By the type invariants `task` is a kthread that has not been stopped, and we hold
+        // a reference to it, so it may have exited already.
+        if unsafe { bindings::storm_kthread_stop(self.task.as_ptr()) } == EINTR.to_errno() {
+            // SAFETY: `EINTR` means that the thread never entered `entry`, so the box and the
+            // reference to the module are still ours.
+            unsafe {
+                (self.discard)(self.closure);
+                bindings::storm_module_put();
+            }
+        }
+    }
+}

@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! KUnit suites. They run when the module is loaded, on a kernel with `CONFIG_KUNIT=y`.
+//!
+//! A failed `assert!` skips destructors, and one on another thread does not fail the test. So the
+//! work is done in plain functions that log what is wrong, and the tests assert on what they return.
+
+mod agreement;
+mod boundaries;
+mod concurrent;
+mod parsers;
+mod planted;
+mod reporting;
+mod spec;
+
+use crate::{
+    engine::Tally,
+    protocol::planted::Bug,
+    refcount::{Op, Probed, ProtocolId},
+    sys::folio::FolioCell,
+};
+use core::cell::Cell;
+use kernel::{prelude::*, sync::atomic::Relaxed};
+
+/// A protocol on a folio of its own.
+struct Bench {
+    protocol: ProtocolId,
+    bug: Option<Bug>,
+    cell: FolioCell,
+    tally: Tally,
+}
+
+impl Bench {
+    fn new(protocol: ProtocolId, bug: Option<Bug>) -> Result<Self> {
+        Ok(Self {
+            protocol,
+            bug,
+            cell: FolioCell::new(0)?,
+            tally: Tally::new(),
+        })
+    }
+
+    fn word(&self) -> u32 {
+        self.cell.folio().word().load(Relaxed)
+    }
+
+    fn start(&self, word: u32) -> &Self {
+        self.cell.folio().word().store(word, Relaxed);
+        self
+    }
+
+    /// Applies `op` as `thread` would, calling `pause` with the number of each access.
+    fn apply(&self, thread: usize, op: Op, pause: impl Fn(u32)) -> u32 {
+        let accesses = Cell::new(0);
+        let refcount = Probed {
+            protocol: self.protocol.for_thread(thread),
+            bug: self.bug,
+            tally: &self.tally,
+            pause: &|| {
+                accesses.set(accesses.get() + 1);
+                pause(accesses.get());
+            },
+        };
+        refcount.apply(self.cell.folio(), op)
+    }
+
+    /// The result of `op`, and the word afterwards.
+    fn outcome(&self, op: Op) -> (u32, u32) {
+        (self.apply(0, op, drop), self.word())
+    }
+}
+
+/// Every operation, with `n` for its count.
+fn operations(n: u32) -> [Op; 9] {
+    [
+        Op::Count,
+        Op::TryGet(n),
+        Op::TryGetGuarded(n),
+        Op::Get(n),
+        Op::Put(n),
+        Op::Dec(n),
+        Op::Freeze(n),
+        Op::Unfreeze(n),
+        Op::Set(n),
+    ]
+}
+
+/// The edges of every protocol's zones, from both sides.
+#[rustfmt::skip]
+const BOUNDARIES: [u32; 22] = [
+    0, 1, 2, 3,
+    0x7fff_fffe, 0x7fff_ffff, 0x8000_0000, 0x8000_0001,
+    0xbfff_fffd, 0xbfff_fffe, 0xbfff_ffff, 0xc000_0000, 0xc000_0001,
+    0xcfff_ffff, 0xd000_0000, 0xd000_0001,
+    0xdfff_fffe, 0xdfff_ffff, 0xe000_0000,
+    0xffff_fffd, 0xffff_fffe, 0xffff_ffff,
+];

@@ -1,0 +1,61 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What results are made with.
+
+use crate::{
+    buffer::render,
+    checker::{Defect, Finding, Kind, Log, Violation},
+    engine::latency::Histogram,
+    json,
+};
+use kernel::prelude::*;
+
+/// The median and the 99th percentile of 1 to `count`.
+fn percentiles(count: u64) -> Result<(u64, u64)> {
+    let histogram = Histogram::new()?;
+    (1..=count).for_each(|value| histogram.record(value));
+    Ok((histogram.percentile(50), histogram.percentile(99)))
+}
+
+/// After a flood of a known defect and one new violation: the total, and the first kind kept.
+fn after_a_flood() -> Result<(u64, u64, Option<Kind>)> {
+    let log = Log::new()?;
+    let record = |kind, defect| {
+        log.record(Violation {
+            finding: Finding::new(kind, ""),
+            defect,
+            thread: None,
+            line: None,
+            at_ns: 0,
+        })
+    };
+    (0..1000).for_each(|_| record(Kind::WrongDestructor, Some(Defect::StolenZero)));
+    record(Kind::Leak, None);
+    let first = log.kept().next().map(|kept| kept.finding.kind);
+    Ok((log.total(), log.unknown(), first))
+}
+
+#[kunit_tests(folio_storm_reporting)]
+mod suite {
+    use super::*;
+
+    #[test]
+    fn percentiles_are_close() {
+        assert_eq!(percentiles(60), Ok((30, 60)));
+        assert!(matches!(
+            percentiles(10_000),
+            Ok((4900..=5100, 9700..=10_100))
+        ));
+    }
+
+    #[test]
+    fn a_known_defect_does_not_hide_a_new_one() {
+        assert_eq!(after_a_flood(), Ok((1001, 1, Some(Kind::Leak))));
+    }
+
+    #[test]
+    fn text_stays_text_in_json() {
+        let escaped = render(json::string("a\"\\\n")).is_ok_and(|text| text == br#""a\"\\\u000a""#);
+        assert!(escaped);
+    }
+}

@@ -1,0 +1,82 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `failed_get`: nothing but gets on frozen folios, to price them and the reset.
+
+use super::{boxed, frames::Frames, Needs, Row, Workload};
+use crate::{
+    checker::{Finding, Kind},
+    engine::{Counter, Tally, Worker},
+    refcount::{Job, Refcount},
+    text::params::Key,
+};
+use kernel::sync::atomic::Relaxed;
+
+pub(super) const ROW: Row = Row {
+    name: "failed_get",
+    help: "gets on shared folios that stay frozen",
+    needs: Needs::Refcount,
+    keys: &[&[Key::Guard, Key::Batch, Key::Rearm]],
+    create: |plan| boxed(FailedGet(Frames::shared(plan)?)),
+};
+
+struct FailedGet(Frames);
+
+impl Workload for FailedGet {
+    fn prepare(&self, controller: &Worker<'_>) {
+        controller.probed(|refcount| {
+            for frame in &self.0.all {
+                frame.cell.folio().word().store(refcount.frozen(), Relaxed);
+            }
+        });
+    }
+
+    fn work(&self, worker: &Worker<'_>) {
+        worker.dispatch(Loop(&self.0, worker));
+    }
+
+    fn settle(&self, controller: &Worker<'_>) {
+        controller.probed(|refcount| {
+            for frame in &self.0.all {
+                refcount.unfreeze(frame.cell.folio(), 1);
+            }
+        });
+        self.0.settle(controller);
+    }
+
+    fn missing_race(&self, _: &Tally) -> Option<&'static str> {
+        None
+    }
+
+    fn memory_bytes(&self) -> u64 {
+        self.0.memory_bytes()
+    }
+}
+
+struct Loop<'a>(&'a Frames, &'a Worker<'a>);
+
+impl Job for Loop<'_> {
+    type Output = ();
+
+    #[inline(never)]
+    fn full<R: Refcount>(self, refcount: &R) {
+        let Self(frames, worker) = self;
+        let (batch, guard) = (worker.param(Key::Batch), worker.param(Key::Guard) != 0);
+        let rearm = [None, Some(refcount.frozen()), Some(refcount.brink())];
+        let rearm = rearm[worker.param(Key::Rearm) as usize];
+        let mut turns = frames.all.iter().cycle();
+        worker.drive(|n| {
+            for frame in turns.by_ref().take(n as usize) {
+                let folio = frame.cell.folio();
+                if let Some(word) = rearm {
+                    folio.word().store(word, Relaxed);
+                }
+                if refcount.try_get(folio, batch, guard) {
+                    let detail = "a get succeeded on a frozen folio";
+                    frame.report(worker, Finding::new(Kind::GetOnFrozen, detail));
+                }
+            }
+            worker.tally().add(Counter::FailedGets, n.into());
+            worker.tally().add(Counter::Ops, n.into());
+        });
+    }
+}

@@ -1,0 +1,243 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The folios of a storm, each with its book and its place in a model of the page cache.
+
+use crate::{
+    buffer::Refusal,
+    checker::{
+        book::{Book, Incarnation, Phase},
+        Finding, Kind,
+    },
+    engine::{Counter, Rng, Worker},
+    plan::Plan,
+    refcount::{Class, GetPut},
+    sys::{
+        cpu::{self, NSEC_PER_MSEC},
+        folio::{Folio, FolioCell},
+    },
+    text::params::Key,
+};
+use kernel::{
+    page::PAGE_SIZE,
+    prelude::*,
+    sync::atomic::{Acquire, Atomic, Relaxed},
+};
+
+/// Which of its two slots a folio is in, or was in last.
+pub(super) const SLOT: u32 = 1;
+/// The folio has left that slot. A getter that still tries it stands for a lookup that stalled.
+pub(super) const REMOVED: u32 = 2;
+/// A freezer relies on the slot's references, as it would by holding the folio lock.
+pub(super) const LOCKED: u32 = 4;
+
+/// Room for one folio. A slot that points at it owns `start` references.
+#[repr(align(64))]
+pub(super) struct Frame {
+    pub(super) index: usize,
+    pub(super) cell: FolioCell,
+    pub(super) link: Atomic<u32>,
+    /// The slot that this incarnation belongs in, as `folio->index` would say.
+    pub(super) slot: Atomic<u32>,
+    pub(super) book: Book,
+}
+
+impl Frame {
+    #[inline(always)]
+    pub(super) fn is_linked(&self) -> bool {
+        self.link.load(Acquire) & REMOVED == 0
+    }
+
+    #[cold]
+    pub(super) fn report(&self, worker: &Worker<'_>, finding: Finding) {
+        worker.report(finding.on(self.index, self.cell.folio().word().load(Relaxed)));
+    }
+}
+
+/// Writes the payload to both ends of the folio.
+#[inline(always)]
+pub(super) fn write_payload(folio: Folio<'_>, life: Incarnation, payload: u64) {
+    folio.payload(0).store(payload, Relaxed);
+    folio.payload(last_page(life)).store(payload, Relaxed);
+}
+
+#[inline(always)]
+pub(super) fn last_page(life: Incarnation) -> usize {
+    (1usize << life.order()).wrapping_sub(1)
+}
+
+pub(super) struct Frames {
+    pub(super) all: KVVec<Frame>,
+    /// The protocol is the kernel's, and a free goes to the page allocator, not to our pool.
+    pub(super) native: bool,
+    bytes: u64,
+}
+
+impl Frames {
+    pub(super) fn shared(plan: &Plan) -> Result<Self, Refusal> {
+        Self::new(plan, plan.params[Key::Folios])
+    }
+
+    /// Frames for [`Self::own`].
+    pub(super) fn private(plan: &Plan) -> Result<Self, Refusal> {
+        Self::new(plan, plan.params[Key::Folios] * plan.params[Key::Threads])
+    }
+
+    fn new(plan: &Plan, count: u64) -> Result<Self, Refusal> {
+        let order = plan.params[Key::Order] as u32;
+        let bytes = count * ((PAGE_SIZE << order) + size_of::<Frame>()) as u64;
+        plan.afford(bytes)?;
+
+        let rng = Rng::new(plan.params[Key::Seed], u64::MAX);
+        let mut all = KVVec::with_capacity(count as usize, GFP_KERNEL)?;
+        for index in 0..count as usize {
+            if current!().signal_pending() {
+                return Err(EINTR.into());
+            }
+            let (cell, life, payload) = (
+                FolioCell::new(order)?,
+                Incarnation::first(order),
+                rng.next(),
+            );
+            write_payload(cell.folio(), life, payload);
+            let frame = Frame {
+                index,
+                cell,
+                link: Atomic::new(0),
+                slot: Atomic::new(0),
+                book: Book::new(life, payload),
+            };
+            all.push(frame, GFP_KERNEL)?;
+            cpu::cond_resched();
+        }
+        Ok(Self {
+            all,
+            native: plan.protocol.class() == Class::Kernel,
+            bytes,
+        })
+    }
+
+    /// The frames that are `worker`'s alone.
+    pub(super) fn own(&self, worker: &Worker<'_>) -> &[Frame] {
+        let each = worker.param(Key::Folios) as usize;
+        &self.all[worker.id * each..][..each]
+    }
+
+    pub(super) fn memory_bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    /// Gives every folio its slot's references.
+    pub(super) fn adopt(&self, controller: &Worker<'_>) {
+        let start = controller.param(Key::Start);
+        controller.probed(|refcount| {
+            for frame in &self.all {
+                refcount.adopt(frame.cell.folio(), start);
+            }
+        });
+    }
+
+    /// Deals with a put that was the last. `knew` is what the putter takes the page to be, if it
+    /// frees by what it knew and not by looking.
+    #[inline(never)]
+    pub(super) fn free(
+        &self,
+        worker: &Worker<'_>,
+        frame: &Frame,
+        folio: Folio<'_>,
+        knew: Option<Incarnation>,
+        dead_word: Option<u32>,
+    ) {
+        // The allocator may have given a stale pointer's page to another frame, or to anyone.
+        let mut candidates = Iterator::chain(core::iter::once(frame), &self.all);
+        let Some(frame) = candidates.find(|frame| frame.cell.owns(folio)) else {
+            // SAFETY: Cells give up folios only under the kernel's own protocol. The put was the
+            // last, and no cell owns the folio.
+            return unsafe { folio.destroy() };
+        };
+
+        let report = |kind, detail| frame.report(worker, Finding::new(kind, detail));
+        if frame.is_linked() {
+            return report(
+                Kind::LostReference,
+                "a put was the last, with the slot's still due",
+            );
+        }
+        if worker.plan().params.on(Key::Check) && worker.is_held(frame.index) {
+            return report(Kind::UseAfterFree, "a put was the last, with a holder left");
+        }
+        let Some(life) = frame.book.take(Phase::Live) else {
+            return report(
+                Kind::DoubleFree,
+                "a put was the last on a page that is free",
+            );
+        };
+        if let Some(knew) = knew.filter(|knew| !knew.frees_like(life)) {
+            let detail = "freed with the destructor of an earlier incarnation";
+            let finding = Finding::new(Kind::WrongDestructor, detail);
+            frame.report(worker, finding.expected(life.number(), knew.number()));
+        }
+        worker.tally().bump(Counter::Frees);
+
+        if self.native {
+            // SAFETY: The protocol is the kernel's, with no planted bug. The folio is in no slot,
+            // so getters drop it again at their recheck, and nothing else picks it. The put was the
+            // last, and the book lets one thread through.
+            unsafe {
+                frame.cell.disown();
+                folio.destroy();
+            }
+        } else if let Some(word) = dead_word {
+            folio.word().store(word, Relaxed);
+        }
+        frame.book.enter(life, Phase::Free);
+    }
+
+    /// Drops every slot's references, which must be all that are left.
+    pub(super) fn settle(&self, controller: &Worker<'_>) {
+        // A PFN walker's passing reference is no violation, so give it time to pass.
+        let mut patience = 20;
+        controller.probed(|refcount| {
+            for frame in &self.all {
+                let mut finding = self.audit(controller, refcount, frame);
+                while finding.is_some() && patience > 0 {
+                    patience -= 1;
+                    cpu::sleep_ns(NSEC_PER_MSEC);
+                    finding = self.audit(controller, refcount, frame);
+                }
+                if let Some(finding) = finding.or_else(|| self.drain(controller, refcount, frame)) {
+                    frame.report(controller, finding);
+                }
+                if self.native && !frame.is_linked() {
+                    // SAFETY: The storm is over, and we hold no reference: if the cell still owns
+                    // the folio, it has leaked, or a PFN walker has freed it.
+                    unsafe { frame.cell.disown() };
+                }
+                cpu::cond_resched();
+            }
+        });
+    }
+
+    fn audit(&self, worker: &Worker<'_>, refcount: &impl GetPut, frame: &Frame) -> Option<Finding> {
+        let folio = frame.cell.folio();
+        if frame.is_linked() {
+            return Finding::imbalance(worker.param(Key::Start).into(), refcount.raw(folio));
+        }
+        // If a PFN walker made the last put, the kernel has the folio back without our knowing.
+        let walked_off = || folio.ref_count() == 0 || folio.peek() != Some(frame.book.payload());
+        let freed = frame.book.entry().phase() == Phase::Free || (self.native && walked_off());
+        (!freed).then(|| Finding::new(Kind::Leak, "every reference was dropped, and nobody freed"))
+    }
+
+    fn drain(&self, worker: &Worker<'_>, refcount: &impl GetPut, frame: &Frame) -> Option<Finding> {
+        let (folio, start) = (frame.cell.folio(), worker.param(Key::Start));
+        if !frame.is_linked() || refcount.put(folio, start) {
+            return None;
+        }
+        if self.native && folio.ref_count() != 0 {
+            // A PFN walker came since the audit, and will free it.
+            frame.link.store(REMOVED, Relaxed);
+            return None;
+        }
+        Some(Finding::new(Kind::Leak, "the last put did not free"))
+    }
+}
