@@ -1,0 +1,47 @@
+# SPDX-License-Identifier: GPL-2.0
+"""folio-storm matrix"""
+
+import argparse
+
+from .. import detectors, matrix, report, results, target
+from ..errors import UsageError
+
+HELP = "run every detector against every planted bug, and print the times to detection"
+
+
+def _detectors(text: str) -> list[str]:
+    names = text.lower().split(",")
+    if wrong := [name for name in names if name not in matrix.DETECTORS]:
+        choices = ", ".join(matrix.DETECTORS)
+        raise argparse.ArgumentTypeError(f"no detector '{wrong[0]}': choose from {choices}")
+    return names
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("bugs", nargs="*", metavar="BUG", help="the rows (default: every bug)")
+    parser.add_argument(
+        "--only",
+        type=_detectors,
+        default=matrix.DETECTORS,
+        metavar="DETECTORS",
+        help=f"the columns (default: {','.join(matrix.DETECTORS)})",
+    )
+    target.add_arguments(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    known = {bug.name: bug for bug in detectors.bugs()}
+    if wrong := [name for name in args.bugs if name not in known]:
+        raise UsageError(f"no bug '{wrong[0]}': choose from {', '.join(known)}")
+    bugs = [known[name] for name in dict.fromkeys(args.bugs or known)]
+    wanted = target.Target.from_args(args)
+    folder = results.folder("matrix", args.results)
+    columns, machine = matrix.fill(wanted, folder, args.only, bugs)
+    rows = matrix.judge(columns, bugs, machine)
+    for row in rows:
+        results.record(folder, row)
+        if args.json:
+            results.emit(row)
+    if not args.json:
+        print(matrix.text(rows))
+    return report.status(rows)
