@@ -6,9 +6,12 @@
 //! and its unfreeze, or a putter from its last put to the next unfreeze. Holders only read. Under a
 //! correct protocol the two never overlap, so a holder that sees a change has caught a bug, and
 //! holders share no written cache line that would serialise them.
+//!
+//! Nor does the book add barriers, which would hide missing ones: the protocol's own orderings must
+//! carry it from writer to holder, as they carry the payload.
 
 use super::{Finding, Kind};
-use kernel::sync::atomic::{Acquire, Atomic, Full, Relaxed, Release};
+use kernel::sync::atomic::{Atomic, Full, Relaxed, Release};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Phase {
@@ -111,12 +114,17 @@ impl Book {
 
     #[inline(always)]
     pub(crate) fn entry(&self) -> Entry {
-        Entry(self.entry.load(Acquire))
+        Entry(self.entry.load(Relaxed))
     }
 
     #[inline(always)]
     pub(crate) fn enter(&self, life: Incarnation, phase: Phase) {
-        self.entry.store(Entry::new(life, phase).0, Release);
+        self.entry.store(Entry::new(life, phase).0, Relaxed);
+    }
+
+    /// Leaves a dead page to whoever [`Self::take`]s it next.
+    pub(crate) fn enter_free(&self, life: Incarnation) {
+        self.entry.store(Entry::new(life, Phase::Free).0, Release);
     }
 
     /// Moves from `from` to [`Phase::Changing`]. Only one of the threads that try succeeds.

@@ -28,7 +28,7 @@ use kernel::{
     new_condvar, new_mutex,
     prelude::*,
     sync::{
-        atomic::{Acquire, Atomic, Full, Relaxed, Release},
+        atomic::{Atomic, Full, Relaxed},
         Arc, Completion, CondVar, Mutex,
     },
     time::msecs_to_jiffies,
@@ -153,7 +153,7 @@ impl Run {
 
     /// Nanoseconds since the common start.
     pub(crate) fn clock(&self) -> u64 {
-        match self.started_ns.load(Acquire) {
+        match self.started_ns.load(Relaxed) {
             0 => 0,
             started => cpu::now_ns().saturating_sub(started),
         }
@@ -201,9 +201,9 @@ impl Run {
         self.gate.wait_for_completion();
 
         if self.arrived.fetch_add(1, Full) + 1 == self.plan.threads() {
-            self.started_ns.store(cpu::now_ns().max(1), Release);
+            self.started_ns.store(cpu::now_ns().max(1), Relaxed);
         }
-        while self.started_ns.load(Acquire) == 0 && !self.is_over() {
+        while self.started_ns.load(Relaxed) == 0 && !self.is_over() {
             cpu::yield_now();
         }
 

@@ -67,6 +67,11 @@ __storm_helper void storm_yield(void)
 	yield();
 }
 
+__storm_helper void storm_smp_rmb(void)
+{
+	smp_rmb();	/* Each caller says what it pairs with. */
+}
+
 __storm_helper u64 storm_now_ns(void)
 {
 	return ktime_get_ns();

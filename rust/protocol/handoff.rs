@@ -86,13 +86,15 @@
 //! A getter that enters the overflow zone, or passes `RESET_AT`, adds once before it turns back.
 //! With adds of at most [`MAX_BATCH`], it takes 2^17 getters stalled at that very point to cross
 //! the slack above either. Larger batches use a compare-and-swap loop, which needs no slack. A
-//! plain `get` is not checked, and has 2^30 references of room. The 2^28 values below `FROZEN` keep
-//! a stray decrement of a dead page from reading as a count.
+//! plain `get` is not checked, and draws on the same 2^30 references of room in the overflow zone.
+//! The 2^28 values below `FROZEN` keep a stray decrement of a dead page from reading as a count.
 //!
 //! # What callers owe
 //!
 //! Zero promises a putter. A dead page must rest at `FROZEN`, never at zero, and must come back by
 //! a store, never by an increment. A plain decrement must not be the last.
+//!
+//! A failed get does not prove the page dead: the next one may succeed on the handed-off reference.
 
 use super::{add_while, reset, Event, Order, Protocol, Word};
 

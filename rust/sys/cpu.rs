@@ -50,6 +50,13 @@ pub(crate) fn yield_now() {
     unsafe { bindings::storm_yield() }
 }
 
+/// `smp_rmb()`, whose Rust name differs between kernel versions.
+#[inline(always)]
+pub(crate) fn read_barrier() {
+    // SAFETY: No preconditions.
+    unsafe { bindings::storm_smp_rmb() }
+}
+
 pub(crate) fn sleep_ns(ns: u64) {
     fsleep(Delta::from_nanos(ns as i64));
 }

@@ -11,7 +11,7 @@ use kernel::{
     bindings::folio,
     page::PAGE_SIZE,
     prelude::*,
-    sync::atomic::{Acquire, Atomic, Full, Relaxed, Release},
+    sync::atomic::{Atomic, Full, Relaxed, Release},
 };
 
 /// The order of a PMD, or the allocator's largest if that is smaller.
@@ -173,14 +173,15 @@ impl FolioCell {
     #[inline(always)]
     pub(crate) fn folio(&self) -> Folio<'_> {
         // SAFETY: By the type invariants `last` is not null.
-        let folio = unsafe { NonNull::new_unchecked(self.last.load(Acquire)) };
+        let folio = unsafe { NonNull::new_unchecked(self.last.load(Relaxed)) };
         // INVARIANT: The folio is private unless `disown` was called, whose caller promises.
         Folio(folio, PhantomData)
     }
 
+    /// Unordered: to see what `refill` prepared, follow it with a read barrier.
     #[inline(always)]
     pub(crate) fn owns(&self, folio: Folio<'_>) -> bool {
-        self.owned.load(Acquire) == folio.as_ptr()
+        self.owned.load(Relaxed) == folio.as_ptr()
     }
 
     /// Gives up the duty to free the folio. Returns whether the cell had it.
@@ -200,7 +201,7 @@ impl FolioCell {
         prepare(Folio(folio, PhantomData));
         // INVARIANT: Freshly allocated.
         self.owned.store(folio.as_ptr(), Release);
-        self.last.store(folio.as_ptr(), Release);
+        self.last.store(folio.as_ptr(), Relaxed);
         Ok(())
     }
 }

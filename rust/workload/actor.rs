@@ -11,10 +11,10 @@ use crate::{
     engine::{Counter, Worker},
     protocol::planted::Bug,
     refcount::{GetPut, Refcount},
-    sys::folio::Folio,
+    sys::{cpu, folio::Folio},
     text::params::Key,
 };
-use kernel::sync::atomic::{Acquire, Full, Relaxed, Release};
+use kernel::sync::atomic::{Full, Relaxed, Release};
 
 pub(super) struct Actor<'a, R, const CHECK: bool> {
     refcount: &'a R,
@@ -79,6 +79,7 @@ impl<'a, R: GetPut, const CHECK: bool> Actor<'a, R, CHECK> {
         self.count(Counter::Gets);
         let entry = (CHECK && frame.cell.owns(folio)).then(|| {
             self.worker.hold(Some(frame.index));
+            self.see_refill();
             frame.book.entry()
         });
         if let Some(finding) = entry.and_then(Entry::judge_get) {
@@ -91,6 +92,15 @@ impl<'a, R: GetPut, const CHECK: bool> Actor<'a, R, CHECK> {
         })
     }
 
+    /// The allocator makes a page gettable before `reuse` has written to it, so the get orders
+    /// nothing. Pairs with the releases in `FolioCell::refill` and at the end of `reuse`.
+    #[inline(always)]
+    fn see_refill(&self) {
+        if self.frames.refills {
+            cpu::read_barrier();
+        }
+    }
+
     /// Reads the folio that a lookup of `slot` returned.
     #[inline(always)]
     fn read(&self, held: &Held<'_>, slot: u32) {
@@ -98,6 +108,7 @@ impl<'a, R: GetPut, const CHECK: bool> Actor<'a, R, CHECK> {
             return;
         };
         let frame = held.frame;
+        self.see_refill();
         let belongs_in = frame.slot.load(Relaxed);
         if belongs_in != slot {
             let finding = Finding::new(Kind::WrongFolio, "a lookup returned another slot's folio");
@@ -140,13 +151,13 @@ impl<'a, R: GetPut, const CHECK: bool> Actor<'a, R, CHECK> {
     /// A lockless lookup: read the slot, get speculatively, check the slot again, read, put.
     #[inline(always)]
     pub(super) fn look_up(&self, frame: &Frame) {
-        let slot = frame.link.load(Acquire) & SLOT;
+        let slot = frame.link.load(Relaxed) & SLOT;
         let folio = frame.cell.folio();
         self.refcount.pause();
         let Some(held) = self.try_get(frame, folio) else {
             return;
         };
-        let still_there = frame.link.load(Acquire) & !LOCKED == slot && frame.cell.owns(folio);
+        let still_there = frame.link.load(Relaxed) & !LOCKED == slot && frame.cell.owns(folio);
         if still_there || self.refcount.bug() == Some(Bug::NoRecheck) {
             self.read(&held, slot);
             self.refcount.pause();
@@ -239,7 +250,7 @@ impl<R: Refcount, const CHECK: bool> Actor<'_, R, CHECK> {
         let life = old.next(rng.below(self.worker.param(Key::Order) + 1));
         let slot = rng.below(2);
         frame.slot.store(slot, Relaxed);
-        if self.frames.native {
+        if self.frames.refills {
             let refilled = frame.cell.refill(life.order(), |folio| {
                 folio.ref_add(self.start - 1);
                 write_payload(folio, life, frame.book.renew_payload());
@@ -247,7 +258,7 @@ impl<R: Refcount, const CHECK: bool> Actor<'_, R, CHECK> {
             });
             if refilled.is_err() {
                 self.count(Counter::FailedAllocs);
-                return frame.book.enter(old, Phase::Free);
+                return frame.book.enter_free(old);
             }
         } else {
             frame.book.enter(life, Phase::Changing);

@@ -20,7 +20,7 @@ use crate::{
 use kernel::{
     page::PAGE_SIZE,
     prelude::*,
-    sync::atomic::{Acquire, Atomic, Relaxed},
+    sync::atomic::{Atomic, Relaxed},
 };
 
 /// Which of its two slots a folio is in, or was in last.
@@ -44,7 +44,7 @@ pub(super) struct Frame {
 impl Frame {
     #[inline(always)]
     pub(super) fn is_linked(&self) -> bool {
-        self.link.load(Acquire) & REMOVED == 0
+        self.link.load(Relaxed) & REMOVED == 0
     }
 
     #[cold]
@@ -68,7 +68,9 @@ pub(super) fn last_page(life: Incarnation) -> usize {
 pub(super) struct Frames {
     pub(super) all: KVVec<Frame>,
     /// The protocol is the kernel's, and a free goes to the page allocator, not to our pool.
-    pub(super) native: bool,
+    native: bool,
+    /// The same, in a workload that allocates again.
+    pub(super) refills: bool,
     bytes: u64,
 }
 
@@ -112,8 +114,15 @@ impl Frames {
         Ok(Self {
             all,
             native: plan.protocol.class() == Class::Kernel,
+            refills: false,
             bytes,
         })
+    }
+
+    /// For a workload that frees and reuses.
+    pub(super) fn recycled(mut self) -> Self {
+        self.refills = self.native;
+        self
     }
 
     /// The frames that are `worker`'s alone.
@@ -189,7 +198,7 @@ impl Frames {
         } else if let Some(word) = dead_word {
             folio.word().store(word, Relaxed);
         }
-        frame.book.enter(life, Phase::Free);
+        frame.book.enter_free(life);
     }
 
     /// Drops every slot's references, which must be all that are left.

@@ -78,8 +78,10 @@ impl Mix {
         role: fn(&Plan, usize) -> Weights,
         missing_race: Judge,
     ) -> Created {
+        let frames = Frames::shared(plan)?;
+        let churns = (0..plan.threads()).any(|thread| role(plan, thread).churn != 0);
         boxed(Self {
-            frames: Frames::shared(plan)?,
+            frames: if churns { frames.recycled() } else { frames },
             role,
             missing_race,
         })
