@@ -111,7 +111,7 @@ def cli():
     def run(*words, env=None, **options):
         return subprocess.run(
             [sys.executable, LAUNCHER, *map(str, words)],
-            env=os.environ | (env or {}),
+            env={**os.environ, **(env or {})},
             capture_output=True,
             text=True,
             **({} if "input" in options else {"stdin": subprocess.DEVNULL}) | options,

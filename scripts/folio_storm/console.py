@@ -8,13 +8,13 @@ from pathlib import Path
 
 MARK = "folio-storm-mark"
 SPLAT = re.compile(
-    r"^(?:\[[^]\n]*\])+ *(?:"
+    # After a timestamp, which may follow part of another CPU's line.
+    r"\[ *\d+\.\d+\](?:\[ *[TC]\d+\])? *(?:"
     r"WARNING:|BUG:|kernel BUG at|Oops|Internal error:|Kernel panic|general protection fault"
     r"|Unable to handle kernel|UBSAN:|rust_kernel: panicked|INFO: task .* blocked"
     r"|(?:rcu: )?INFO: .*(?:detected|self-detected).* stall|INFO: trying to register non-static"
     r"|watchdog: .*(?:soft lockup|hard LOCKUP)|kmemleak: \d+ new suspected|list_\w+ .*corruption"
-    r").*",
-    re.MULTILINE,
+    r").*"
 )
 
 

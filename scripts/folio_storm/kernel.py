@@ -174,7 +174,7 @@ def get(target: Target) -> Kernel:
     if kernel := prebuilt(target):
         if problem := kernel.problem():
             raise SetupError(problem)
-        if (kernel.arch == "um") != (target.machine == "uml"):
+        if target.machine != "host" and (kernel.arch == "um") != (target.machine == "uml"):
             machine = "uml" if kernel.arch == "um" else "vng"
             raise UsageError(f"the kernel in {kernel.dir} needs --machine {machine}")
         return kernel

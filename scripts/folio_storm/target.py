@@ -46,6 +46,7 @@ class Target:
         if self.arch != "x86_64" and self.machine != "vng":
             raise UsageError(f"--arch {self.arch} runs only under QEMU")
         for word in self.append:
+            # Printable ASCII, less the quotes that the kernel and virtme-ng act on.
             if not re.fullmatch(r"\w[!#-_a-~]*", word):
                 raise UsageError(f"the kernel's command line cannot take '{word}' as one word")
 

@@ -8,12 +8,10 @@ from . import report
 from .results import Result
 
 WIDTH = 72  # What a mail can quote twice.
-FROZEN = 0x80000000
 
 
 def word(value: int) -> str:
-    if FROZEN <= value < FROZEN + 1000:
-        return f"FROZEN+{value - FROZEN}".removesuffix("+0")
+    """No names for values: 0x80000000 is frozen to one protocol and a count to another."""
     return str(value) if value < 1000 else f"{value:#x}"
 
 
@@ -25,7 +23,7 @@ def _change(step: Result) -> str:
 
 
 def _action(step: Result) -> str:
-    remarks = [step["outcome"]] if step["outcome"] else []
+    remarks = [step["outcome"]] if step["outcome"] not in ("", "done") else []
     if step["state"] != "done" and not step["outcome"].startswith(step["state"]):
         remarks.insert(0, step["state"])
     return ": ".join([step["op"], ", ".join(remarks)] if remarks else [step["op"]])
@@ -36,13 +34,13 @@ def render(result: Result, name: str) -> str:
     changes = [_change(step) for step in trace]
     margin = len("line  ") + max(map(len, ["_refcount", *changes]))
     column = max(14, (WIDTH - margin) // max(len(actors), 1) - 2)
-    headings = ["line", *actors, "_refcount"]
-    rows = [headings, ["-" * len(heading) for heading in headings]]
+    rows = [["line", *actors, "_refcount"]]
     for step, change in zip(trace, changes, strict=True):
         lines = textwrap.wrap(_action(step), column, subsequent_indent=" ", break_long_words=False)
         edges = [(str(step["line"] or "end"), change)]
         for text, (line, count) in itertools.zip_longest(lines, edges, fillvalue=("", "")):
             rows.append([line, *(str(text) if a == step["actor"] else "" for a in actors), count])
+    rows.insert(1, ["-" * max(map(len, cells)) for cells in zip(*rows, strict=True)])
     params = result["params"]
     options = [" with the guard"] if params["guard"] else []
     options += [f" with bug {params['bug']}"] if params["bug"] != "none" else []

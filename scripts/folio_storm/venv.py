@@ -19,7 +19,7 @@ PACKAGES = {
     "matplotlib": "matplotlib>=3.7",
     "pytest": "pytest>=8",
     "sphinx": "sphinx>=7",
-    "build": "build>=1",
+    "hatchling": "hatchling>=1.27",
     "ruff": "ruff==0.17.8",
     "mypy": "mypy==2.5.0",
 }

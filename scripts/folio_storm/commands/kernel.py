@@ -2,6 +2,7 @@
 """folio-storm kernel"""
 
 import argparse
+import shlex
 
 from .. import kernel, module, results, target
 from ..errors import Exit
@@ -14,7 +15,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     what = parser.add_mutually_exclusive_group()
     what.add_argument("--module", action="store_true", help="build the module, and print its path")
     what.add_argument("--where", action="store_true", help="print the directory without building")
+    what.add_argument("--env", action="store_true", help="print the exports that plain make needs")
     target.add_arguments(parser)
+
+
+def _exports(built: kernel.Kernel, as_json: bool) -> int:
+    needed = ("PATH", "LIBCLANG_PATH")
+    values = {name: value for name, value in built.environment.items() if name in needed}
+    values["KDIR"] = str(built.dir)
+    if as_json:
+        results.emit(values)
+    else:
+        print("export", *(f"{name}={shlex.quote(value)}" for name, value in values.items()))
+    return Exit.PASS
 
 
 def main(args: argparse.Namespace) -> int:
@@ -26,6 +39,8 @@ def main(args: argparse.Namespace) -> int:
         paths = {"kdir": built.dir}
         if args.module:
             paths["module"] = module.build(built)
+        if args.env:
+            return _exports(built, args.json)
     if args.json:
         results.emit({name: str(path) for name, path in paths.items()})
     else:

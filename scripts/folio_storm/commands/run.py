@@ -35,23 +35,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     target.add_arguments(parser)
 
 
-def _name(result: Result) -> str:
-    return " ".join(f"{key}={result['params'][key]}" for key in ("protocol", "workload", "seed"))
-
-
 def _wrapped(line: str) -> str:
     return textwrap.fill(line, 79, initial_indent="  ", subsequent_indent="    ")
 
 
 def summary(result: Result) -> str:
-    counters = words(**{name: count for name, count in result["counters"].items() if count})
+    name = words(**{key: result["params"][key] for key in ("protocol", "workload", "seed")})
+    counters = words(**{key: count for key, count in result["counters"].items() if count})
     lines = [
         f"{result['ops']:,} operations by {len(result['threads'])} threads in "
         f"{result['elapsed_ns'] / 1e9:.2f} s: {report.millions_a_second(result)} million a second",
         counters,
         *report.findings(result),
     ]
-    return "\n".join([f"{report.verdict(result)}: {_name(result)}", *map(_wrapped, lines)])
+    return "\n".join([f"{report.verdict(result)}: {name}", *map(_wrapped, lines)])
 
 
 def comparison(rows: dict[str, Sequence[Result]]) -> str:
@@ -63,9 +60,11 @@ def comparison(rows: dict[str, Sequence[Result]]) -> str:
 
     cells = [[protocol, *map(cell, row)] for protocol, row in rows.items()]
     lines = [report.table([["protocol", *COLUMNS], *cells], right=range(1, len(COLUMNS) + 1))]
-    for result in (result for row in rows.values() for result in row):
-        if found := report.findings(result):
-            lines += ["", _name(result), *map(_wrapped, found)]
+    for protocol, row in rows.items():
+        for column, result in zip(COLUMNS.values(), row, strict=True):
+            if found := report.findings(result):
+                again = words(protocol=protocol, **column, seed=result["params"]["seed"])
+                lines += ["", again, *map(_wrapped, found)]
     return "\n".join(lines)
 
 

@@ -21,8 +21,10 @@ case $kdir in
 	refuse "Kbuild cannot take the spaces or punctuation in '$kdir': move the kernel" ;;
 esac
 
-[ -f "$conf" ] && [ -f "$kdir/include/config/kernel.release" ] ||
-	refuse "There is no built kernel in $kdir: name one with KDIR= or --kdir, or $ours"
+for file in "$conf" "$kdir/include/config/kernel.release"; do
+	[ -f "$file" ] ||
+		refuse "There is no built kernel in $kdir: name one with KDIR= or --kdir, or $ours"
+done
 
 release=$(cat "$kdir/include/config/kernel.release")
 [ "$(printf '7.2\n%s\n' "${release%%-*}" | sort -V | head -n 1)" = 7.2 ] ||

@@ -1,0 +1,83 @@
+# SPDX-License-Identifier: GPL-2.0
+"""What torture does to the guest around a storm. Each script runs the storm in $line.
+
+A script prints "hit" if its fault really happened, and leaves a storm's result to be read.
+"""
+
+from dataclasses import dataclass
+
+PRELUDE = """
+set -e
+cd /
+d=/sys/kernel/debug/folio_storm
+storm() { echo "$line" >$d/run; }
+idle() { read -r state <$d/status; [ "$state" = idle ]; }
+# Returns once the storm is under way, or over.
+start() {
+    storm &
+    writer=$!
+    while idle && kill -0 $writer 2>/dev/null; do sleep 0.01; done
+    sleep 0.05
+}
+"""
+
+
+@dataclass(frozen=True)
+class Fault:
+    name: str
+    script: str
+    # A file without which the kernel cannot do this.
+    needs: str = "/"
+    # Whether the storm may end as `stopped`.
+    stops: bool = False
+
+
+FAULTS = (
+    Fault("stop", "start; idle || echo hit; echo 1 >$d/stop; wait $writer || :", stops=True),
+    Fault(
+        "killed writer",
+        "start; idle || echo hit; kill -KILL $writer || :; wait $writer || :",
+        stops=True,
+    ),
+    Fault("second writer", "start; storm 2>/dev/null || echo hit; wait $writer"),
+    Fault(
+        "rmmod during a run",
+        """
+        start; idle || echo hit
+        rmmod folio_storm 2>/dev/null || :
+        wait $writer || :
+        [ ! -d $d ] || rmmod folio_storm
+        insmod "$module"; storm
+        """,
+    ),
+    Fault(
+        "CPU hotplug",
+        """
+        online=/sys/devices/system/cpu/cpu1/online
+        start; idle || echo hit
+        echo 0 >$online; sleep 0.1; echo 1 >$online
+        wait $writer
+        """,
+        needs="/sys/devices/system/cpu/cpu1/online",
+    ),
+    Fault(
+        "compaction",
+        "start; idle || echo hit; echo 1 >/proc/sys/vm/compact_memory; wait $writer",
+        needs="/proc/sys/vm/compact_memory",
+    ),
+    Fault(
+        "failed allocation",
+        """
+        echo N >/sys/kernel/debug/failslab/ignore-gfp-wait
+        echo N >/sys/kernel/debug/fail_page_alloc/ignore-gfp-wait
+        echo 0 >/sys/kernel/debug/fail_page_alloc/min-order
+        (
+            exec 3>$d/run
+            echo $((seed % 16 + 1)) >/proc/self/fail-nth
+            echo "$line" >&3 || { echo 0 >/proc/self/fail-nth; echo hit; }
+        ) 2>/dev/null || :
+        storm
+        """,
+        needs="/proc/self/fail-nth",
+    ),
+)

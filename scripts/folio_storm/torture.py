@@ -1,0 +1,168 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Storms of every protocol and workload that the module lists, under seeded disturbances."""
+
+import errno
+import itertools
+import json
+import random
+import re
+import shlex
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from . import agent, report, results
+from .errors import GuestError, RefusedError, SplatError
+from .faults import FAULTS, PRELUDE, Fault
+from .guest import Guest, words
+from .results import Result
+
+CANARY = "busted"
+KMEMLEAK = "/sys/kernel/debug/kmemleak"
+FAULT_SHARE = 0.3
+# Each key joins a storm with this chance, if the workload takes it, with one of these values.
+KEY_SHARE = 0.25
+DISTURBANCES = {
+    "threads": (2, 3, 4, 8, 16),
+    "folios": (2, 7, 64),
+    "order": (1, 2, 4),
+    "guard": (1,),
+    "batch": (2, 3, 512),
+    "start": (2, 0x3FFFFFFF),
+    "drift": (1,),
+    "delay_us": (5, 50, 500),
+    "yield_every": (4, 64),
+    "irq_us": (500, 2000),
+    "shuffle_ms": (10, 50),
+    "stutter_ms": (20, 100),
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    # "pass", "known defect", "inconclusive" or "fail".
+    verdict: str
+    details: list[str] = field(default_factory=list)
+    seconds: float = 0
+    ops: int = 0
+    # The fault that really happened.
+    fault: str | None = None
+
+
+def verdict(cases: list[Case]) -> str:
+    """Storms in which no race happened prove nothing, so most must have had one."""
+    verdicts = [case.verdict for case in cases]
+    if "fail" in verdicts:
+        return "fail"
+    return "pass" if 2 * verdicts.count("inconclusive") < len(verdicts) else "inconclusive"
+
+
+class Torture:
+    def __init__(self, guest: Guest, seed: int, duration_ms: int) -> None:
+        self._guest, self._duration_ms = guest, duration_ms
+        self._random = random.Random(seed)
+        self._protocols = [name for name in guest.names("protocols") if name != CANARY]
+        self._workloads = guest.names("workloads")
+        self._keys = guest.names("params")
+        # Never on the user's own machine, whose CPUs and allocator are in use.
+        possible = FAULTS if guest.target.machine != "host" else ()
+        self.faults = [fault for fault in possible if self._exists(fault.needs)]
+
+    def _exists(self, path: str) -> bool:
+        return self._guest.sh(f"test -e {path}").status == 0
+
+    def _try(self, keys: dict[str, object]) -> tuple[dict[str, object], Result]:
+        """A storm of 1 ms, without the keys that the module refuses for this pair."""
+        while True:
+            try:
+                return keys, self._guest.run(words(**keys, duration_ms=1))
+            except RefusedError as error:
+                named = set(re.findall(r"\w+", str(error).partition(";")[0]))
+                spare = keys.keys() & DISTURBANCES.keys()
+                if error.errno not in (errno.EINVAL, errno.ENOMEM) or not spare:
+                    raise
+                keys = {k: v for k, v in keys.items() if k not in (spare & named or spare)}
+
+    def _under(self, fault: Fault, line: str, seed: object) -> tuple[Result, bool]:
+        module = shlex.quote(f"{agent.HOST_ROOT}{self._guest.module}")
+        done = self._guest.sh(
+            f"line={shlex.quote(line)} seed={seed} module={module}{PRELUDE}{fault.script}",
+            timeout=300 + self._duration_ms / 250,
+        )
+        if done.status:
+            raise GuestError(f"the script ended with {done.status}: {done.stderr.strip()}")
+        result: Result = json.loads(self._guest.read("result"))
+        results.record(self._guest.folder, result)
+        return result, "hit" in done.stdout
+
+    def _choose(self, protocol: str, workload: str) -> tuple[dict[str, object], Fault | None]:
+        seed = self._random.randrange(1, 1 << 32)
+        keys: dict[str, object] = {"protocol": protocol, "workload": workload, "seed": seed}
+        for key, values in DISTURBANCES.items():
+            if self._random.random() < KEY_SHARE and key in self._keys:
+                keys[key] = self._random.choice(values)
+        faulty = self.faults and self._random.random() < FAULT_SHARE
+        return keys, self._random.choice(self.faults) if faulty else None
+
+    def storm(self, keys: dict[str, object], fault: Fault | None) -> Case:
+        """Raises RefusedError if the protocol does not go with the workload."""
+        start, hit = time.monotonic(), False
+        name = words(**keys)
+        try:
+            keys, result = self._try(keys)
+            name = words(**keys, duration_ms=1)
+            if report.verdict(result) != "fail":
+                line = words(**keys, duration_ms=self._duration_ms)
+                name = f"{line} ({fault.name})" if fault else line
+                if fault:
+                    result, hit = self._under(fault, line, keys["seed"])
+                else:
+                    result = self._guest.run(line)
+            self._guest.check()
+        except RefusedError as error:
+            if error.errno == errno.EINVAL:
+                raise
+            return Case(name, "fail", [str(error)], time.monotonic() - start)
+        except (GuestError, SplatError) as error:
+            self._guest.close()
+            return Case(name, "fail", str(error).splitlines(), time.monotonic() - start)
+        outcome = report.verdict(result)
+        if outcome == "stopped":
+            outcome = "pass" if fault and fault.stops else "fail"
+        seconds, happened = time.monotonic() - start, fault.name if fault and hit else None
+        return Case(name, outcome, report.findings(result), seconds, result["ops"], happened)
+
+    def _canary(self) -> Case:
+        name = f"the checker catches protocol={CANARY}"
+        keys = {"workload": "churn", "delay_us": 50, "duration_ms": 30000, "halt": 1}
+        caught = self._guest.run(words(protocol=CANARY, **keys))["verdict"] == "fail"
+        return Case(name, "pass" if caught else "fail")
+
+    def _leaks(self) -> Case:
+        # kmemleak reports only objects that are 5 seconds old and were unreferenced in two scans.
+        scan = f"echo scan >{KMEMLEAK}"
+        done = self._guest.sh(f"rmmod folio_storm && sleep 6 && {scan} && {scan} && cat {KMEMLEAK}")
+        details = (done.stdout + done.stderr).splitlines()[:40] + self._guest.splats()
+        return Case("kmemleak finds nothing", "fail" if details or done.status else "pass", details)
+
+    def run(self, seconds: float) -> Iterator[Case]:
+        """Ends early when the kernel splats or the guest is lost."""
+        deadline = time.monotonic() + seconds
+        yield self._canary()
+        pairs = list(itertools.product(self._protocols, self._workloads))
+        queue: list[tuple[str, str]] = []
+        refusals, stormed = {}, False
+        while pairs and self._guest.alive and not (stormed and time.monotonic() > deadline):
+            queue = queue or self._random.sample(pairs, len(pairs))
+            pair = queue.pop()
+            try:
+                yield self.storm(*self._choose(*pair))
+                stormed = True
+            except RefusedError as error:
+                pairs.remove(pair)
+                refusals[pair[1]] = str(error)
+        for workload in sorted(refusals.keys() - {workload for _, workload in pairs}):
+            yield Case(f"workload={workload}", "inconclusive", [refusals[workload]])
+        if self._guest.alive and self._guest.target.machine != "host" and self._exists(KMEMLEAK):
+            yield self._leaks()

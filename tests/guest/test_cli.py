@@ -1,0 +1,238 @@
+# SPDX-License-Identifier: GPL-2.0
+"""The commands as a user types them. On UML where the machine does not matter: it boots fastest."""
+
+import json
+import os
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+
+from folio_storm import kernel, module, toolchain
+from folio_storm.commands import run
+from folio_storm.faults import FAULTS
+from folio_storm.target import Target
+from folio_storm.torture import Torture
+
+LAUNCHER = module.SOURCE / "scripts/folio-storm"
+SPLAT = Path(__file__).parent / "splat"
+RACE = "start 1\nholds A 1\nA put_own pause\nB try_get\nB put\nC alloc order=1\nC put_own pause\n"
+NASTY = "a  b'c\"d $(x) `y` ; \\ é\n-z"
+
+
+@pytest.fixture
+def uml(cli, tmp_path):
+    def command(name, *words, **options):
+        common = ["--machine", "uml", "--cpus", "2", "--results", tmp_path / "my results"]
+        return cli(name, *common, *words, **options)
+
+    return command
+
+
+def objects(done):
+    return [json.loads(line) for line in done.stdout.splitlines()]
+
+
+def test_run_keeps_and_prints_its_result(uml, tmp_path):
+    done = uml("run", "--json", "protocol=handoff", "workload=private duration_ms=50")
+    (result,) = objects(done)
+    assert (done.returncode, result["verdict"], result["params"]["protocol"]) == (
+        0,
+        "pass",
+        "handoff",
+    )
+    folder = tmp_path / "my results"
+    assert str(folder) in done.stderr
+    assert json.loads((folder / "results.jsonl").read_text()) == result
+    assert "Linux version" in (folder / "console.log").read_text()
+    assert "CONFIG_RUST=y" in (folder / "config").read_text()
+
+
+@pytest.mark.parametrize(
+    ("keys", "status", "text"),
+    [
+        ("protocol=busted workload=churn delay_us=50 duration_ms=30000 halt=1", 1, "(new)"),
+        ("protocol=$(reboot)", 2, "'$(reboot)'"),
+        ("workload=hot threads=1 duration_ms=20", 4, "inconclusive"),
+    ],
+)
+def test_exit_status_of_run(uml, keys, status, text):
+    done = uml("run", *keys.split())
+    assert (done.returncode, text in done.stdout + done.stderr) == (status, True), done
+
+
+def test_the_comparison_shows_known_defects_and_passes(uml):
+    done = uml("run")
+    assert done.returncode == 0, done
+    rows = [line.split() for line in done.stdout.splitlines()[3 : 4 + len(run.PROTOCOLS)]]
+    assert rows[0] == ["protocol", *run.COLUMNS]
+    assert [row[0] for row in rows[1:]] == list(run.PROTOCOLS)
+    assert "known defect: stolen_zero" in done.stdout
+
+
+def test_replay_prints_a_column_for_each_actor(uml, tmp_path):
+    race = tmp_path / "my race"
+    race.write_text("\ufeff" + RACE.replace("\n", "\r\n"))
+    done = uml("replay", "--protocol", "locked_bit,handoff", race)
+    lines = done.stdout.splitlines()
+    assert done.returncode == 1, done
+    assert lines[2].split() == ["line", "A", "B", "C", "_refcount"]
+    get = next(line for line in lines if "try_get" in line)
+    assert (get.split()[0], get.index("try_get")) == ("4", lines[2].index("B"))
+    assert get.endswith("0 -> 1")
+    assert [line for line in lines if "verdict" in line] == ["verdict: fail", "verdict: pass"]
+    assert max(map(len, lines)) <= 72
+
+
+def test_replay_names_the_line_of_the_users_file(uml):
+    done = uml("replay", "--protocol", "cas", "-", input="start 1\n\nA frob\n")
+    assert (done.returncode, "-: line 3: 'frob'" in done.stderr) == (2, True), done
+
+
+def test_exec_passes_on_text_and_status(uml):
+    done = uml(
+        "exec",
+        "--append",
+        "mine=$(x);'y'",
+        "--",
+        "sh",
+        "-c",
+        'printf %s "$0"; cat /proc/cmdline >&2; exit 9',
+        NASTY,
+    )
+    assert (done.returncode, done.stdout) == (9, NASTY)
+    assert " mine=$(x);'y' " in done.stderr
+
+
+def test_a_splat_fails_a_command_that_succeeded(uml, tmp_path):
+    # From a path with a space, which the build must work around.
+    source = shutil.copytree(SPLAT, tmp_path / "my module")
+    done = uml("exec", "--no-module", "insmod", module.build(kernel.get(Target("uml")), source))
+    assert (done.returncode, "WARNING:" in done.stderr) == (1, True), done
+
+
+def test_shell_is_a_terminal_with_the_module_loaded(uml):
+    done = uml("shell", input="tty; cat /sys/kernel/debug/folio_storm/status; exit 5\n")
+    assert (done.returncode, "/dev/pts/0" in done.stdout, "idle" in done.stdout) == (5, True, True)
+
+
+def test_two_commands_at_once(uml, tmp_path):
+    with ThreadPoolExecutor() as pool:
+        both = pool.map(lambda word: uml("exec", f"sleep 1; echo {word}").stdout, "ab")
+    assert list(both) == ["a\n", "b\n"]
+    assert len(list(tmp_path.glob("my results/console*.log"))) == 2
+
+
+def test_machine_host_loads_and_unloads(uml_guest):
+    """A guest plays the host, on the kernel and the module that are built already."""
+    inner = [sys.executable, str(LAUNCHER), "run", "--machine", "host", "--json"]
+    inner += ["--kdir", str(uml_guest.kernel.dir), "workload=private", "duration_ms=20"]
+    modules = uml_guest.module.parent.parent
+    done = uml_guest.sh(
+        f"""
+        export FOLIO_STORM_CACHE=/tmp/inner; mkdir -p /tmp/inner/modules
+        ln -s {modules.parent}/tools /tmp/inner; cp -a {uml_guest.module.parent} /tmp/inner/modules
+        rmmod folio_storm; {shlex.join(inner)} && ! grep folio_storm /proc/modules
+        """
+    )
+    uml_guest.check()
+    uml_guest.close()
+    assert (done.status, json.loads(done.stdout or "{}").get("verdict")) == (0, "pass"), done
+
+
+def running(sessions):
+    """The live processes of these sessions, and the children of these processes."""
+    found = {}
+    for stat in Path("/proc").glob("[0-9]*/stat"):
+        try:
+            state, parent, _, session = stat.read_text().rpartition(")")[2].split()[:4]
+        except OSError:
+            continue
+        if state != "Z" and {int(parent), int(session)} & sessions:
+            found[int(stat.parent.name)] = int(session)
+    return found
+
+
+@pytest.mark.parametrize(
+    ("machine", "number"),
+    [("uml", signal.SIGINT), ("uml", signal.SIGKILL), ("vng", signal.SIGINT)],
+)
+def test_no_guest_outlives_the_command(machine, number, tmp_path):
+    argv = [sys.executable, LAUNCHER, "exec", "--no-module", "--machine", machine]
+    with subprocess.Popen(
+        [*argv, "--results", tmp_path, "echo up; sleep 1000"],
+        stdout=subprocess.PIPE,
+        start_new_session=True,
+        # As in a terminal, even if the tests run in the background.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as command:
+        assert command.stdout.readline() == b"up\n"
+        sessions = set(running({command.pid}).values())
+        assert len(running(sessions)) > 3
+        os.killpg(command.pid, number)
+    assert command.returncode == (130 if number == signal.SIGINT else -number)
+    deadline = time.monotonic() + 30
+    while running(sessions) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    assert not running(sessions)
+
+
+def test_torture_is_repeatable_and_reports_three_ways(uml, tmp_path):
+    def torture():
+        done = uml("torture", "--json", "--minutes", "0.07", "--storm-ms", "200", "--seed", "7")
+        *cases, summary = objects(done)
+        assert (done.returncode, summary["verdict"], summary["seed"]) == (0, "pass", 7), done
+        assert summary["ops"] == sum(case["ops"] for case in cases) > 0
+        return [case["name"] for case in cases]
+
+    first, names = torture(), torture()
+    assert first[:2] == names[:2]
+    assert "seed=" in names[1]
+    junit = ElementTree.parse(tmp_path / "my results/torture.xml")
+    assert [case.get("name") for case in junit.iter("testcase")] == names
+    assert f"\n1..{len(names)}\n" in (tmp_path / "my results/torture.ktap").read_text()
+
+
+def test_torture_fails_a_broken_protocol(guest):
+    keys = {"protocol": "busted", "workload": "churn", "delay_us": 50, "halt": 1}
+    assert Torture(guest, 1, 30000).storm(keys, None).verdict == "fail"
+
+
+def test_each_fault_of_torture_happens_and_is_survived(guest):
+    torture = Torture(guest, 1, 1500)
+    assert len(torture.faults) >= len(FAULTS) - 2
+    for fault in torture.faults:
+        case = torture.storm({"protocol": "handoff", "workload": "private", "seed": 2}, fault)
+        assert (case.verdict, case.fault) == ("pass", fault.name), case
+
+
+@pytest.mark.slow
+def test_plain_make_install_insmod_and_clean(new_guest, tmp_path):
+    guest = new_guest(load=False)
+    checkout = tmp_path / "checkout"
+    shutil.copytree(module.SOURCE, checkout, ignore=shutil.ignore_patterns(".*", "target", "*.o"))
+    before = set(checkout.rglob("*"))
+    env = {key: value for key, value in toolchain.environment().items() if key != "LLVM"}
+
+    def make(*words):
+        subprocess.run(
+            ["make", f"KDIR={guest.kernel.dir}", *words], cwd=checkout, env=env, check=True
+        )
+
+    make()
+    make("modules_install", f"INSTALL_MOD_PATH={tmp_path}/root")
+    (installed,) = (tmp_path / "root").rglob("folio_storm.ko")
+    done = guest.sh(
+        f"insmod {installed} && cd /sys/kernel/debug/folio_storm && "
+        "echo workload=private duration_ms=20 >run && cat result"
+    )
+    assert json.loads(done.stdout)["verdict"] == "pass"
+    make("clean")
+    assert set(checkout.rglob("*")) == before

@@ -1,0 +1,61 @@
+# SPDX-License-Identifier: GPL-2.0
+"""The installed command, away from the checkout."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from folio_storm import apt, module
+
+TOP = module.SOURCE
+PIP = [sys.executable, "-m", "pip", "--quiet"]
+
+
+@pytest.fixture
+def wheel(tmp_path):
+    build = ["wheel", "--no-deps", "--no-build-isolation", "--wheel-dir", tmp_path, TOP]
+    subprocess.run([*PIP, *build], check=True)
+    return next(tmp_path.glob("*.whl"))
+
+
+@pytest.fixture
+def git_url(tmp_path):
+    """A repository of the work tree, so that uncommitted changes are tested too."""
+    apt.install(["git"])
+    copy = shutil.copytree(TOP, tmp_path / "repository", ignore=shutil.ignore_patterns(".git"))
+    for words in ("init", "add .", "-c user.name=test -c user.email=test@invalid commit -m all"):
+        subprocess.run(["git", *words.split()], cwd=copy, check=True, capture_output=True)
+    return f"git+{copy.as_uri()}"
+
+
+def test_the_wheel_carries_the_module_and_the_data(wheel):
+    names = set(zipfile.ZipFile(wheel).namelist())
+    sources = [*(TOP / "rust").rglob("*.[ch]"), *(TOP / "rust").rglob("*.rs"), TOP / "Kbuild"]
+    data = (TOP / "scripts/folio_storm/data").rglob("*.*")
+    assert {f"folio_storm/module/{file.relative_to(TOP)}" for file in sources} <= names
+    assert {str(file.relative_to(TOP / "scripts")) for file in data} <= names
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("package", "machine"), [("wheel", "vng"), ("git_url", "uml")])
+def test_an_installed_command_runs_the_main_job(package, machine, request, tmp_path):
+    venv = tmp_path / "my venv"
+    subprocess.run([sys.executable, "-m", "venv", venv], check=True)
+    subprocess.run(
+        [venv / "bin/python", *PIP[1:], "install", request.getfixturevalue(package)], check=True
+    )
+    # Root's tests drop to an ordinary uid that still owns the cache.
+    user = [] if os.geteuid() else ["unshare", "--map-user=1000", "--map-group=1000"]
+    done = subprocess.run(
+        [*user, venv / "bin/folio-storm", "run", "--json", "--machine", machine],
+        cwd="/",
+        env={key: value for key, value in os.environ.items() if key != "PYTHONPATH"},
+        stdout=subprocess.PIPE,
+    )
+    protocols = {json.loads(line)["params"]["protocol"] for line in done.stdout.splitlines()}
+    assert (done.returncode, {"kernel", "locked_bit", "handoff"} <= protocols) == (0, True)

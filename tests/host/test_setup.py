@@ -1,0 +1,77 @@
+# SPDX-License-Identifier: GPL-2.0
+"""What set-up asks of apt, seen through stand-ins that record their arguments."""
+
+import os
+
+import pytest
+
+from folio_storm import apt, machines, source
+from folio_storm.errors import SetupError
+from folio_storm.target import Target
+
+
+@pytest.fixture
+def debian(tmp_path, monkeypatch):
+    """debian(tool=script) puts stand-ins first on PATH, and gives a reader of their calls."""
+    (tmp_path / "bin").mkdir()
+    monkeypatch.setenv("PATH", f"{tmp_path}/bin")
+    monkeypatch.setenv("FOLIO_STORM_CACHE", f"{tmp_path}/cache")
+    monkeypatch.setattr(apt, "codename", lambda: "bookworm")
+    monkeypatch.setattr(apt, "KEYRING", __file__)
+    monkeypatch.setattr(os, "geteuid", lambda: 1000)
+
+    def stand_in(**tools):
+        mirror = '[ "$1" != indextargets ] || echo http://mirror.invalid/debian/'
+        for name, script in ({"apt_get": mirror} | tools).items():
+            file = tmp_path / "bin" / name.replace("_", "-")
+            file.write_text(f'#!/bin/sh\necho "{file.name} $*" >>{tmp_path}/calls\n{script}\n')
+            file.chmod(0o755)
+        return lambda start: [c for c in (tmp_path / "calls").open() if c.startswith(start)]
+
+    return stand_in
+
+
+def test_only_missing_packages_are_installed_and_nothing_removed(debian, capsys, tmp_path):
+    calls = debian(sudo="", dpkg_query="echo installed flex 2.6; echo config-files bc 1.07")
+    apt.install(["flex", "bc"])
+    (call,) = calls("sudo")
+    assert call.startswith("sudo apt-get ")
+    assert call.endswith(" install --no-remove --no-install-recommends bc\n")
+    assert "removing nothing: bc" in capsys.readouterr().err
+    (sources,) = tmp_path.glob("cache/apt/*/sources.list")
+    assert "http://mirror.invalid/debian/ bookworm main" in sources.read_text()
+
+
+def test_nothing_runs_when_all_is_there(debian):
+    calls = debian(sudo="", dpkg_query="echo installed flex 2.6")
+    apt.install(["flex"])
+    assert calls("sudo") == calls("apt-get") == []
+
+
+@pytest.mark.parametrize(("version", "backports"), [("1:10.0~bpo12+1", True), ("1:7.2", False)])
+def test_qemu_matches_the_installed_qemu_utils(debian, version, backports):
+    calls = debian(sudo="", dpkg_query=f"echo installed qemu-utils {version}")
+    apt.install(["qemu-system-x86"])
+    assert ("-t bookworm-backports" in calls("sudo")[0]) == backports
+
+
+def test_without_sudo_the_command_to_run_is_given(debian):
+    debian(dpkg_query="")
+    with pytest.raises(SetupError, match=r"as root, run: apt-get install --no-remove .* bc"):
+        apt.install(["bc"])
+
+
+def test_a_series_that_debian_dropped_is_reported_with_what_is_there(debian):
+    debian(apt_cache="echo linux-source-7.10 linux-source-7.9")
+    with pytest.raises(SetupError, match=r"no Linux 7.3 \(it has 7.9, 7.10\): use --series 7.10"):
+        source.debian("7.3")
+
+
+@pytest.mark.parametrize(("status", "emulated"), [(0, False), (1, True)])
+def test_kvm_is_used_only_if_qemu_runs_with_it(monkeypatch, status, emulated):
+    monkeypatch.setattr(apt, "install", lambda packages: None)
+    monkeypatch.setattr(machines, "_kvm_present", lambda: True)
+    monkeypatch.setattr(machines, "kvm_usable", machines.kvm_usable.__wrapped__)
+    monkeypatch.setattr(machines, "QEMU", "/bin/false" if status else "/bin/true")
+    assert machines.emulated(Target()) == emulated
+    assert machines.emulated(Target(emulate=True))
