@@ -28,6 +28,20 @@ named! {
         Yields "yields",
         Shuffles "shuffles",
         Stutters "stutters",
+        PlainLookups "plain_lookups",
+        LockingLookups "locking_lookups",
+        GangLookups "gang_lookups",
+        OwnLookups "own_lookups",
+        Reads "reads",
+        Misses "misses",
+        Writes "writes",
+        Truncations "truncations",
+        Punches "punches",
+        Reclaims "reclaims",
+        Migrations "migrations",
+        LargeFolios "large_folios",
+        Splits "splits",
+        WalkerGets "walker_gets",
     }
 }
 

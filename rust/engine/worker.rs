@@ -200,6 +200,13 @@ impl<'a> Worker<'a> {
         }
     }
 
+    /// The same for a thread whose steps are slow, and are not the operations under test.
+    pub(crate) fn drive_untimed(&self, mut step: impl FnMut()) {
+        while self.pace() {
+            step();
+        }
+    }
+
     #[inline(never)]
     fn next_batch(&self) -> Option<u32> {
         if let (Some(sampler), Some(_)) = (&self.run.sampler, self.counting_since.get()) {

@@ -24,5 +24,6 @@
 
 #include "folio.c"
 #include "locked_bit.c"
+#include "pagecache.c"
 #include "peers.c"
 #include "sched.c"

@@ -37,6 +37,20 @@ pub(crate) fn available_bytes() -> u64 {
 pub(crate) struct Folio<'a>(NonNull<folio>, PhantomData<&'a FolioCell>);
 
 impl<'a> Folio<'a> {
+    /// # Safety
+    ///
+    /// `folio` is in the memory map, and for `'a` is used only as the kernel's protocol allows.
+    #[inline(always)]
+    pub(super) unsafe fn from_raw(folio: NonNull<folio>) -> Self {
+        // INVARIANT: By the safety requirements.
+        Self(folio, PhantomData)
+    }
+
+    pub(crate) fn pfn(self) -> usize {
+        // SAFETY: By the type invariants the pointer is into the memory map.
+        unsafe { bindings::storm_folio_pfn(self.as_ptr()) }
+    }
+
     #[inline(always)]
     pub(super) fn as_ptr(self) -> *mut folio {
         self.0.as_ptr()
@@ -203,6 +217,24 @@ impl FolioCell {
         self.owned.store(folio.as_ptr(), Release);
         self.last.store(folio.as_ptr(), Relaxed);
         Ok(())
+    }
+}
+
+#[cfg(CONFIG_KUNIT = "y")]
+impl FolioCell {
+    /// Runs `test` while the first tail of a new large folio has a count, as after a bad patch.
+    pub(crate) fn with_live_tail<T>(&self, test: impl FnOnce() -> T) -> Option<T> {
+        let head = self.folio();
+        // SAFETY: The cell owns the folio, so its size is stable.
+        if !self.owns(head) || unsafe { bindings::storm_folio_nr_pages(head.as_ptr()) } == 1 {
+            return None;
+        }
+        // SAFETY: The tail's `struct page` follows the head's, and is as private.
+        let tail = unsafe { Folio::from_raw(head.0.byte_add(bindings::STORM_SIZEOF_PAGE)) };
+        let dead = tail.word().xchg(1, Relaxed);
+        let result = test();
+        tail.word().store(dead, Relaxed);
+        Some(result)
     }
 }
 

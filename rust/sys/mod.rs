@@ -6,6 +6,7 @@ pub(crate) mod cpu;
 pub(crate) mod file;
 pub(crate) mod folio;
 pub(crate) mod kthread;
+pub(crate) mod pagecache;
 pub(crate) mod peers;
 pub(crate) mod twin;
 

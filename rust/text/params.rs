@@ -76,6 +76,11 @@ keys! { |words|
     FreezeWeight "freeze_weight" 1 Number(0, 1 << 20), "share of freezes",
     ChurnWeight "churn_weight" 1 Number(0, 1 << 20), "share of removals and reuses",
     Rearm "rearm" 0 Choice(&["off", "frozen", "brink"]), "the word to store before each get",
+    Fs "fs" 0 Choice(&["tmpfs", "ramfs", "cwd"]), "where the file is; cwd is the writer's directory",
+    Pages "pages" 4096 Number(1, 1 << 24), "the file's size in pages",
+    Migrate "migrate" 1 Flag, "migrate the file's folios, by compacting all memory",
+    Via "via" 0 Choice(&["read", "lookup"]), "kernel_read() or filemap_get_folio()",
+    Pattern "pattern" 0 Choice(&["same", "own", "sweep"]), "one page for all, one each, or all in turn",
 }
 
 impl Key {

@@ -4,7 +4,7 @@
 
 use super::{
     mix::{Mix, Weights},
-    Needs, Row, GETS,
+    Needs, Row, FRAMES, GETS,
 };
 use crate::{
     engine::{Counter, Tally},
@@ -22,7 +22,7 @@ pub(super) const ROW: Row = Row {
     name: "churn",
     help: "last puts, frees and reuse, against getters that hold stale pointers",
     needs: Needs::Refcount,
-    keys: &[GETS, &[Key::Drift]],
+    keys: &[FRAMES, GETS, &[Key::Drift]],
     create: |plan| Mix::create(plan, |_, _| WEIGHTS, missing_race),
 };
 

@@ -2,7 +2,7 @@
 
 //! `failed_get`: nothing but gets on frozen folios, to price them and the reset.
 
-use super::{boxed, frames::Frames, Needs, Row, Workload};
+use super::{boxed, frames::Frames, Needs, Row, Workload, FRAMES};
 use crate::{
     checker::{Finding, Kind},
     engine::{Counter, Tally, Worker},
@@ -15,7 +15,7 @@ pub(super) const ROW: Row = Row {
     name: "failed_get",
     help: "gets on shared folios that stay frozen",
     needs: Needs::Refcount,
-    keys: &[&[Key::Guard, Key::Batch, Key::Rearm]],
+    keys: &[FRAMES, &[Key::Guard, Key::Batch, Key::Rearm]],
     create: |plan| boxed(FailedGet(Frames::shared(plan)?)),
 };
 

@@ -4,7 +4,7 @@
 
 use super::{
     mix::{Mix, Weights},
-    Needs, Row, GETS,
+    Needs, Row, FRAMES, GETS,
 };
 use crate::{
     buffer::refuse,
@@ -17,7 +17,7 @@ pub(super) const ROW: Row = Row {
     name: "freeze",
     help: "getters against freezers, who rewrite the payload while frozen",
     needs: Needs::Refcount,
-    keys: &[GETS, &[Key::Drift, Key::Freezers]],
+    keys: &[FRAMES, GETS, &[Key::Drift, Key::Freezers]],
     create: |plan| {
         if plan.params[Key::Freezers] > plan.params[Key::Threads] {
             refuse!("'freezers': there are only {} threads", plan.threads());

@@ -6,7 +6,7 @@ use super::{
     actor::Actor,
     boxed,
     frames::{Frame, Frames},
-    Needs, Row, Workload, GETS,
+    Needs, Row, Workload, FRAMES, GETS,
 };
 use crate::{
     engine::{Counter, Tally, Worker},
@@ -19,7 +19,7 @@ pub(super) const ROW: Row = Row {
     name: "hot",
     help: "gets and puts on shared folios",
     needs: Needs::GetPut,
-    keys: &[GETS],
+    keys: &[FRAMES, GETS],
     create: |plan| {
         boxed(Pairs {
             frames: Frames::shared(plan)?,

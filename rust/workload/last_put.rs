@@ -2,7 +2,7 @@
 
 //! `last_put`: nothing but last puts, to price the claim.
 
-use super::{boxed, frames::Frames, Needs, Row, Workload};
+use super::{boxed, frames::Frames, Needs, Row, Workload, FRAMES};
 use crate::{
     checker::{Finding, Kind},
     engine::{Counter, Tally, Worker},
@@ -13,7 +13,7 @@ pub(super) const ROW: Row = Row {
     name: "last_put",
     help: "each thread drops its own folios' last reference and sets it again",
     needs: Needs::Refcount,
-    keys: &[],
+    keys: &[FRAMES],
     create: |plan| boxed(LastPut(Frames::private(plan)?)),
 };
 

@@ -2,7 +2,9 @@
 
 //! `mix`: lookups, freezes and churn in settable shares. `freeze` and `churn` are fixed mixes.
 
-use super::{actor::Actor, boxed, churn, frames::Frames, hot, Created, Needs, Row, Workload, GETS};
+use super::{
+    actor::Actor, boxed, churn, frames::Frames, hot, Created, Needs, Row, Workload, FRAMES, GETS,
+};
 use crate::{
     buffer::refuse,
     engine::{Counter, Tally, Worker},
@@ -16,6 +18,7 @@ pub(super) const ROW: Row = Row {
     help: "lookups, freezes and churn, in the shares that the weights give",
     needs: Needs::Refcount,
     keys: &[
+        FRAMES,
         GETS,
         &[
             Key::Drift,

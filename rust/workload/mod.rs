@@ -10,7 +10,9 @@ mod freeze;
 mod hot;
 mod last_put;
 mod mix;
+pub(crate) mod pagecache;
 mod private;
+mod read;
 
 use crate::{
     buffer::{display, Refusal},
@@ -62,7 +64,10 @@ pub(crate) struct Row {
     pub(crate) create: fn(&Plan) -> Created,
 }
 
-/// The keys of a workload that makes speculative gets on [`frames::Frames`].
+/// The keys of a workload on [`frames::Frames`].
+const FRAMES: &[Key] = &[Key::Folios, Key::Order];
+
+/// The keys of one that makes speculative gets on them.
 const GETS: &[Key] = &[Key::Guard, Key::Batch, Key::Start, Key::IrqUs];
 
 pub(crate) const ALL: &[Row] = &[
@@ -73,6 +78,8 @@ pub(crate) const ALL: &[Row] = &[
     mix::ROW,
     last_put::ROW,
     failed_get::ROW,
+    pagecache::ROW,
+    read::ROW,
 ];
 
 pub(crate) const NAMES: &[&str] = &{

@@ -2,13 +2,13 @@
 
 //! `private`: [`super::hot`] with nothing shared, which is the cost without contention.
 
-use super::{boxed, frames::Frames, hot::Pairs, Needs, Row, GETS};
+use super::{boxed, frames::Frames, hot::Pairs, Needs, Row, FRAMES, GETS};
 
 pub(super) const ROW: Row = Row {
     name: "private",
     help: "gets and puts, each thread on its own folios",
     needs: Needs::GetPut,
-    keys: &[GETS],
+    keys: &[FRAMES, GETS],
     create: |plan| {
         boxed(Pairs {
             frames: Frames::private(plan)?,

@@ -1,0 +1,128 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `pagecache`: the kernel's own lookups and reads of a real file, against all that disturbs them.
+//!
+//! The protocol under test makes lookups of its own and walks PFNs on the same live folios, so it
+//! must be one that the running kernel speaks.
+
+mod disturber;
+pub(crate) mod pages;
+mod reader;
+
+use super::{boxed, Created, Needs, Row, Workload};
+use crate::{
+    buffer::refuse,
+    engine::{Counter, Tally, Worker},
+    plan::{protocols, Plan},
+    protocol::planted::Bug,
+    refcount::{native, ProtocolId},
+    sys::pagecache::{Native, PageFile},
+    text::params::Key,
+};
+use core::cell::Cell;
+use disturber::Disturber;
+use kernel::{prelude::*, sync::atomic::Atomic};
+use pages::{Fs, Pages};
+use reader::Reader;
+
+pub(super) const ROW: Row = Row {
+    name: "pagecache",
+    help: "lookups and reads of a real file, against truncation, reclaim, migration and splits",
+    needs: Needs::Refcount,
+    keys: &[&[Key::Fs, Key::Pages, Key::Migrate, Key::Guard]],
+    create,
+};
+
+struct PageCache {
+    pages: Pages,
+    /// Whether the file system can punch holes.
+    punches: bool,
+    compactor: Option<PageFile>,
+    /// Where each page was before a compaction.
+    pfns: KVVec<Atomic<usize>>,
+}
+
+fn create(plan: &Plan) -> Created {
+    let fits = |protocol: ProtocolId| {
+        let speaks = protocol.speaks().is_some() && protocol.speaks() == native::protocol();
+        protocol == ProtocolId::Kernel || (speaks && protocol != ProtocolId::Busted)
+    };
+    if !fits(plan.protocol) {
+        let (name, choices) = (plan.protocol.name(), protocols(fits));
+        refuse!("'{name}': the running kernel does not speak it; choose from{choices}");
+    }
+    if let Some(bug) = plan.bug.filter(|&bug| bug != Bug::NoRecheck) {
+        refuse!(
+            "'{}': would corrupt the page cache; choose from no_recheck",
+            bug.name()
+        );
+    }
+    if plan.params.on(Key::YieldEvery) {
+        refuse!("'yield_every': the lookups of workload pagecache must not sleep");
+    }
+
+    let compactor = || PageFile::open_to_write(c"/proc/sys/vm/compact_memory");
+    let compactor = match plan.params.on(Key::Migrate).then(compactor).transpose() {
+        Err(errno) if errno == ENOENT => {
+            refuse!("'migrate': needs CONFIG_COMPACTION and /proc; or say migrate=0")
+        }
+        compactor => compactor?,
+    };
+    let pages = Pages::new(plan, plan.params[Key::Pages] as usize, true)?;
+    let mut pfns = KVVec::with_capacity(pages.count(), GFP_KERNEL)?;
+    (0..pages.count()).try_for_each(|_| pfns.push(Atomic::new(0), GFP_KERNEL))?;
+    boxed(PageCache {
+        punches: pages.file.punch(pages.count(), 1) != Err(EOPNOTSUPP),
+        pages,
+        compactor,
+        pfns,
+    })
+}
+
+impl Workload for PageCache {
+    fn work(&self, worker: &Worker<'_>) {
+        if worker.id == 0 {
+            let disturber = Disturber::new(self, worker);
+            return worker.drive_untimed(|| disturber.step());
+        }
+        worker.probed(|refcount| {
+            let reader = Reader {
+                storm: self,
+                worker,
+                // SAFETY: `create` lets in only the kernel's protocol, with no bug of the word and
+                // no yields.
+                native: unsafe { Native::new(refcount, worker.param(Key::Guard) != 0) },
+                pfn: Cell::new(0),
+            };
+            worker.drive(|n| (0..n).for_each(|_| reader.step()));
+        });
+    }
+
+    /// The kernel keeps these books: it complains if the file's folios are not freed cleanly.
+    fn settle(&self, _controller: &Worker<'_>) {}
+
+    fn missing_race(&self, totals: &Tally) -> Option<&'static str> {
+        let migrates = self.compactor.is_some() && self.pages.fs == Fs::Tmpfs;
+        let splits = totals.any(Counter::LargeFolios);
+        [
+            (
+                true,
+                Counter::Overlaps,
+                "no lookup overlapped a change of its page",
+            ),
+            (true, Counter::Truncations, "no folio was truncated"),
+            (self.punches, Counter::Punches, "no hole was punched"),
+            (true, Counter::Reclaims, "no folio was reclaimed"),
+            (migrates, Counter::Migrations, "no folio was migrated"),
+            (splits, Counter::Splits, "no large folio was split"),
+            (true, Counter::WalkerGets, "the PFN walker got no folio"),
+        ]
+        .into_iter()
+        .find(|&(possible, counter, _)| possible && !totals.any(counter))
+        .map(|(_, _, missing)| missing)
+    }
+
+    fn memory_bytes(&self) -> u64 {
+        self.pages.memory_bytes() + size_of_val(&*self.pfns) as u64
+    }
+}

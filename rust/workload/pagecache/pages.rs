@@ -1,0 +1,184 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A file whose every page names its index and generation, and the books of what each should hold.
+
+use crate::{
+    buffer::Refusal,
+    checker::{Finding, Kind},
+    plan::Plan,
+    sys::{cpu, pagecache::PageFile},
+    text::params::Key,
+};
+use core::ops::Range;
+use kernel::{
+    page::PAGE_SIZE,
+    prelude::*,
+    sync::atomic::{Acquire, Atomic, Full, Relaxed, Release},
+};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::workload) enum Fs {
+    Tmpfs,
+    Ramfs,
+    /// Whatever the writer's directory is on. Its pages may be reclaimed at any time.
+    Cwd,
+}
+
+/// The start of a page that holds data. Never 0, which is what a hole reads as.
+#[inline(always)]
+pub(crate) fn stamp(page: usize, generation: u32) -> u64 {
+    ((page as u64 + 1) << 32) | u64::from(generation)
+}
+
+/// The generations that a page may have had during one call. Even ones are holes.
+#[derive(Clone, Copy)]
+pub(crate) struct Span {
+    /// The last change to end before the call.
+    pub(crate) from: u32,
+    /// The last to begin before it returned.
+    pub(crate) to: u32,
+}
+
+impl Span {
+    fn always_had_data(self) -> bool {
+        self.from == self.to && self.from % 2 == 1
+    }
+
+    /// Judges a lookup that found nothing, on a file system that cannot drop data.
+    pub(crate) fn judge_miss(self) -> Option<Finding> {
+        let detail = "a lookup missed a page that was there throughout";
+        self.always_had_data()
+            .then(|| Finding::new(Kind::WrongFolio, detail))
+    }
+
+    pub(crate) fn judge_content(self, page: usize, found: u64) -> Option<Finding> {
+        let expected = stamp(page, self.from);
+        let (kind, detail) = if (found & !expected) >> 32 != 0 {
+            (Kind::WrongFolio, "the content names another page")
+        } else if self.from != self.to {
+            // A read that races with a write or a zeroing may see some bytes of each.
+            return None;
+        } else if found == if self.always_had_data() { expected } else { 0 } {
+            return None;
+        } else {
+            (Kind::StalePayload, "the content is of another generation")
+        };
+        Some(Finding::new(kind, detail).expected(expected, found))
+    }
+}
+
+struct Generations {
+    begun: Atomic<u32>,
+    ended: Atomic<u32>,
+}
+
+/// One thread changes the file, and any may read it.
+pub(in crate::workload) struct Pages {
+    pub(in crate::workload) file: PageFile,
+    pub(in crate::workload) fs: Fs,
+    generations: KVVec<Generations>,
+}
+
+impl Pages {
+    /// Every page starts with data, in generation 1. `large` asks tmpfs for large folios.
+    pub(in crate::workload) fn new(
+        plan: &Plan,
+        count: usize,
+        large: bool,
+    ) -> Result<Self, Refusal> {
+        plan.afford(Self::bytes(count))?;
+        let fs = [Fs::Tmpfs, Fs::Ramfs, Fs::Cwd][plan.params[Key::Fs] as usize];
+        // Without swap a page that has data cannot leave, so a lookup that misses it is wrong.
+        let file = match (fs, cfg!(CONFIG_TRANSPARENT_HUGEPAGE), large) {
+            (Fs::Tmpfs, true, true) => PageFile::on_new_mount(c"tmpfs", c"noswap,huge=always"),
+            (Fs::Tmpfs, _, _) => PageFile::on_new_mount(c"tmpfs", c"noswap"),
+            (Fs::Ramfs, _, _) => PageFile::on_new_mount(c"ramfs", c""),
+            (Fs::Cwd, _, _) => PageFile::in_cwd(),
+        };
+        let cannot = |errno| {
+            Refusal::new(
+                errno,
+                format_args!("'fs': cannot make the file (errno {})", -errno.to_errno()),
+            )
+        };
+        let mut pages = Self {
+            file: file.map_err(cannot)?,
+            fs,
+            generations: KVVec::with_capacity(count, GFP_KERNEL)?,
+        };
+        pages.file.truncate(count).map_err(cannot)?;
+        for page in 0..count {
+            if current!().signal_pending() {
+                return Err(EINTR.into());
+            }
+            let (begun, ended) = (Atomic::new(0), Atomic::new(0));
+            pages
+                .generations
+                .push(Generations { begun, ended }, GFP_KERNEL)?;
+            pages.write(page).map_err(cannot)?;
+            cpu::cond_resched();
+        }
+        Ok(pages)
+    }
+
+    fn bytes(count: usize) -> u64 {
+        (count * (PAGE_SIZE + size_of::<Generations>())) as u64
+    }
+
+    pub(in crate::workload) fn memory_bytes(&self) -> u64 {
+        Self::bytes(self.count())
+    }
+
+    pub(in crate::workload) fn count(&self) -> usize {
+        self.generations.len()
+    }
+
+    /// Call before a lookup, and give the result to [`Self::span`] after it.
+    pub(super) fn before(&self, page: usize) -> u32 {
+        self.generations[page].ended.load(Acquire)
+    }
+
+    pub(super) fn span(&self, page: usize, from: u32) -> Span {
+        // Pairs with the exchange in `change`: whoever saw the change sees that it began.
+        cpu::read_barrier();
+        let to = self.generations[page].begun.load(Relaxed);
+        Span { from, to }
+    }
+
+    /// Takes `pages` to their next generation with data, or without. If `work` fails they stay
+    /// changing, since it may have done part.
+    fn change(&self, pages: Range<usize>, data: bool, work: impl FnOnce() -> Result) -> Result {
+        for page in &self.generations[pages.clone()] {
+            let last = page.begun.load(Relaxed);
+            let step = if (last % 2 == 1) == data { 2 } else { 1 };
+            page.begun.xchg(last.wrapping_add(step), Full);
+        }
+        work()?;
+        for page in &self.generations[pages] {
+            page.ended.store(page.begun.load(Relaxed), Release);
+        }
+        Ok(())
+    }
+
+    pub(super) fn write(&self, page: usize) -> Result {
+        self.change(page..page + 1, true, || {
+            let generation = self.generations[page].begun.load(Relaxed);
+            self.file
+                .write(page, &stamp(page, generation).to_ne_bytes())
+        })
+    }
+
+    pub(super) fn punch(&self, pages: Range<usize>) -> Result {
+        self.change(pages.clone(), false, || {
+            self.file.punch(pages.start, pages.len())
+        })
+    }
+
+    /// Cuts the file at `page`, and grows it back as a hole.
+    pub(super) fn truncate(&self, page: usize) -> Result {
+        self.change(page..self.count(), false, || {
+            self.file.truncate(page)?;
+            self.file.truncate(self.count())
+        })
+    }
+}

@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `read`: reads or lookups of a real file that stays as it is, to compare one kernel with another.
+
+use super::{
+    boxed,
+    pagecache::pages::{stamp, Pages},
+    Created, Needs, Row, Workload,
+};
+use crate::{
+    buffer::refuse,
+    checker::{Finding, Kind},
+    engine::{Counter, Tally, Worker},
+    plan::Plan,
+    refcount::ProtocolId,
+    sys::pagecache::PageFile,
+    text::params::Key,
+};
+use kernel::prelude::*;
+
+pub(super) const ROW: Row = Row {
+    name: "read",
+    help: "64-byte reads or lookups of a real file, by the kernel's own code",
+    needs: Needs::Refcount,
+    keys: &[&[Key::Fs, Key::Pages, Key::Via, Key::Pattern]],
+    create,
+};
+
+struct Read {
+    pages: Pages,
+    /// One for each thread, since a read writes to its `struct file`.
+    files: KVVec<PageFile>,
+}
+
+fn create(plan: &Plan) -> Created {
+    if plan.protocol != ProtocolId::Kernel {
+        refuse!(
+            "'{}': cannot run workload read; choose from kernel",
+            plan.protocol.name()
+        );
+    }
+    if plan.is_probed() {
+        refuse!("workload read has no pause points: drop delay_us and yield_every");
+    }
+    let pages = Pages::new(plan, plan.params[Key::Pages] as usize, false)?;
+    let mut files = KVVec::with_capacity(plan.threads(), GFP_KERNEL)?;
+    for _ in 0..plan.threads() {
+        files.push(pages.file.reopen()?, GFP_KERNEL)?;
+    }
+    boxed(Read { pages, files })
+}
+
+impl Workload for Read {
+    fn work(&self, worker: &Worker<'_>) {
+        let (file, count) = (&self.files[worker.id], self.pages.count());
+        let apart = worker.id * count / worker.plan().threads();
+        // The patterns are `same`, `own` and `sweep`.
+        let (mut page, stride) =
+            [(0, 0), (apart, 0), (apart, 1)][worker.param(Key::Pattern) as usize];
+        let (lookup, check) = (worker.param(Key::Via) != 0, worker.param(Key::Check) != 0);
+        let mut bytes = [0; 64];
+        worker.drive(|n| {
+            let mut done = 0;
+            for _ in 0..n {
+                let right = if lookup {
+                    let folio = file.get_folio(page);
+                    folio.map(|folio| !check || folio.cached().is_of(file, page, true))
+                } else {
+                    let read = file.read(page, &mut bytes).ok();
+                    read.map(|()| !check || bytes.starts_with(&stamp(page, 1).to_ne_bytes()))
+                };
+                if right == Some(false) {
+                    worker.report(Finding::new(Kind::WrongFolio, "found another page").on(page, 0));
+                }
+                done += u64::from(right.is_some());
+                page = if page + stride == count {
+                    0
+                } else {
+                    page + stride
+                };
+            }
+            worker.tally().add(Counter::Misses, u64::from(n) - done);
+            worker.tally().add(Counter::Ops, done);
+        });
+    }
+
+    fn settle(&self, _controller: &Worker<'_>) {}
+
+    fn missing_race(&self, _: &Tally) -> Option<&'static str> {
+        None
+    }
+
+    fn memory_bytes(&self) -> u64 {
+        self.pages.memory_bytes()
+    }
+}
