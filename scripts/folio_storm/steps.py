@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from .errors import SetupError
@@ -68,7 +69,8 @@ def step(
                     detail = f", {progress(output())}" if progress else ""
                     say(f"  ... {minutes}:{seconds:02}{detail}")
         finally:
-            process.terminate()
+            with suppress(PermissionError):  # sudo, which Ctrl-C has reached anyway.
+                process.terminate()
             process.wait()
         if process.returncode:
             where = f" (the whole log is {log})" if log else ""

@@ -2,12 +2,14 @@
 """The KUnit suites, on each machine, architecture and series that the module supports."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
 from folio_storm.commands import kunit
 from folio_storm.target import Target
 
+SMALL = Path(__file__).with_name("small.config")
 slow = pytest.mark.slow
 
 
@@ -24,7 +26,7 @@ def test_kunit(target, results_folder):
     "other",
     [
         pytest.param(Target("uml"), id="uml"),
-        pytest.param(Target("uml", series="7.2"), id="linux-7.2", marks=slow),
+        pytest.param(Target("uml", series="7.2", configs=(SMALL,)), id="linux-7.2", marks=slow),
         pytest.param(Target(arch="arm64"), id="arm64", marks=slow),
     ],
 )
