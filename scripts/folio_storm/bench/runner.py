@@ -1,0 +1,186 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Booting the kernels of a suite and taking its samples."""
+
+import os
+import platform
+import random
+import re
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from .. import machines, report
+from ..errors import RefusedError, SetupError
+from ..guest import Guest, words
+from ..results import Result
+from ..steps import say
+from ..target import PATCHED, Target
+from . import pinning, summary, topology, user
+from .model import Block, Case, Machine, Sample, Suite
+
+# The share of the host's CPU time that others may use before a result says so.
+BUSY = 0.15
+
+
+def machine(target: Target) -> Machine:
+    places = topology.places()
+    count = len(places) if target.machine == "host" else target.cpu_count
+    marks = topology.boundaries(places[:count])
+    info = Path("/proc/cpuinfo").read_text()
+    model = re.search(r"^model name\s*:\s*(.+)", info, re.MULTILINE)
+    virtual = ", itself a virtual machine" if "hypervisor" in info.split() else ""
+    return Machine(
+        guest=f"{machines.describe(target)}, {count} CPU{'s' * (count != 1)}",
+        emulated=machines.emulated(target),
+        host=f"{model[1] if model else platform.machine()}, {os.cpu_count()} CPUs{virtual}",
+        cpus=[place.cpu for place in places[:count]],
+        boundaries={name: first for first, name in marks.items()},
+    )
+
+
+def _host_load(cpus: Sequence[int]) -> float:
+    """How busy these CPUs are, over a moment in which we are not."""
+
+    def ticks() -> tuple[int, int]:
+        lines = (line.split() for line in Path("/proc/stat").read_text().splitlines())
+        names = {f"cpu{cpu}" for cpu in cpus}
+        ours = [list(map(int, line[1:9])) for line in lines if line[0] in names]
+        return sum(map(sum, ours)), sum(times[3] + times[4] for times in ours)
+
+    total, idle = ticks()
+    time.sleep(0.3)
+    later_total, later_idle = ticks()
+    return 1 - (later_idle - idle) / (later_total - total) if later_total > total else 0
+
+
+def record(case: Case, repeat: int, result: Result) -> None:
+    """Add a run to `case`, or take away all its figures if the run went wrong."""
+    verdict = report.verdict(result) if "verdict" in result else "pass"
+    if verdict in ("fail", "known defect"):
+        failure = "violation" if verdict == "fail" else verdict
+        seed = result["params"]["seed"]
+        return case.fail(failure, f"{report.findings(result)[0]} (seed={seed})")
+    if verdict == "stopped":
+        return case.fail("inconclusive", "the run was stopped")
+    if not result["ops"] or not result["elapsed_ns"]:
+        return case.fail("inconclusive", "no operation completed")
+    # Freezers and writers come first, and do something other than operations.
+    params = result.get("params", {})
+    others = params["freezers"] if params.get("workload") == "freeze" else 0
+    counts = [thread["ops"] for thread in result["threads"][others:]]
+    counters = dict(result.get("counters", {}))
+    if not result.get("counts_retries"):
+        for uncounted in ("cas_retries", "resets", "lost_claims"):
+            counters.pop(uncounted, None)
+    wanted = {name for part, whole in summary.SHARES.values() for name in (part, *whole)}
+    gauges = result | (result.get("latency") or {})
+    sample = Sample(
+        repeat=repeat,
+        ops=result["ops"],
+        elapsed_ns=result["elapsed_ns"],
+        workers=len(counts),
+        fairness=min(counts) / max(*counts, 1),
+        raced=verdict == "pass",
+        counters={name: count for name, count in counters.items() if name in wanted},
+        gauges={name: gauges[name] for name in summary.GAUGES if gauges.get(name) is not None},
+    )
+    case.samples.append(sample)
+
+
+def judge_races(block: Block) -> None:
+    """Threads that never met measure no contention. No run is dropped for being slow or fast."""
+    for case in block.cases:
+        lonely = sum(not sample.raced for sample in case.samples)
+        if lonely and block.needs_race and case.threads > 1:
+            detail = f"the threads did not race in {lonely} of {len(case.samples)} runs"
+            if 2 * lonely >= len(case.samples):
+                case.fail("inconclusive", detail)
+            else:
+                case.detail = detail
+
+
+class Runner:
+    def __init__(self, machine: Machine, kernels: Mapping[str, Target], folder: Path) -> None:
+        self.machine, self.kernels, self.folder = machine, kernels, folder
+        self.modules: dict[str, Path] = {}
+
+    def prepare(self, suites: Sequence[Suite]) -> None:
+        """Do every build first, so that none runs beside a measurement."""
+        cases = [case for suite in suites for case in suite.cases]
+        for name in dict.fromkeys(case.kernel for case in cases):
+            # Kept, so that a later boot cannot start a build if the sources change meanwhile.
+            self.modules[name] = Guest(self.kernels[name], self.folder).module
+        if others := [case.words for case in cases if case.program != "module"]:
+            user.prepare(others)
+
+    @contextmanager
+    def _boot(self, suite: Suite, name: str) -> Iterator[Guest]:
+        target = self.kernels[name]
+        with Guest(target, self.folder, load=False) as guest:
+            guest.insmod(self.modules[name])
+            kernel = guest.storm(duration_ms=1)["kernel"]
+            ours = target.kernel in PATCHED and not target.patches
+            if ours and kernel["protocol"] != target.kernel:
+                raise SetupError(f"the {target.kernel} kernel speaks {kernel['protocol']}")
+            debug = [o for o in ("DEBUG_VM", "KASAN", "PROVE_LOCKING") if guest.kernel.has(o)]
+            suite.kernels[name] = f"Linux {kernel['release']}, speaking {kernel['protocol']}" + (
+                f", slowed by {' and '.join(debug)}" if debug else ""
+            )
+            if target.machine != "host" and (why := pinning.pin(guest, self.machine.cpus)):
+                self.machine.unpinned = why
+            yield guest
+
+    def run(self, guest: Guest, suite: Suite, case: Case) -> Result:
+        on_host = guest.target.machine == "host"
+        order = self.machine.cpus if on_host else range(guest.target.cpu_count)
+        cpus = [order[thread % len(order)] for thread in range(case.threads)]
+        if case.program == "user":
+            return user.run(guest, case.words, cpus, suite.warmup_ms, suite.duration_ms)
+        keys = {
+            "threads": case.threads,
+            "duration_ms": suite.duration_ms,
+            "warmup_ms": suite.warmup_ms,
+            "cpus": ",".join(map(str, cpus[: len(order)])) if on_host else "all",
+        } | dict(word.split("=", 1) for word in case.words.split())
+        if case.program == "footprint":
+            return user.watched_storm(guest, words(**keys), int(str(keys["duration_ms"])) / 1000)
+        return guest.run(words(**keys))
+
+    def _round(self, guest: Guest, suite: Suite, kernel: str, repeat: int) -> None:
+        for block in suite.blocks:
+            cases = [case for case in block.cases if case.kernel == kernel]
+            # Side by side in time, and in no fixed order.
+            for case in random.sample(cases, len(cases)):
+                if case.failure:
+                    continue
+                try:
+                    record(case, repeat, self.run(guest, suite, case))
+                except RefusedError as error:
+                    case.fail("refused", " ".join(str(error).split()))
+                    if all(other.failure == "refused" for other in block.cases):
+                        raise RefusedError(error.errno, f"{block.title}: {error}") from None
+        guest.check()
+
+    def measure(self, suite: Suite) -> None:
+        kernels = list(dict.fromkeys(case.kernel for case in suite.cases))
+        seconds = len(suite.cases) * suite.repeats * (suite.duration_ms + suite.warmup_ms) / 1000
+        say(f"{suite.name}: {len(suite.cases)} cases x {suite.repeats}, {seconds:.0f} s or more")
+        load, start = _host_load(self.machine.cpus), time.monotonic()
+        if suite.alternate:
+            for repeat in range(suite.repeats):
+                turn = repeat % len(kernels)
+                for kernel in kernels[turn:] + kernels[:turn]:
+                    with self._boot(suite, kernel) as guest:
+                        self._round(guest, suite, kernel, repeat)
+        else:
+            for kernel in kernels:
+                with self._boot(suite, kernel) as guest:
+                    for repeat in range(suite.repeats):
+                        self._round(guest, suite, kernel, repeat)
+                        say(f"  ... {repeat + 1} of {suite.repeats}")
+        suite.seconds = round(time.monotonic() - start, 1)
+        for block in suite.blocks:
+            judge_races(block)
+        if (load := max(load, _host_load(self.machine.cpus))) > BUSY:
+            suite.notes.insert(0, f"BUSY HOST: other work used {load:.0%} of the CPUs.")

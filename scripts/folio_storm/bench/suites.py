@@ -1,0 +1,236 @@
+# SPDX-License-Identifier: GPL-2.0
+"""What each suite measures."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from .model import Block, Case, Goal, Suite
+
+FULL = ("kernel", "cas", "guess", "locked_bit_c", "locked_bit", "handoff")
+# The kernel's other counts and the two ceilings can only get and put.
+GET_PUT_ONLY = ("refcount_t", "rcuref", "file_ref", "bare", "rcu")
+GET_PUT_WORKLOADS = ("hot", "private")
+ADDERS = ("locked_bit", "handoff")
+PAGES_PER_MIB = 256
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a suite adapts to."""
+
+    machine: str
+    cpus: int
+    memory_mib: int
+    sweep: Sequence[int]
+    """Thread counts, for a curve."""
+    few: Sequence[int]
+    """Thread counts, for a question."""
+    kernels: Sequence[str]
+    """Those to compare, the baseline first."""
+    protocols: Sequence[str] = ()
+    workloads: Sequence[str] = ()
+    keys: Sequence[str] = ()
+    duration_ms: int | None = None
+
+    @property
+    def racing(self) -> list[int]:
+        return sorted({max(2, count) for count in self.few})
+
+    @property
+    def cold_mib(self) -> int:
+        """Piggin's 1 GiB, or a quarter of memory: the module takes no more than half."""
+        return min(self.memory_mib // 4, 1024)
+
+
+def _block(
+    workload: str,
+    threads: int,
+    keys: str,
+    subjects: Iterable[str] | Mapping[str, str],
+    extras: Sequence[str] = (),
+    needs_race: bool = True,
+) -> Block:
+    """`subjects` are protocols, each maybe followed by keys, or else map names to keys."""
+    own = subjects if isinstance(subjects, Mapping) else {s: f"protocol={s}" for s in subjects}
+    cases = []
+    for subject, words in own.items():
+        merged = dict(word.split("=", 1) for word in f"check=0 {keys} {words}".split())
+        cases.append(Case(subject, threads, " ".join(f"{k}={v}" for k, v in merged.items())))
+    return Block(workload, cases, list(extras), needs_race)
+
+
+def sweep(setting: Setting) -> Suite:
+    blocks = []
+    for workload in setting.workloads or (*GET_PUT_WORKLOADS, "freeze", "mix"):
+        usual = FULL + GET_PUT_ONLY if workload in GET_PUT_WORKLOADS else FULL
+        keys = " ".join([f"workload={workload} latency=1", *setting.keys])
+        # A lone freezer does no operations.
+        counts = sorted({max(n, 2 if workload == "freeze" else 1) for n in setting.sweep})
+        blocks += [_block(workload, n, keys, setting.protocols or usual) for n in counts]
+    notes = [f"Every case also has {' '.join(setting.keys)}."] if setting.keys else []
+    if {"freeze", "mix", "churn"} & {block.workload for block in blocks}:
+        notes.append(
+            "Only successful gets are operations, so in freeze, mix and churn a rate also depends "
+            "on how long the folio is dead. In mix and churn, 'kernel' alone pays for the page "
+            "allocator: compare the others with 'cas'."
+        )
+    return Suite("sweep", "protocols by workloads by threads", 10, 120, 20, blocks, notes=notes)
+
+
+def targets(_setting: Setting) -> Suite:
+    checked = [f"{protocol} check=1" for protocol in ("kernel", *ADDERS)]
+    subjects = ["kernel", "bare", "locked_bit_c", *ADDERS, *checked]
+    goals = [Goal(p, "kernel", n, least) for n, least in ((2, 1.5), (1, 1.0)) for p in ADDERS]
+    goals += [Goal("locked_bit", "locked_bit_c", n, 0.97) for n in (1, 2)]
+    goals += [Goal("locked_bit", "bare", n, 0.95) for n in (1, 2)]
+    goals += [Goal(subject, subject.split()[0], n, 0.4) for subject in checked for n in (1, 2)]
+    blocks = [_block("hot", n, "workload=hot", subjects) for n in (1, 2)]
+    notes = ["A target is met if its whole interval reaches it, and missed if none of it does."]
+    title = "the speed that this project asks of itself"
+    return Suite("targets", title, 30, 80, 10, blocks, goals, notes)
+
+
+def costs(setting: Setting) -> Suite:
+    plain = ("kernel", "cas", *ADDERS)
+    guarded = (*plain, *(f"{protocol} guard=1" for protocol in ADDERS))
+    blocks = [_block("last put", 1, "workload=last_put", plain)]
+    for n in setting.racing:
+        lost = ["lost_claims_per_free"]
+        blocks.append(_block("last puts against getters", n, "workload=churn", plain[1:], lost))
+    blocks += [_block("failed get", n, "workload=failed_get", guarded) for n in setting.few]
+    for protocol in ADDERS:
+        resets = {"never reset": "rearm=frozen", "always reset": "rearm=brink"}
+        keys = f"workload=failed_get protocol={protocol}"
+        blocks.append(_block(f"reset, {protocol}", 1, keys, resets, ["resets_per_op"]))
+    for protocol in ADDERS:
+        guards = {"no guard": "guard=0", "guard": "guard=1"}
+        keys = f"workload=hot protocol={protocol}"
+        blocks += [_block(f"guard, {protocol}", n, keys, guards) for n in setting.few]
+    for n in setting.racing:
+        # A freeze that never succeeds is an answer here, and not a missing race.
+        success = ["freeze_success", "freezes_per_s"]
+        blocks.append(_block("freeze under load", n, "workload=freeze", guarded, success, False))
+    notes = [
+        "lost/free: claims lost for each free. Handoff repeats its put once for each.",
+        "Under load, one thread freezes and the others get. The rate is of successful gets, and "
+        "frozen% is the share of freezes that succeeded.",
+    ]
+    if setting.machine == "uml":
+        notes.append(
+            "UML makes every acquire load and release store a full fence, so the guard and an "
+            "unfreeze cost more than on x86-64."
+        )
+    title = "the claim, failed gets, the reset, the guard, freezing"
+    return Suite("costs", title, 10, 100, 20, blocks, notes=notes)
+
+
+def scale(setting: Setting) -> Suite:
+    duration = setting.duration_ms or 1000
+    longer = f"duration_ms={10 * duration}"
+    sizes = {
+        "default": (1, ""),
+        "10 x folios": (1, "folios=10"),
+        "10 x threads": (10, ""),
+        "10 x duration": (1, longer),
+        "10 x all three": (10, f"folios=10 {longer}"),
+        "10000 folios": (1, "folios=10000"),
+    }
+    cases = [
+        Case(name, times * setting.cpus, f"workload=mix {keys}".strip(), "footprint")
+        for name, (times, keys) in sizes.items()
+    ]
+    block = Block("mix, checked", cases, ["wall_ns", "memory_bytes", "peak_bytes"], False)
+    notes = [
+        "wall: the whole write to 'run'. own: what the module says it allocated. peak: how far "
+        "the kernel's free pages fell, which includes the threads' stacks."
+    ]
+    return Suite(
+        "scale", "time and memory at ten times the defaults", 3, duration, 0, [block], notes=notes
+    )
+
+
+def _each_kernel(setting: Setting, workload: str, words: str, *extras: str) -> list[Block]:
+    program = "module" if "=" in words else "user"
+    return [
+        Block(workload, [Case(k, n, words, program, k) for k in setting.kernels], list(extras))
+        for n in setting.few
+    ]
+
+
+def _boots(name: str, title: str, repeats: int, blocks: list[Block], notes: list[str]) -> Suite:
+    return Suite(name, title, repeats, 150, 30, blocks, notes=notes, alternate=True)
+
+
+def reads(setting: Setting) -> Suite:
+    blocks = []
+    for fs in ("tmpfs", "ramfs"):
+        keys = f"workload=read check=0 fs={fs} pages=1 via=read pattern=same"
+        blocks += _each_kernel(setting, f"{fs}, in the kernel", keys)
+        blocks += _each_kernel(setting, f"{fs}, pread by processes", f"pread processes {fs}")
+        blocks += _each_kernel(setting, f"{fs}, pread by threads", f"pread threads {fs}")
+    notes = ["A tmpfs read also takes the folio lock. A ramfs read takes only the reference."]
+    if setting.machine == "uml":
+        notes.append(
+            "On UML a system call costs many times what a read does, and the threads of one "
+            "process take turns. The pread rows can show a large regression, but not a gain from "
+            "less contention: the rows in the kernel can."
+        )
+    return _boots(
+        "reads", "64 bytes at offset 0 of one file, kernel against kernel", 20, blocks, notes
+    )
+
+
+def piggin(setting: Setting) -> Suite:
+    cold_mib = setting.cold_mib
+    look = "workload=read check=0 fs=ramfs via=lookup"
+    spread = 64 * max(setting.few)
+    same = _each_kernel(setting, "lookup, same page", f"{look} pages=1 pattern=same")
+    own = _each_kernel(setting, "lookup, different pages", f"{look} pages={spread} pattern=own")
+    cold = _each_kernel(
+        setting, "lookup, cold", f"{look} pages={cold_mib * PAGES_PER_MIB} pattern=sweep"
+    )
+    for block in same:
+        if block.threads == 1:
+            block.workload = "lookup, hot"
+    blocks = [
+        *same,
+        *(block for block in own if block.threads != 1),
+        cold[0],
+        *_each_kernel(setting, "page faults", "fault processes ramfs"),
+        *_each_kernel(setting, "munmap", "munmap processes ramfs"),
+        # Last, since it leaves memory full.
+        *_each_kernel(setting, "reclaim", "reclaim processes ext2", "reclaimed_per_op"),
+    ]
+    notes = [
+        f"Cold lookups walk a file of {cold_mib} MiB. Faults, munmap and reclaim run in user "
+        "space, and their operation is one page."
+    ]
+    if setting.machine == "uml":
+        notes.append(
+            "On UML, faults and munmap are mostly the host's work on its own page tables, which "
+            "hides a small change in the guest's."
+        )
+    return _boots("piggin", "Piggin's six, and munmap, kernel against kernel", 10, blocks, notes)
+
+
+def switch(_setting: Setting) -> Suite:
+    blocks = []
+    for kernel, fixed in (("locked_bit", "locked_bit_c"), ("handoff", "handoff")):
+        subjects = {"compiled in": f"protocol={fixed}", "chosen at boot": "protocol=kernel"}
+        for workload, n in (("hot", 1), ("hot", 2), ("last_put", 1), ("failed_get", 1)):
+            block = _block(f"{kernel}, {workload}", n, f"workload={workload}", subjects)
+            for case in block.cases:
+                case.kernel = kernel
+            blocks.append(block)
+    notes = [
+        "The patched kernel's own functions, against the module's copy of the same protocol, "
+        "which has no switch."
+    ]
+    return Suite(
+        "switch", "the price of choosing the protocol at boot", 15, 80, 10, blocks, notes=notes
+    )
+
+
+SUITES: dict[str, Callable[[Setting], Suite]] = {
+    suite.__name__: suite for suite in (targets, sweep, costs, scale, reads, piggin, switch)
+}

@@ -1,0 +1,117 @@
+# SPDX-License-Identifier: GPL-2.0
+"""From samples to the figures that tables, CSV and plots show."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from statistics import fmean, median
+
+from ..errors import Exit
+from . import stats
+from .model import Bench, Block, Case, Goal, Suite
+from .stats import Interval
+
+# A figure, as one counter over the sum of others.
+SHARES = {
+    "retries_per_op": ("cas_retries", ["ops"]),
+    "resets_per_op": ("resets", ["ops"]),
+    "lost_claims_per_free": ("lost_claims", ["frees"]),
+    "freeze_success": ("freezes", ["freezes", "failed_freezes"]),
+    "freezes_per_s": ("freezes", ["seconds"]),
+    "reclaimed_per_op": ("reclaimed", ["ops"]),
+}
+GAUGES = ("p50_ns", "p99_ns", "memory_bytes", "peak_bytes", "wall_ns")
+FIGURES = ("ns_per_op", "fairness", *SHARES, *GAUGES)
+
+
+@dataclass(frozen=True)
+class Row:
+    case: Case
+    rate: Interval | None
+    """Operations a second, of all threads together."""
+    ratio: Interval | None
+    figures: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Change:
+    """One case in two saved results."""
+
+    suite: str
+    block: Block
+    old: Row
+    new: Row
+    ratio: Interval | None
+
+
+def _rates(case: Case) -> list[float]:
+    return [sample.rate for sample in case.samples]
+
+
+def ratio(case: Case, baseline: Case, confidence: float) -> Interval | None:
+    if case is baseline or not (case.samples and baseline.samples):
+        return None
+    return stats.paired(_rates(case), _rates(baseline), confidence)
+
+
+def row(case: Case, baseline: Case, confidence: float) -> Row:
+    if not case.samples:
+        return Row(case, None, None, {})
+    rate = stats.mean(_rates(case), confidence)
+    figures = {"ns_per_op": case.samples[0].workers * 1e9 / rate.value}
+    if case.samples[0].workers > 1:
+        figures["fairness"] = fmean(sample.fairness for sample in case.samples)
+    totals: defaultdict[str, float] = defaultdict(float)
+    for sample in case.samples:
+        own = {"ops": sample.ops, "seconds": sample.elapsed_ns / 1e9}
+        for name, amount in (sample.counters | own).items():
+            totals[name] += amount
+    for name, (part, whole) in SHARES.items():
+        if part in totals and (count := sum(totals.get(counter, 0) for counter in whole)):
+            figures[name] = totals[part] / count
+    for name in GAUGES:
+        if values := [sample.gauges[name] for sample in case.samples if name in sample.gauges]:
+            figures[name] = median(values)
+    return Row(case, rate, ratio(case, baseline, confidence), figures)
+
+
+def rows(block: Block, confidence: float) -> list[Row]:
+    return [row(case, block.cases[0], confidence) for case in block.cases]
+
+
+def judge(suite: Suite, goal: Goal, confidence: float) -> tuple[Interval | None, str]:
+    """The goal's ratio, and whether its whole interval reaches the goal."""
+    cases = {case.subject: case for case in suite.cases if case.threads == goal.threads}
+    found = None
+    if {goal.subject, goal.baseline} <= cases.keys():
+        found = ratio(cases[goal.subject], cases[goal.baseline], confidence)
+    return found, found.against(goal.least) if found else "not measured"
+
+
+def changes(old: Bench, new: Bench, confidence: float) -> tuple[list[Change], int]:
+    """The cases that both have, and the number that only one has."""
+
+    def index(bench: Bench) -> dict[tuple[str, str, str, int], tuple[Block, Case]]:
+        return {
+            (suite.name, block.workload, case.subject, case.threads): (block, case)
+            for suite in bench.suites
+            for block in suite.blocks
+            for case in block.cases
+        }
+
+    before, after = index(old), index(new)
+    found = []
+    for key, (block, case) in after.items():
+        if key in before:
+            was = before[key][1]
+            both = case.samples and was.samples
+            change = stats.unpaired(_rates(case), _rates(was), confidence) if both else None
+            sides = row(was, was, confidence), row(case, case, confidence)
+            found.append(Change(key[0], block, *sides, change))
+    return found, len(before.keys() ^ after.keys())
+
+
+def status(bench: Bench) -> Exit:
+    failures = {case.failure for suite in bench.suites for case in suite.cases}
+    if "violation" in failures:
+        return Exit.FAIL
+    return Exit.INCONCLUSIVE if "inconclusive" in failures else Exit.PASS

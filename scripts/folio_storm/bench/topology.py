@@ -1,0 +1,64 @@
+# SPDX-License-Identifier: GPL-2.0
+"""The order in which threads take CPUs, and the thread counts that are worth a measurement."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+SYSFS = Path("/sys/devices/system/cpu")
+# However large the machine, so that the time of a sweep is bounded.
+MOST_POINTS = 12
+
+
+class Place(NamedTuple):
+    """Sorts as threads are placed: the cores of a socket, the other sockets, SMT siblings."""
+
+    sibling: int
+    socket: int
+    cpu: int
+
+
+def places(cpus: Iterable[int] | None = None, sysfs: Path = SYSFS) -> list[Place]:
+    """`cpus`, or those that this process may use, in the order in which threads take them."""
+
+    def read(cpu: int, name: str, otherwise: int) -> str:
+        try:
+            return (sysfs / f"cpu{cpu}/topology/{name}").read_text()
+        except OSError:
+            return str(otherwise)
+
+    found = []
+    siblings: Counter[str] = Counter()
+    for cpu in sorted(os.sched_getaffinity(0) if cpus is None else cpus):
+        # Not core_id, which may repeat among the dies of one socket.
+        core = read(cpu, "thread_siblings_list", cpu)
+        found.append(Place(siblings[core], int(read(cpu, "physical_package_id", 0)), cpu))
+        siblings[core] += 1
+    return sorted(found)
+
+
+def boundaries(order: Sequence[Place]) -> dict[int, str]:
+    """What begins with the thread of each number, counting from 1."""
+    marks = {}
+    for number, (last, place) in enumerate(pairwise(order), 2):
+        if place.sibling != last.sibling:
+            marks[number] = "SMT" if place.sibling == 1 else f"SMT {place.sibling + 1}"
+        elif place.socket != last.socket and not place.sibling:
+            marks[number] = f"socket {len({p.socket for p in order[:number]})}"
+    return marks
+
+
+def thread_counts(cpus: int, marks: dict[int, str]) -> list[int]:
+    """Every count on a small machine. On a large one: the ends, the boundaries, then gaps."""
+    # The second socket and SMT matter most, if there are too many boundaries for all.
+    edges = sorted(marks, key=lambda number: marks[number] not in ("socket 2", "SMT"))[:3]
+    chosen = {1, min(2, cpus), cpus, *edges, *(number - 1 for number in edges)}
+    while len(chosen) < min(cpus, MOST_POINTS):
+        known = sorted(chosen)
+        gaps = [(low, high) for low, high in pairwise(known) if high - low > 1]
+        low, high = max(gaps, key=lambda gap: gap[1] / gap[0])
+        chosen.add(max(low + 1, round((low * high) ** 0.5)))
+    return sorted(chosen)

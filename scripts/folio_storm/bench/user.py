@@ -1,0 +1,73 @@
+# SPDX-License-Identifier: GPL-2.0
+"""The user-space program: building it, and running it in a guest."""
+
+import json
+import shlex
+import shutil
+from collections.abc import Sequence
+from functools import cache as memoize
+from pathlib import Path
+
+from .. import agent, apt, cache, results, toolchain
+from ..errors import RefusedError
+from ..guest import DEBUGFS, TIMEOUT, Guest
+from ..kernel import DATA
+from ..results import Result
+from ..steps import step
+
+CRATE = DATA / "userbench"
+# For a guest only, where /tmp and the RAM disk are its own. On ext2, holes are in the page cache.
+MOUNTS = {
+    "tmpfs": "mount -t tmpfs none {0}",
+    "ramfs": "mount -t ramfs none {0}",
+    "ext2": "mke2fs -qF -t ext2 -b 4096 -O large_file /dev/ram0 && mount -t ext2 /dev/ram0 {0}",
+}
+
+
+@memoize
+def program() -> Path:
+    def build(into: Path) -> None:
+        objects = cache.directory("cargo")
+        cargo = ["cargo", "build", "--release", "--locked", "--target-dir", str(objects)]
+        step("building the user-space benchmarks", cargo, env=toolchain.environment(), cwd=CRATE)
+        shutil.copy(objects / "release/userbench", into)
+
+    sources = sorted([*CRATE.glob("Cargo.*"), *CRATE.glob("src/*.rs")])
+    key = cache.digest([file.read_bytes() for file in sources], toolchain.versions())
+    return cache.once(cache.directory("tools") / f"userbench-{key}", build) / "userbench"
+
+
+def prepare(words: Sequence[str]) -> None:
+    """Build and install what these cases need, so that none of it runs beside a measurement."""
+    program()
+    if any(case.endswith("ext2") for case in words):
+        apt.install(["e2fsprogs"])
+
+
+def _run(guest: Guest, arguments: Sequence[object], timeout: float, first: str = ":") -> Result:
+    root = "" if guest.target.machine == "host" else agent.HOST_ROOT
+    command = shlex.join([f"{root}{program()}", *map(str, arguments)])
+    done = guest.sh(f"{first} && exec {command}", TIMEOUT + timeout)
+    if done.status:
+        raise RefusedError(0, " ".join(done.stderr.split()) or f"exit status {done.status}")
+    result: Result = json.loads(done.stdout)
+    return result
+
+
+def run(guest: Guest, words: str, cpus: Sequence[int], warmup_ms: int, duration_ms: int) -> Result:
+    """`words` name a benchmark, `threads` or `processes`, and a file system."""
+    name, mode, fs = words.split()
+    where = f"/tmp/.userbench-{fs}"
+    mount = f"{{ [ -d {where} ] || {{ mkdir {where} && {MOUNTS[fs].format(where)}; }}; }}"
+    arguments = [name, mode, where, ",".join(map(str, cpus)), warmup_ms, duration_ms]
+    # On UML a program's host process stays on the host CPU on which it was started.
+    first = f"{mount} && taskset -pc {cpus[0]} $$ >/dev/null"
+    return _run(guest, arguments, (warmup_ms + duration_ms) / 1000, first)
+
+
+def watched_storm(guest: Guest, line: str, seconds: float) -> Result:
+    """The module's result, with `wall_ns` and `peak_bytes` added."""
+    watched = _run(guest, ["footprint", f"{DEBUGFS}/run", f"{line}\n"], seconds)
+    result: Result = json.loads(guest.read("result")) | watched
+    results.record(guest.folder, result)
+    return result

@@ -1,0 +1,231 @@
+# SPDX-License-Identifier: GPL-2.0
+"""folio-storm bench"""
+
+import argparse
+import shlex
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+from .. import machines, results, target, venv
+from ..bench import runner, saved, summary, text, topology
+from ..bench.model import Bench, Machine, Suite
+from ..bench.suites import SUITES, Setting
+from ..errors import Exit, UsageError
+from ..kernel import Kernel
+from ..steps import say
+from ..target import PATCHED, Target, positive
+
+HELP = "measure protocols or kernels against each other, with confidence intervals"
+
+# The module's keys that a benchmark sets itself, and the option to use for each.
+OURS = {
+    "protocol": "--protocols",
+    "workload": "--workloads",
+    "threads": "--threads",
+    "duration_ms": "--duration",
+    "warmup_ms": "--warmup",
+    "cpus": "taskset on this command",
+}
+
+
+def _names(words: str) -> list[str]:
+    names = words.split(",")
+    if not all(name.isidentifier() for name in names):
+        raise argparse.ArgumentTypeError(f"'{words}' is not a list of names with commas between")
+    return list(dict.fromkeys(names))
+
+
+def _counts(words: str) -> list[int]:
+    return sorted(set(map(positive, words.split(","))))
+
+
+def _milliseconds(word: str) -> int:
+    return 0 if word == "0" else positive(word)
+
+
+def _confidence(word: str) -> float:
+    try:
+        if 50 <= float(word) < 100:
+            return float(word) / 100
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"'{word}' is not a percentage from 50 to below 100")
+
+
+def _printable(words: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in words)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "words",
+        nargs="*",
+        metavar="SUITE|KEY=VALUE",
+        help=f"any of {', '.join(SUITES)} (default: sweep), and more keys for the sweep's storms",
+    )
+    add = parser.add_argument_group("what to measure").add_argument
+    add("--protocols", type=_names, metavar="A,B", help="of the sweep; the first is the baseline")
+    add("--workloads", type=_names, metavar="A,B", help="of the sweep")
+    add("--threads", type=_counts, metavar="N,N", help="(default: from 1 to every CPU)")
+    add("--repeats", type=positive, metavar="N", help="runs of each case (default: the suite's)")
+    add("--duration", type=positive, metavar="MS", help="of each run (default: the suite's)")
+    add("--warmup", type=_milliseconds, metavar="MS", help="before each (default: the suite's)")
+    add("--baseline-kdir", type=target.existing, metavar="DIR", help="to compare --kdir with")
+    add("--confidence", type=_confidence, metavar="PERCENT", help="of intervals (default: 95)")
+    add("--label", type=_printable, help="a title for the tables and plots")
+    add = parser.add_argument_group("saved results").add_mutually_exclusive_group().add_argument
+    add("--show", type=Path, metavar="SAVED", help="make the tables, CSV and plots again")
+    add("--compare", type=Path, nargs=2, metavar=("OLD", "NEW"), help="set two side by side")
+    target.add_arguments(parser)
+
+
+def choose_machine(args: argparse.Namespace) -> Target:
+    """KVM if it works, else UML, which also runs kernel code natively."""
+    chosen = Target.from_args(args)
+    if args.machine or args.emulate:
+        return chosen
+    if args.kdir:
+        return replace(chosen, machine="uml" if Kernel(args.kdir).arch == "um" else "vng")
+    return replace(chosen, machine="uml") if machines.emulated(chosen) else chosen
+
+
+def rivals(chosen: Target, baseline_kdir: Path | None) -> dict[str, Target]:
+    """The kernels to boot in turn, the baseline first."""
+    if chosen.kdir or baseline_kdir:
+        if not (chosen.kdir and baseline_kdir):
+            raise UsageError("to compare built kernels, give both --baseline-kdir and --kdir")
+        return {"baseline": replace(chosen, kdir=baseline_kdir), "kdir": chosen}
+    stock = replace(chosen, kernel="stock", patches=())
+    if chosen == stock:
+        return {name: replace(stock, kernel=name) for name in ("stock", *PATCHED)}
+    found = {"stock": stock, chosen.kernel: replace(chosen, patches=())}
+    return found | {"patched": chosen} if chosen.patches else found
+
+
+def plan(
+    args: argparse.Namespace, chosen: Target, machine: Machine
+) -> tuple[list[Suite], dict[str, Target]]:
+    keys = [word for given in args.words for word in given.split() if "=" in word]
+    names = [word for given in args.words for word in given.split() if "=" not in word] or ["sweep"]
+    for name in set(names) - SUITES.keys():
+        raise UsageError(f"there is no suite '{name}': choose from {', '.join(SUITES)}")
+    for key in {word.partition("=")[0].lower() for word in keys} & OURS.keys():
+        raise UsageError(f"bench sets '{key}' itself: use {OURS[key]}")
+    if (keys or args.protocols or args.workloads) and "sweep" not in names:
+        raise UsageError("keys, --protocols and --workloads are for the sweep only")
+    if args.repeats == 1:
+        raise UsageError("--repeats must be at least 2: one run has no interval")
+    booting = {"reads", "piggin"} & set(names)
+    if chosen.machine == "host" and (booting or "switch" in names):
+        raise UsageError("reads, piggin and switch boot kernels, which --machine host cannot")
+    if args.baseline_kdir and not booting:
+        raise UsageError("--baseline-kdir is for the suites reads and piggin")
+
+    kernels = rivals(chosen, args.baseline_kdir) if booting else {}
+    cpus = len(machine.cpus) if chosen.machine == "host" else chosen.cpu_count
+    marks = {first: name for name, first in machine.boundaries.items()}
+    setting = Setting(
+        machine=chosen.machine,
+        cpus=cpus,
+        memory_mib=chosen.memory,
+        sweep=args.threads or topology.thread_counts(cpus, marks),
+        few=args.threads or sorted({1, min(2, cpus), cpus}),
+        kernels=list(kernels),
+        protocols=args.protocols or (),
+        workloads=args.workloads or (),
+        keys=keys,
+        duration_ms=args.duration,
+    )
+    suites = [SUITES[name](setting) for name in dict.fromkeys(names)]
+    for suite in suites:
+        suite.repeats = args.repeats or suite.repeats
+        suite.duration_ms = args.duration or suite.duration_ms
+        suite.warmup_ms = suite.warmup_ms if args.warmup is None else args.warmup
+    if "switch" in names:
+        if booting and (chosen.patches or chosen.kdir):
+            raise UsageError("with --patch or --kdir, run switch by itself")
+        kernels = {name: replace(chosen, kernel=name) for name in PATCHED} | kernels
+    return suites, kernels | {"": chosen}
+
+
+def _publish(bench: Bench, suite: Suite, folder: Path) -> None:
+    from ..bench import plots
+
+    saved.save(bench, folder)
+    (folder / "bench.txt").write_text(text.bench_text(bench) + "\n", encoding="utf-8")
+    plots.suite(suite, bench, folder)
+
+
+def _measure(args: argparse.Namespace) -> int:
+    chosen = choose_machine(args)
+    machine = runner.machine(chosen)
+    suites, kernels = plan(args, chosen, machine)
+    folder = results.folder("bench", args.results)
+    if (folder / saved.NAME).exists():
+        raise UsageError(f"'{folder}' holds a benchmark already: choose another --results")
+    venv.require("scipy", "matplotlib")
+    command = _printable(shlex.join(["folio-storm", *sys.argv[1:]]))
+    today = time.strftime("%Y-%m-%d")
+    bench = Bench(args.label or "", command, today, args.confidence or 0.95, machine)
+    bencher = runner.Runner(machine, kernels, folder)
+    bencher.prepare(suites)
+    for suite in suites:
+        bencher.measure(suite)
+        # Each as it ends, so that an interruption loses only the last.
+        bench.suites.append(suite)
+        _publish(bench, suite, folder)
+    return _conclude(bench, folder, args.json)
+
+
+def _conclude(bench: Bench, folder: Path, as_json: bool) -> int:
+    if as_json:
+        results.emit(saved.document(bench))
+    else:
+        print(text.bench_text(bench))
+    say(f"the table, JSON, CSV and plots are in {folder}")
+    return summary.status(bench)
+
+
+def _show(args: argparse.Namespace) -> int:
+    bench = saved.load(args.show)
+    bench.confidence = args.confidence or bench.confidence
+    bench.label = bench.label if args.label is None else args.label
+    folder = results.folder("bench", args.results)
+    venv.require("scipy", "matplotlib")
+    for suite in bench.suites:
+        _publish(bench, suite, folder)
+    return _conclude(bench, folder, args.json)
+
+
+def _compare(args: argparse.Namespace) -> int:
+    old, new = map(saved.load, args.compare)
+    venv.require("scipy", "matplotlib")
+    from ..bench import plots
+
+    confidence = args.confidence or new.confidence
+    changes, unmatched = summary.changes(old, new, confidence)
+    if not changes:
+        raise UsageError("the two results have no case in common")
+    folder = results.folder("compare", args.results)
+    records = saved.change_records(changes, old.machine.emulated or new.machine.emulated)
+    table = text.comparison(old, new, changes, unmatched, confidence)
+    saved.write_csv(folder / "compare.csv", records)
+    (folder / "compare.txt").write_text(table + "\n", encoding="utf-8")
+    plots.comparison(old, new, changes, folder)
+    if args.json:
+        for record in records:
+            results.emit(record)
+    else:
+        print(table)
+    return Exit.PASS
+
+
+def main(args: argparse.Namespace) -> int:
+    if not (args.show or args.compare):
+        return _measure(args)
+    measuring = ("words", "protocols", "workloads", "threads", "repeats", "duration", "machine")
+    if any(getattr(args, name) for name in measuring):
+        raise UsageError("--show and --compare measure nothing: drop the suites and their options")
+    return _show(args) if args.show else _compare(args)

@@ -1,0 +1,55 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Benchmarks from user space. The result is JSON, with the field names of the module's.
+
+mod crew;
+mod footprint;
+mod sys;
+mod work;
+
+use std::{
+    env,
+    io::{Error, Result},
+    path::Path,
+    process::ExitCode,
+    str::FromStr,
+    time::Duration,
+};
+
+const USAGE: &str = "usage: userbench pread|fault|reclaim|munmap threads|processes DIRECTORY \
+                     CPU,... WARMUP_MS DURATION_MS\n       userbench footprint FILE TEXT";
+
+fn number<T: FromStr>(word: &str) -> Result<T> {
+    word.parse()
+        .map_err(|_| Error::other(format!("'{word}' is not a number")))
+}
+
+fn run(words: &[&str]) -> Result<String> {
+    match *words {
+        ["footprint", file, text] => footprint::measure(Path::new(file), text),
+        [work, mode @ ("threads" | "processes"), directory, cpus, warmup, duration] => {
+            let plan = crew::Plan {
+                processes: mode == "processes",
+                cpus: cpus.split(',').map(number).collect::<Result<_>>()?,
+                warmup: Duration::from_millis(number(warmup)?),
+                duration: Duration::from_millis(number(duration)?),
+            };
+            work::run(work, Path::new(directory), &plan)
+        }
+        _ => Err(Error::other(USAGE)),
+    }
+}
+
+fn main() -> ExitCode {
+    let words: Vec<String> = env::args().skip(1).collect();
+    match run(&words.iter().map(String::as_str).collect::<Vec<_>>()) {
+        Ok(json) => {
+            println!("{json}");
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            eprintln!("userbench: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
