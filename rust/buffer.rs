@@ -67,7 +67,8 @@ impl Display for Refusal {
         match self.message.as_deref().map(core::str::from_utf8) {
             Some(Ok(message)) => f.write_str(message),
             _ if self.errno == ENOMEM => f.write_str("out of memory"),
-            _ => write!(f, "failed with {:?}", self.errno),
+            _ if self.errno == EINTR => f.write_str("a signal came before the run could start"),
+            _ => write!(f, "failed with errno {}", -self.errno.to_errno()),
         }
     }
 }

@@ -96,7 +96,7 @@
 //!
 //! A failed get does not prove the page dead: the next one may succeed on the handed-off reference.
 
-use super::{add_while, reset, Event, Order, Protocol, Word};
+use super::{add_while, locked_bit::rarely, reset, Event, Order, Protocol, Word};
 
 const OVERFLOW_ZONE: u32 = 0x8000_0000;
 const FROZEN_ZONE: u32 = 0xC000_0000;
@@ -166,12 +166,17 @@ impl Protocol for Handoff {
             return add_while(word, word.load(Order::Relaxed), n, fits);
         }
         let old = word.fetch_add(n, Order::Full);
-        is_live(old) || settle(word, old, n)
+        if is_live(old) {
+            return true;
+        }
+        rarely();
+        settle(word, old, n)
     }
 
     #[inline(always)]
     fn put(word: &impl Word, mut n: u32) -> bool {
         while word.fetch_sub(n, Order::Full) == n {
+            rarely();
             if word.cmpxchg(0, FROZEN, Order::Relaxed).is_ok() {
                 return true;
             }

@@ -14,6 +14,11 @@ const RESET_AT: u32 = 0xC000_0000;
 
 pub(crate) struct LockedBit;
 
+/// Marks a branch as `unlikely()` does in C, so that the fast path falls straight through.
+#[cold]
+#[inline]
+pub(crate) fn rarely() {}
+
 impl Protocol for LockedBit {
     const FROZEN: u32 = LOCKED;
     const RESET_AT: Option<u32> = Some(RESET_AT);
@@ -37,10 +42,12 @@ impl Protocol for LockedBit {
     fn try_get(word: &impl Word, n: u32) -> bool {
         let new = word.fetch_add(n, Order::Full).wrapping_add(n);
         if new & LOCKED != 0 {
+            rarely();
             reset(word, new, RESET_AT, LOCKED);
             return false;
         }
         if new == n {
+            rarely();
             word.note(Event::Revival);
         }
         true
@@ -51,6 +58,7 @@ impl Protocol for LockedBit {
         if word.fetch_sub(n, Order::Full) != n {
             return false;
         }
+        rarely();
         let claimed = word.cmpxchg(0, LOCKED, Order::Relaxed).is_ok();
         if !claimed {
             word.note(Event::LostClaim);
