@@ -1,0 +1,51 @@
+# SPDX-License-Identifier: GPL-2.0
+"""What the tests of the module share."""
+
+import json
+
+from folio_storm.guest import DEBUGFS
+
+PROTOCOLS = ["kernel", "cas", "locked_bit_c", "locked_bit", "mixed", "handoff", "guess"]
+
+
+def conclusive(guest, **keys):
+    """Storm for longer and longer until the race has happened: a busy host may delay it."""
+    for duration_ms in (100, 400, 2000, 10000, 30000):
+        result = guest.storm(duration_ms=duration_ms, **keys)
+        if result["verdict"] != "inconclusive":
+            break
+    return result
+
+
+def kinds(result):
+    return {violation["kind"] for violation in result["violations"]["list"]}
+
+
+def defects(result):
+    return {violation["defect"] for violation in result["violations"]["list"]}
+
+
+def assert_sound(result, *known):
+    """It passed, or showed nothing but the `known` defects."""
+    assert result["verdict"] in (("pass", "fail") if known else ("pass",)), result
+    assert result["violations"]["unknown"] == 0, result
+    assert defects(result) <= set(known), result
+
+
+def inherited(result):
+    """The defect that a storm with reuse may show under this result's protocol."""
+    protocol = result["params"]["protocol"]
+    speaks = result["kernel"]["protocol"] if protocol == "kernel" else protocol
+    return ["stolen_zero"] if speaks in ("locked_bit", "locked_bit_c", "mixed") else []
+
+
+def script(guest, text, **options):
+    """Run `text` in the module's directory, and return what it printed. It must succeed."""
+    wait = "wait_for_run() { until grep -q ^running status; do :; done; }"
+    done = guest.sh(f"set -e; cd {DEBUGFS}; {wait}\n{text}", **options)
+    assert done.status == 0, done
+    return done.stdout
+
+
+def last(guest):
+    return json.loads(guest.read("result"))

@@ -1,0 +1,179 @@
+# SPDX-License-Identifier: GPL-2.0
+"""The `replay` file, and every race in tests/races."""
+
+import errno
+import re
+from pathlib import Path
+
+import pytest
+from storms import PROTOCOLS, defects, kinds, last, script
+
+from folio_storm.errors import RefusedError
+
+RACES = Path(__file__).parent.parent / "races"
+STOLEN = (RACES / "stolen-zero.race").read_text()
+# The documented defect that each failing race shows. A caller's own bug has none.
+DEFECTS = {
+    "stolen-zero": "stolen_zero",
+    "overflow": "overflow",
+    "reset-erases-references": "overflow",
+    "free-page-at-zero": "raw_zero",
+    "increment-revives-frozen": "zero_is_dead",
+    "decrement-stops-at-zero": "zero_is_dead",
+    "failed-get-writes": "failed_get_writes",
+    "store-over-speculative-get": None,
+}
+
+
+def story(result):
+    """What must not depend on how the text was typed."""
+    steps = [{**step, "line": bool(step["line"])} for step in result["trace"]]
+    return result["verdict"], kinds(result), result["actors"], steps
+
+
+@pytest.mark.parametrize("path", sorted(RACES.glob("*.race")), ids=lambda path: path.stem)
+def test_race_gives_what_it_expects(guest, path):
+    text = path.read_text()
+    expect = dict(word.split("=") for word in re.search(r"^# expect (.*)", text, re.M)[1].split())
+    assert {"cas", "locked_bit", "locked_bit_c", "handoff"} <= set(expect)
+    speaks = guest.replay("kernel", text)["kernel"]["protocol"]
+    expect |= {"mixed": expect["locked_bit"], "guess": expect["cas"]}
+    # A patched kernel cannot be paused inside a put, so it cannot show every race.
+    if "pause" not in text or speaks == "cas":
+        expect.setdefault("kernel", expect[speaks])
+    for protocol, verdict in expect.items():
+        result = guest.replay(protocol, text)
+        if verdict == "pass":
+            assert result["verdict"] == "pass", result
+        else:
+            assert result["verdict"] == "fail", result
+            assert verdict in kinds(result) | {"fail"}, result
+            assert defects(result) == {DEFECTS[path.stem]}, result
+    assert story(guest.replay("locked_bit", text)) == story(guest.replay("locked_bit_c", text))
+
+
+def steps(result):
+    return [(s["actor"], s["op"], s["before"], s["after"], s["state"]) for s in result["trace"]]
+
+
+def test_the_trace_of_the_stolen_zero(guest):
+    frozen = 0x80000000
+    result = guest.replay("locked_bit", STOLEN)
+    assert steps(result) == [
+        ("A", "put_own pause", 1, 0, "paused"),
+        ("B", "try_get", 0, 1, "done"),
+        ("B", "put", 1, frozen, "done"),
+        ("C", "alloc order=1", frozen, 1, "done"),
+        ("C", "put_own pause", 1, 0, "paused"),
+        ("A", "resume", 0, frozen, "done"),
+        ("C", "resume", frozen, frozen, "done"),
+    ]
+    [violation] = result["violations"]["list"]
+    assert (violation["line"], violation["thread"]) == (result["trace"][5]["line"], 0)
+    assert all(guest.replay("locked_bit", STOLEN)["trace"] == result["trace"] for _ in range(20))
+
+
+def test_handoff_skips_what_depends_on_the_theft(guest):
+    states = [step[4] for step in steps(guest.replay("handoff", STOLEN))]
+    assert states == ["paused", "done", "skipped", "skipped", "skipped", "done", "skipped"]
+
+
+def test_a_pause_counts_accesses_and_the_end_closes_the_books(guest):
+    race = "start 3\nholds A 1\nA try_get pause\nB try_get\nA resume pause\nC try_get pause=2\n"
+    result = guest.replay("cas", race)
+    assert result["verdict"] == "pass"
+    assert result["counters"]["cas_retries"] == 2
+    assert steps(result)[2:] == [
+        ("A", "resume pause", 4, 4, "paused"),
+        ("C", "try_get pause=2", 4, 5, "paused"),
+        ("A", "resume", 5, 6, "done"),
+        ("C", "resume", 6, 6, "done"),
+        ("A", "put 2", 6, 4, "done"),
+        ("B", "put", 4, 3, "done"),
+        ("C", "put", 3, 2, "done"),
+        ("others", "put 2", 2, 0, "done"),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("race", "kind"),
+    [
+        ("start 1\nholds A 1\nA dec", "leak"),
+        ("start 1\nholds A 1\nA put\nA read", "use_after_free"),
+        ("start 2\nholds A 1\nholds B 1\nA put 2", "lost_reference"),
+        ("start 2\nholds A 1\nholds B 1\nA freeze 2", "freeze_while_shared"),
+        ("start 1\nholds A 1\nB try_get\nB read\nA write", "stale_payload"),
+        ("start frozen\nholds A 1\nB get", "get_on_frozen"),
+        ("start free\nA get\nA put", "double_free"),
+    ],
+)
+def test_a_callers_mistake_is_reported_and_harms_nothing(guest, race, kind):
+    assert kind in kinds(guest.replay("cas", race))
+    assert all(guest.replay(protocol, race)["verdict"] == "fail" for protocol in PROTOCOLS)
+
+
+@pytest.mark.parametrize(
+    ("race", "says"),
+    [
+        ("A put", "line 2: 'A': a 'start' line must come before this"),
+        ("start 0", "line 2: '0': start takes a count"),
+        ("start 1\nstart 1", "line 3: 'start': this line is given twice"),
+        ("start 1\n\nA grab", "line 4: 'grab': unknown operation; choose from try_get get"),
+        ("start 1\nholds A 2", "line 3: 'holds': the holders have more references"),
+        ("start 1\nA put\nholds A 1", "line 4: 'holds': this must come before the first step"),
+        ("start 1\nA put 0", "line 3: '0': a count must be a whole number from 1"),
+        ("start 1\nA put 1 2", "line 3: '2': nothing more fits on this line"),
+        ("start 1\nA unfreeze", "line 3: 'unfreeze': a count must follow"),
+        ("start 1\nA alloc order=30", "line 3: '30': order must be"),
+        ("start 1\nA put pause\nA put", "line 4: 'A': this actor is paused"),
+        ("start 1\nA read pause", "line 3: 'read': it makes no access"),
+        ('start 1\n"A put', "line 3: '\\\"A': an actor's name is"),
+        ("start 1\n" + "".join(f"a{n} read\n" for n in range(17)), "line 19: 'a16': a race has"),
+        ("start 1\n" + "A read\n" * 1025, "line 1027: a race has at most 1024 steps"),
+        ("bug no_claim\nstart 1", "'no_claim': cannot be planted in protocol cas"),
+    ],
+    ids=lambda value: ascii(value[:28]),
+)
+def test_a_malformed_race_gets_its_line_and_cause(guest, race, says):
+    before = guest.replay("cas", STOLEN)
+    with pytest.raises(RefusedError) as refusal:
+        guest.replay("cas", race)
+    assert refusal.value.errno == errno.EINVAL
+    assert says in guest.read("error")
+    assert last(guest) == before
+
+
+LINE_BY_LINE = 'while read -r line || [ -n "$line" ]; do printf "%s\\n" "$line"; done < /tmp/race'
+WAYS = ["cat /tmp/race", LINE_BY_LINE, "dd if=/tmp/race bs=512 status=none"]
+
+
+@pytest.mark.parametrize(
+    "retype",
+    [
+        lambda text: text.strip(),
+        lambda text: "\ufeff" + text.replace("\n", "\r\n"),
+        lambda text: text.replace(" ", " \t").replace("\n", " \n\n\t"),
+        lambda text: text.swapcase().replace(" 1", " 0x1"),
+        lambda text: text.replace("B try_get", f"#{'.' * (506 - text.index('B try'))}\nB try_get"),
+    ],
+    ids=["no newline", "BOM and CRLF", "space", "case and hex", "cut in mid-word"],
+)
+def test_races_as_people_save_them(guest, retype):
+    expected = story(guest.replay("locked_bit", STOLEN))
+    for way in WAYS:
+        guest.replay("cas", "start 1")
+        text = f"cat > /tmp/race; {{ /bin/echo protocol locked_bit; {way}; }} > replay"
+        script(guest, text, stdin=retype(STOLEN).encode())
+        assert story(last(guest)) == expected
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_a_race_that_goes_wrong_late_leaves_the_old_result(guest, way):
+    before = guest.replay("cas", STOLEN)
+    # It ends where a block does, so that only close() can tell that nothing follows.
+    race = "protocol cas\nstart 1\nA put\n".ljust(506, "\n") + "A grab"
+    script(
+        guest, f"cat > /tmp/race; if ({way} || exit) > replay; then exit 1; fi", stdin=race.encode()
+    )
+    assert "'grab': unknown operation" in guest.read("error")
+    assert last(guest) == before
