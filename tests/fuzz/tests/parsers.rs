@@ -1,0 +1,183 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Seeded mutation fuzzing of the module's own parsers. A panic here is an oops there.
+//!
+//! `FOLIO_STORM_SEED` and `FOLIO_STORM_CASES` choose another or a longer run.
+
+#[allow(dead_code)]
+#[path = "../../../rust/text/mod.rs"]
+mod text;
+
+use fastrand::Rng;
+use std::{env, fs, panic};
+use text::{
+    params::{repeats_a_key, Key, Kind, Request},
+    race::{Race, Step, MAX_ACTORS, MAX_STEPS},
+    Fault, Vocabulary,
+};
+
+const WORDS: Vocabulary = Vocabulary {
+    protocols: &["kernel", "cas", "locked_bit"],
+    workloads: &["hot", "churn"],
+    bugs: &["none", "no_claim"],
+    max_order: 9,
+};
+
+#[rustfmt::skip]
+const TOKENS: &[&[u8]] = &[
+    b"\n", b"\r", b" ", b"=", b"#", b",", b"-", b"0", b"0x", b"1", b"\0", b"\xef\xbb\xbf", b"\xc2",
+    b"4294967295", b"4294967296", b"18446744073709551616", b"8191", b"0-8191", b"pause", b"resume",
+    b"raw=", b"order=", b"holds A 1\n", b"start ", b"free", b"frozen", b"brink", b"guard\n",
+];
+
+fn requests() -> Vec<Vec<u8>> {
+    let every_key = Key::ALL.iter().map(|&key| match key.kind(&WORDS) {
+        Kind::Number(_, max) => format!("{}={max}\n", key.name()),
+        Kind::Flag => format!("{}=1\n", key.name()),
+        Kind::Choice(names) => format!("{}={}\n", key.name(), names[names.len() - 1]),
+        Kind::CpuList => format!("{}=0,2-5\n", key.name()),
+    });
+    let short = "protocol=cas threads=0x10 cpus=3-4,1 # why\n";
+    vec![every_key.collect::<String>().into(), short.into()]
+}
+
+fn races() -> Vec<Vec<u8>> {
+    let folder = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../races")).unwrap();
+    let mut paths: Vec<_> = folder.map(|entry| entry.unwrap().path()).collect();
+    paths.retain(|path| path.is_file());
+    paths.sort();
+    let race = |path| [b"protocol cas\n".to_vec(), fs::read(path).unwrap()].concat();
+    paths.into_iter().map(race).collect()
+}
+
+fn mutate(rng: &mut Rng, corpus: &[Vec<u8>]) -> Vec<u8> {
+    let mut text = rng.choice(corpus).unwrap().clone();
+    for _ in 0..rng.usize(1..4) {
+        let at = rng.usize(..=text.len());
+        let end = text.len().min(at + rng.usize(..12));
+        let other = rng.choice(corpus).unwrap();
+        let from = rng.usize(..other.len());
+        let piece = &other[from..other.len().min(from + rng.usize(..40))];
+        let insert = match rng.u32(..200) {
+            0 => piece.repeat(rng.usize(..3000)),
+            1..40 => vec![rng.u8(..)],
+            40..80 => piece.to_vec(),
+            80..100 => Vec::new(),
+            _ => rng.choice(TOKENS).unwrap().to_vec(),
+        };
+        text.splice(at..if rng.bool() { at } else { end }, insert);
+    }
+    text
+}
+
+/// The same text as another person would type or save it.
+fn retype(rng: &mut Rng, text: &[u8]) -> Vec<u8> {
+    let mut retyped = b"\xef\xbb\xbf".to_vec();
+    for &byte in text {
+        match byte {
+            b'\n' => retyped.extend(b"\r\n"),
+            b' ' => retyped.extend(rng.choice(["\t", "   ", "\u{a0}"]).unwrap().bytes()),
+            b'=' => retyped.extend(b" = "),
+            _ if rng.bool() => retyped.push(byte.to_ascii_uppercase()),
+            _ => retyped.push(byte),
+        }
+    }
+    retyped
+}
+
+/// Feeds mutants to `check`, which says whether each was accepted. Returns one that made it panic.
+fn fuzz(corpus: &[Vec<u8>], check: fn(&mut Rng, &[u8]) -> bool) -> Option<String> {
+    let setting = |name, default| env::var(name).map_or(default, |text| text.parse().unwrap());
+    let (seed, cases) = (
+        setting("FOLIO_STORM_SEED", 1),
+        setting("FOLIO_STORM_CASES", 50_000),
+    );
+    let mut rng = Rng::with_seed(seed);
+    let mut accepted = 0;
+    for _ in 0..cases {
+        let (text, mut rng) = (mutate(&mut rng, corpus), rng.fork());
+        match panic::catch_unwind(panic::AssertUnwindSafe(|| check(&mut rng, &text))) {
+            Ok(parsed) => accepted += u64::from(parsed),
+            Err(_) => return Some(format!("seed {seed}: {}", text.escape_ascii())),
+        }
+    }
+    let lopsided = accepted.min(cases - accepted) < cases / 50;
+    lopsided.then(|| format!("{accepted} of {cases} were accepted, which tests too little"))
+}
+
+fn check_message(fault: Fault<'_>) {
+    let message = fault.to_string();
+    assert!(message.len() < 1024 && message.bytes().all(|byte| (b' '..=b'~').contains(&byte)));
+}
+
+/// Retyping makes a text longer, perhaps past the limit.
+fn fits(text: &[u8]) -> bool {
+    text.len() <= text::MAX_TEXT
+}
+
+fn check_request(rng: &mut Rng, text: &[u8]) -> bool {
+    let Ok(request) = Request::parse(text, &WORDS).map_err(check_message) else {
+        return false;
+    };
+    for &key in Key::ALL {
+        let value = request.params[key];
+        assert!(match key.kind(&WORDS) {
+            Kind::Number(min, max) => value == key.default() || (min..=max).contains(&value),
+            Kind::Flag => value <= 1,
+            Kind::Choice(names) => value < names.len() as u64,
+            Kind::CpuList => value == request.cpus().count() as u64 && value <= 8192,
+        });
+    }
+    assert_eq!(repeats_a_key(text, text), !text::is_blank(text));
+    let retyped = retype(rng, text);
+    assert!(!fits(&retyped) || Request::parse(&retyped, &WORDS).unwrap().params == request.params);
+    true
+}
+
+fn parse_race(text: &[u8]) -> Result<(Race, Vec<Step>), Fault<'_>> {
+    let mut steps = Vec::new();
+    let race = Race::parse(text, &WORDS, |step| steps.push(step))?;
+    Ok((race, steps))
+}
+
+fn check_race(rng: &mut Rng, text: &[u8]) -> bool {
+    let Ok((race, steps)) = parse_race(text).map_err(check_message) else {
+        return false;
+    };
+    assert!(steps.len() <= MAX_STEPS && race.actors().len() <= MAX_ACTORS);
+    assert!(steps.is_empty() || (race.start.is_some() && race.protocol.is_some()));
+    for step in &steps {
+        // A step prints as it would be written.
+        let line = format!(
+            "protocol cas\nstart 1\n{} {step}",
+            race.actors()[step.actor]
+        );
+        let again = parse_race(line.as_bytes()).unwrap().1[0];
+        assert_eq!(
+            (again.verb, again.n, again.pause),
+            (step.verb, step.n, step.pause)
+        );
+    }
+    let retyped = retype(rng, text);
+    assert!(!fits(&retyped) || parse_race(&retyped).unwrap() == (race, steps));
+    true
+}
+
+#[test]
+fn parameters() {
+    assert_eq!(fuzz(&requests(), check_request), None);
+}
+
+#[test]
+fn race_files() {
+    assert_eq!(fuzz(&races(), check_race), None);
+}
+
+#[test]
+fn a_planted_overflow_is_found() {
+    let narrow = |_: &mut Rng, text: &[u8]| {
+        let steps = parse_race(text).map(|(_, steps)| steps);
+        steps.is_ok_and(|steps| steps.iter().all(|step| step.n + 1 != 0))
+    };
+    assert!(fuzz(&races(), narrow).unwrap().starts_with("seed"));
+}
