@@ -50,14 +50,33 @@ pub(crate) fn protocols(fits: impl Fn(ProtocolId) -> bool) -> impl Display {
     })
 }
 
-/// The bug at `index` of [`Vocabulary::bugs`], if it can be planted in `protocol`.
+/// The bug at `index` of [`Vocabulary::bugs`], if it can be planted in a replay of `protocol`.
 pub(crate) fn plant(protocol: ProtocolId, index: usize) -> Result<Option<Bug>, Refusal> {
+    plant_in(None, protocol, index)
+}
+
+fn plant_in(
+    workload: Option<&str>,
+    protocol: ProtocolId,
+    index: usize,
+) -> Result<Option<Bug>, Refusal> {
     let Some(bug) = index.checked_sub(1).map(|index| Bug::ALL[index]) else {
         return Ok((protocol == ProtocolId::Busted).then_some(Bug::NoClaim));
     };
-    // Never in the kernel's own protocol, which really frees.
+    let home = match bug.site() {
+        Site::Protocol | Site::Caller => None,
+        Site::Lookup => Some("lookup"),
+        Site::VmaLock => Some("vma_lock"),
+        Site::PageLock => Some("page_lock"),
+    };
+    if let Some(home) = home.filter(|&home| workload != Some(home)) {
+        refuse!("'{}': can be planted only in workload {home}", bug.name());
+    }
+    // Never in the kernel's own protocol, which really frees. The locks use no protocol.
     let fits = |protocol: ProtocolId| match (bug.site(), protocol.class()) {
-        (Site::Caller, Class::Rust | Class::C) => true,
+        (Site::VmaLock | Site::PageLock, _) => true,
+        (Site::Caller | Site::Lookup, Class::Rust | Class::C) => true,
+        (Site::Caller | Site::Lookup, Class::Lookup) => protocol == ProtocolId::NoNewRefs,
         (Site::Protocol, Class::Rust) => match protocol.speaks() {
             Some(ProtocolId::LockedBit) => bug != Bug::NoRepeat,
             speaks => speaks == Some(ProtocolId::Handoff),
@@ -86,19 +105,20 @@ impl Plan {
         let request = Request::parse(text, &vocabulary())?;
         let params = request.params;
         let protocol = ProtocolId::ALL[params[Key::Protocol] as usize];
+        let workload = &workload::ALL[params[Key::Workload] as usize];
         let mut plan = Self {
             params,
             protocol,
-            workload: &workload::ALL[params[Key::Workload] as usize],
-            bug: plant(protocol, params[Key::Bug] as usize)?,
+            workload,
+            bug: plant_in(Some(workload.name), protocol, params[Key::Bug] as usize)?,
             cpus: place(&request)?,
         };
-        plan.fill_in();
+        plan.fill_in(&request);
         plan.check_keys()?;
         Ok(plan)
     }
 
-    fn fill_in(&mut self) {
+    fn fill_in(&mut self, request: &Request<'_>) {
         let params = &mut self.params;
         params[Key::Bug] = self.bug.map_or(0, |bug| bug as u64 + 1);
         if params[Key::Threads] == 0 {
@@ -107,6 +127,11 @@ impl Plan {
         if params[Key::Seed] == 0 {
             // Short enough for a JSON reader that has only doubles.
             params[Key::Seed] = sys::random().max(1).into();
+        }
+        if matches!(self.workload.needs, Needs::Lookup | Needs::Lock)
+            && !request.gives(Key::Pattern)
+        {
+            params[Key::Pattern] = workload::pattern::SWEEP;
         }
         if self.protocol.class() == Class::Ceiling {
             params[Key::Check] = 0;
@@ -126,8 +151,10 @@ impl Plan {
 
         let (protocol, workload) = (self.protocol.name(), self.workload.name);
         let fits = |protocol: ProtocolId| match self.workload.needs {
-            Needs::GetPut => true,
+            Needs::GetPut => protocol.class() != Class::Lookup,
             Needs::Refcount => protocol.is_full(),
+            Needs::Lookup => protocol.is_full() || protocol.class() == Class::Lookup,
+            Needs::Lock => protocol == ProtocolId::Kernel,
         };
         if !fits(self.protocol) {
             let choices = protocols(fits);
@@ -139,7 +166,9 @@ impl Plan {
                 let choices = workload::taking(key);
                 refuse!("'{name}': not a key of workload {workload}; it is for{choices}");
             }
-            if FULL_ONLY.contains(&key) && !self.protocol.is_full() {
+            if FULL_ONLY.contains(&key)
+                && matches!(self.protocol.class(), Class::Peer | Class::Ceiling)
+            {
                 let choices = protocols(ProtocolId::is_full);
                 refuse!("'{name}': not a key of protocol {protocol}; it is for{choices}");
             }

@@ -48,6 +48,8 @@ named! {
         LostWakeup "lost_wakeup",
         Hang "hang",
         WriteToReadonly "write_to_readonly",
+        BrokenExclusion "broken_exclusion",
+        LimitOverflow "limit_overflow",
     }
 }
 

@@ -42,6 +42,14 @@ named! {
         LargeFolios "large_folios",
         Splits "splits",
         WalkerGets "walker_gets",
+        ReusesAccepted "reuses_accepted",
+        FlagWaits "flag_waits",
+        Contended "contended",
+        Sleeps "sleeps",
+        Wakeups "wakeups",
+        Recycles "recycles",
+        OtherOwners "other_owners",
+        LimitRefusals "limit_refusals",
     }
 }
 

@@ -164,6 +164,15 @@ impl<'a> Worker<'a> {
         }
     }
 
+    pub(crate) fn is_over(&self) -> bool {
+        self.run.is_over()
+    }
+
+    /// Ends the run early, after a violation that it cannot go on from.
+    pub(crate) fn end(&self) {
+        self.run.end();
+    }
+
     /// Tells other threads' checkers what this one holds a reference to.
     #[inline(always)]
     pub(crate) fn hold(&self, object: Option<usize>) {

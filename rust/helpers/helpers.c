@@ -24,6 +24,8 @@
 
 #include "folio.c"
 #include "locked_bit.c"
+#include "locks.c"
 #include "pagecache.c"
 #include "peers.c"
 #include "sched.c"
+#include "slots.c"

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The ways to use a folio's `_refcount` word.
+//! The ways to use a folio's `_refcount` word, and the designs that are related to them.
 //!
-//! Everything here is generic over [`Word`] and uses neither kernel types nor `unsafe`, so that the
-//! module and the model checker compile the very same files.
+//! Everything here is generic over [`Word`] or a trait like it, and uses neither kernel types nor
+//! `unsafe`, so that the module and the model checker compile the very same files.
 
 #![forbid(unsafe_code)]
 
@@ -11,7 +11,10 @@ pub(crate) mod cas;
 pub(crate) mod guess;
 pub(crate) mod handoff;
 pub(crate) mod locked_bit;
+pub(crate) mod lookup;
+pub(crate) mod page_lock;
 pub(crate) mod planted;
+pub(crate) mod vma_lock;
 
 /// The ordering of one access, in the terms of the Linux kernel memory model.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -16,6 +16,10 @@ pub(crate) enum Site {
     Protocol,
     /// In the code around any protocol.
     Caller,
+    /// In [`super::lookup`], which commits it itself. Likewise the next two.
+    Lookup,
+    VmaLock,
+    PageLock,
 }
 
 macro_rules! bugs {
@@ -58,6 +62,15 @@ bugs! {
     RelaxedPut "relaxed_put" Protocol "a put's subtract is unordered",
     EarlyUnfreeze "early_unfreeze" Caller "the unfreeze comes before the payload is written",
     NoRecheck "no_recheck" Caller "the slot is not checked again after a speculative get",
+    SplitHead "split_head" Lookup "a lookup rechecks the head's slot, and so misses a split",
+    WrongSlot "wrong_slot" Lookup "a split unfreezes the head while the tail's slot points at it",
+    NoWakeup "no_wakeup" VmaLock "the last reader does not wake the writer",
+    NoLimit "no_limit" VmaLock "readers enter whatever the count",
+    FreedOwner "freed_owner" VmaLock "a reader of a recycled object does not pin its owner",
+    SplitTrylock "split_trylock" PageLock "a trylock tests the bit, then sets it",
+    EarlyLook "early_look" PageLock "an unlock looks for waiters before it clears the bit",
+    NoBarrierBefore "no_barrier_before" PageLock "an unlock has no barrier before the clear",
+    NoBarrierAfter "no_barrier_after" PageLock "an unlock has no barrier after the clear",
 }
 
 /// A word on which protocol `P` has `bug`, if any.

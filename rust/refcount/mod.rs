@@ -7,6 +7,7 @@ mod probed;
 mod pure;
 
 pub(crate) use probed::{Op, Probed};
+pub(crate) use pure::KernelWord;
 
 use crate::{
     engine::{Counter, Tally},
@@ -141,6 +142,8 @@ pub(crate) enum Class {
     Peer,
     /// Not a reference count.
     Ceiling,
+    /// An older way to guard lookups, around the count of `cas`.
+    Lookup,
 }
 
 macro_rules! protocols {
@@ -199,6 +202,10 @@ protocols! { |hooks|
         "ceiling: a C loop of one add and one subtract",
     Rcu "rcu" Ceiling peer(Ceiling::<true>)
         "ceiling: an RCU read that takes no reference",
+    NoNewRefs "no_new_refs" Lookup full(Pure::<Cas, H>::new(hooks))
+        "lookup only: the ancestor of freezing, a flag that getters wait for",
+    TreeLock "tree_lock" Lookup full(Pure::<Cas, H>::new(hooks))
+        "lookup only: the baseline, a reader-writer lock around the tree",
 }
 
 impl ProtocolId {
@@ -206,9 +213,9 @@ impl ProtocolId {
         Self::NAMES[self as usize]
     }
 
-    /// Whether it implements [`Refcount`].
+    /// Whether it is a [`Refcount`] in its own right.
     pub(crate) fn is_full(self) -> bool {
-        !matches!(self.class(), Class::Peer | Class::Ceiling)
+        !matches!(self.class(), Class::Peer | Class::Ceiling | Class::Lookup)
     }
 
     /// The implementation that thread or actor `index` runs.

@@ -10,7 +10,7 @@ use crate::{
 use core::marker::PhantomData;
 use kernel::sync::atomic::{Acquire, Atomic, Full, Relaxed, Release};
 
-struct KernelWord<'a, H>(&'a Atomic<u32>, H);
+pub(crate) struct KernelWord<'a, H>(pub(crate) &'a Atomic<u32>, pub(crate) H);
 
 impl<H: Hooks> KernelWord<'_, H> {
     #[inline(always)]

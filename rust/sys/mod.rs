@@ -6,8 +6,10 @@ pub(crate) mod cpu;
 pub(crate) mod file;
 pub(crate) mod folio;
 pub(crate) mod kthread;
+pub(crate) mod locks;
 pub(crate) mod pagecache;
 pub(crate) mod peers;
+pub(crate) mod slots;
 pub(crate) mod twin;
 
 use crate::bindings;

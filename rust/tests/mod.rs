@@ -8,6 +8,7 @@
 mod agreement;
 mod boundaries;
 mod concurrent;
+mod family;
 mod pagecache;
 mod parsers;
 mod planted;

@@ -80,7 +80,9 @@ keys! { |words|
     Pages "pages" 4096 Number(1, 1 << 24), "the file's size in pages",
     Migrate "migrate" 1 Flag, "migrate the file's folios, by compacting all memory",
     Via "via" 0 Choice(&["read", "lookup"]), "kernel_read() or filemap_get_folio()",
-    Pattern "pattern" 0 Choice(&["same", "own", "sweep"]), "one page for all, one each, or all in turn",
+    Pattern "pattern" 0 Choice(&["same", "own", "sweep"]), "one page for all, one each, or all in turn; the default is sweep except in read",
+    WriteEvery "write_every" 8 Number(0, 1 << 20), "change something once in this many operations; 0 for never",
+    Lock "lock" 0 Choice(&["rust", "kernel"]), "the module's lock, or the kernel's rw_semaphore or folio_lock()",
 }
 
 impl Key {
@@ -123,6 +125,7 @@ impl Params {
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Request<'a> {
     pub(crate) params: Params,
+    given: [bool; Key::ALL.len()],
     cpus: &'a [u8],
 }
 
@@ -143,13 +146,13 @@ impl<'a> Request<'a> {
         check_encoding(text)?;
         let mut request = Self {
             params: Params(core::array::from_fn(|index| Key::ALL[index].default())),
+            given: [false; Key::ALL.len()],
             cpus: b"",
         };
-        let mut given = [false; Key::ALL.len()];
         for mut words in lines(text) {
             while let Some(word) = words.next() {
                 let key = Key::ALL[choice(word, "key", Key::NAMES)?];
-                if core::mem::replace(&mut given[key as usize], true) {
+                if core::mem::replace(&mut request.given[key as usize], true) {
                     return Err(Fault::other(word, "the key is given twice"));
                 }
                 request.set(key, words.value(word)?, vocabulary)?;
@@ -174,6 +177,10 @@ impl<'a> Request<'a> {
             }
         };
         Ok(())
+    }
+
+    pub(crate) fn gives(&self, key: Key) -> bool {
+        self.given[key as usize]
     }
 
     /// The CPUs named, in order. None stands for all.

@@ -2,7 +2,7 @@
 
 //! The things that mm does to a folio, with the checker looking on if `CHECK` is set.
 
-use super::frames::{last_page, write_payload, Frame, Frames, LOCKED, REMOVED, SLOT};
+use super::frames::{write_payload, Frame, Frames, LOCKED, REMOVED, SLOT};
 use crate::{
     checker::{
         book::{Entry, Phase},
@@ -11,7 +11,7 @@ use crate::{
     engine::{Counter, Worker},
     protocol::planted::Bug,
     refcount::{GetPut, Refcount},
-    sys::{cpu, folio::Folio},
+    sys::folio::Folio,
     text::params::Key,
 };
 use kernel::sync::atomic::{Full, Relaxed, Release};
@@ -79,7 +79,7 @@ impl<'a, R: GetPut, const CHECK: bool> Actor<'a, R, CHECK> {
         self.count(Counter::Gets);
         let entry = (CHECK && frame.cell.owns(folio)).then(|| {
             self.worker.hold(Some(frame.index));
-            self.see_refill();
+            self.frames.see_refill();
             frame.book.entry()
         });
         if let Some(finding) = entry.and_then(Entry::judge_get) {
@@ -92,15 +92,6 @@ impl<'a, R: GetPut, const CHECK: bool> Actor<'a, R, CHECK> {
         })
     }
 
-    /// The allocator makes a page gettable before `reuse` has written to it, so the get orders
-    /// nothing. Pairs with the releases in `FolioCell::refill` and at the end of `reuse`.
-    #[inline(always)]
-    fn see_refill(&self) {
-        if self.frames.refills {
-            cpu::read_barrier();
-        }
-    }
-
     /// Reads the folio that a lookup of `slot` returned.
     #[inline(always)]
     fn read(&self, held: &Held<'_>, slot: u32) {
@@ -108,7 +99,7 @@ impl<'a, R: GetPut, const CHECK: bool> Actor<'a, R, CHECK> {
             return;
         };
         let frame = held.frame;
-        self.see_refill();
+        self.frames.see_refill();
         let belongs_in = frame.slot.load(Relaxed);
         if belongs_in != slot {
             let finding = Finding::new(Kind::WrongFolio, "a lookup returned another slot's folio");
@@ -117,13 +108,8 @@ impl<'a, R: GetPut, const CHECK: bool> Actor<'a, R, CHECK> {
                 finding.expected(slot.into(), belongs_in.into()),
             );
         }
-        let expected = frame.book.payload();
-        for page in [0, last_page(entry.life())] {
-            let found = held.folio.payload(page).load(Relaxed);
-            if found != expected {
-                let finding = Finding::new(Kind::StalePayload, "a holder read an old payload");
-                return frame.report(self.worker, finding.expected(expected, found));
-            }
+        if let Some(finding) = frame.judge_payload(held.folio, entry.life()) {
+            frame.report(self.worker, finding);
         }
     }
 
@@ -243,12 +229,18 @@ impl<R: Refcount, const CHECK: bool> Actor<'_, R, CHECK> {
 
     #[inline(always)]
     fn reuse(&self, frame: &Frame) {
-        let Some(old) = frame.book.take(Phase::Free) else {
-            return;
-        };
+        if let Some(slot) = self.allocate(frame, || self.worker.rng().below(2)) {
+            frame.link.store(slot, Release);
+        }
+    }
+
+    /// Brings a free page to life as something else, for the `slot` that it returns.
+    #[inline(always)]
+    pub(super) fn allocate(&self, frame: &Frame, slot: impl FnOnce() -> u32) -> Option<u32> {
+        let old = frame.book.take(Phase::Free)?;
         let rng = self.worker.rng();
         let life = old.next(rng.below(self.worker.param(Key::Order) + 1));
-        let slot = rng.below(2);
+        let slot = slot();
         frame.slot.store(slot, Relaxed);
         if self.frames.refills {
             let refilled = frame.cell.refill(life.order(), |folio| {
@@ -258,13 +250,14 @@ impl<R: Refcount, const CHECK: bool> Actor<'_, R, CHECK> {
             });
             if refilled.is_err() {
                 self.count(Counter::FailedAllocs);
-                return frame.book.enter_free(old);
+                frame.book.enter_free(old);
+                return None;
             }
         } else {
             frame.book.enter(life, Phase::Changing);
             self.publish(frame, frame.cell.folio());
         }
         self.count(Counter::Allocs);
-        frame.link.store(slot, Release);
+        Some(slot)
     }
 }

@@ -47,6 +47,20 @@ impl Frame {
         self.link.load(Relaxed) & REMOVED == 0
     }
 
+    /// Judges what a holder of this `life` reads at both ends of the folio.
+    #[inline(always)]
+    pub(super) fn judge_payload(&self, folio: Folio<'_>, life: Incarnation) -> Option<Finding> {
+        let expected = self.book.payload();
+        for page in [0, last_page(life)] {
+            let found = folio.payload(page).load(Relaxed);
+            if found != expected {
+                let finding = Finding::new(Kind::StalePayload, "a holder read an old payload");
+                return Some(finding.expected(expected, found));
+            }
+        }
+        None
+    }
+
     #[cold]
     pub(super) fn report(&self, worker: &Worker<'_>, finding: Finding) {
         worker.report(finding.on(self.index, self.cell.folio().word().load(Relaxed)));
@@ -61,7 +75,7 @@ pub(super) fn write_payload(folio: Folio<'_>, life: Incarnation, payload: u64) {
 }
 
 #[inline(always)]
-pub(super) fn last_page(life: Incarnation) -> usize {
+fn last_page(life: Incarnation) -> usize {
     (1usize << life.order()).wrapping_sub(1)
 }
 
@@ -84,7 +98,7 @@ impl Frames {
         Self::new(plan, plan.params[Key::Folios] * plan.params[Key::Threads])
     }
 
-    fn new(plan: &Plan, count: u64) -> Result<Self, Refusal> {
+    pub(super) fn new(plan: &Plan, count: u64) -> Result<Self, Refusal> {
         let order = plan.params[Key::Order] as u32;
         let bytes = count * ((PAGE_SIZE << order) + size_of::<Frame>()) as u64;
         plan.afford(bytes)?;
@@ -123,6 +137,15 @@ impl Frames {
     pub(super) fn recycled(mut self) -> Self {
         self.refills = self.native;
         self
+    }
+
+    /// The allocator makes a page gettable before its new owner has written to it, so the get
+    /// orders nothing. Pairs with the releases in `FolioCell::refill` and in linking the folio.
+    #[inline(always)]
+    pub(super) fn see_refill(&self) {
+        if self.refills {
+            cpu::read_barrier();
+        }
     }
 
     /// The frames that are `worker`'s alone.

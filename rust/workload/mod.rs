@@ -9,8 +9,11 @@ mod frames;
 mod freeze;
 mod hot;
 mod last_put;
+mod locks;
+pub(crate) mod lookup;
 mod mix;
 pub(crate) mod pagecache;
+pub(crate) mod pattern;
 mod private;
 mod read;
 
@@ -47,6 +50,10 @@ pub(crate) trait Workload: Send + Sync {
 pub(crate) enum Needs {
     GetPut,
     Refcount,
+    /// That, or one of the older ways to guard lookups.
+    Lookup,
+    /// Nothing: it tests a lock, and `protocol` stays at its default.
+    Lock,
 }
 
 type Created = Result<KBox<dyn Workload>, Refusal>;
@@ -80,6 +87,9 @@ pub(crate) const ALL: &[Row] = &[
     failed_get::ROW,
     pagecache::ROW,
     read::ROW,
+    lookup::ROW,
+    locks::vma_lock::ROW,
+    locks::page_lock::ROW,
 ];
 
 pub(crate) const NAMES: &[&str] = &{

@@ -1,0 +1,164 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The workloads on sleeping locks, and the sleep that notices a lost wake-up.
+
+pub(super) mod page_lock;
+pub(super) mod vma_lock;
+
+use crate::{
+    buffer::{refuse, Refusal},
+    checker::{Finding, Kind},
+    engine::{Counter, Tally, Worker},
+    plan::Plan,
+    protocol::planted::Bug,
+    refcount::Hooks,
+    sys::{
+        cpu::{self, NSEC_PER_USEC},
+        locks::{full_barrier, WaitQueue, Waiter},
+    },
+    text::params::Key,
+};
+use kernel::{prelude::*, processor::cpu_relax};
+
+/// How often the first waiter looks whether it has been forgotten, and how often the others do.
+const FIRST_NAP_MS: u32 = 10;
+const NAP_MS: u32 = 200;
+
+/// One checked holder in this many stays long enough for a waiter to fall asleep.
+const LINGER_EVERY: u32 = 128;
+const LINGER_NS: u64 = 5 * NSEC_PER_USEC;
+
+impl Hooks for &Worker<'_> {
+    const PAUSES: bool = true;
+
+    fn pause(&self) {
+        Worker::pause(self);
+    }
+
+    fn bug(&self) -> Option<Bug> {
+        self.plan().bug
+    }
+
+    fn tally(&self) -> &Tally {
+        Worker::tally(self)
+    }
+}
+
+/// Whether the lock under test is the kernel's.
+fn is_baseline(plan: &Plan) -> bool {
+    plan.params.on(Key::Lock)
+}
+
+/// Whether the run can do without checks, pause points and bugs.
+fn is_timed(plan: &Plan) -> bool {
+    !plan.params.on(Key::Check) && !plan.is_probed()
+}
+
+/// Makes an object for each of `folios`, which needs `extra` bytes besides.
+fn objects<T, I: PinInit<T>>(
+    plan: &Plan,
+    extra: u64,
+    make: impl Fn() -> I,
+) -> Result<KVVec<Pin<KBox<T>>>, Refusal> {
+    if let (true, Some(bug)) = (is_baseline(plan), plan.bug) {
+        refuse!("'{}': cannot be planted in lock=kernel", bug.name());
+    }
+    let count = plan.params[Key::Folios];
+    super::pattern::check(plan, count as usize)?;
+    plan.afford(count * (bytes::<T>() + extra))?;
+    let mut objects = KVVec::with_capacity(count as usize, GFP_KERNEL)?;
+    for _ in 0..count {
+        objects.push(KBox::pin_init(make(), GFP_KERNEL)?, GFP_KERNEL)?;
+        cpu::cond_resched();
+    }
+    Ok(objects)
+}
+
+/// What one of [`objects`] takes.
+fn bytes<T>() -> u64 {
+    (size_of::<T>().next_power_of_two() + size_of::<usize>()) as u64
+}
+
+/// What a checked holder does with the lock.
+fn linger(worker: &Worker<'_>) {
+    worker.pause();
+    if worker.rng().one_in(LINGER_EVERY) {
+        let until = cpu::now_ns() + LINGER_NS;
+        cpu::yield_now();
+        while cpu::now_ns() < until {
+            cpu_relax();
+        }
+    }
+}
+
+/// Says that this thread owes nobody a wake-up, until it next calls [`Worker::hold`].
+fn go_idle(worker: &Worker<'_>) {
+    // Pairs with the barriers in `is_forgotten`.
+    full_barrier();
+    worker.hold(None);
+}
+
+/// Whether a sleeper could go on, and yet nobody has woken it or is going to.
+///
+/// This is no time-out, so a slow machine cannot make it true. A checked thread holds `lock` in the
+/// books for as long as it may owe a wake-up. The first scan waits for a waiter that was woken
+/// before us to take the lock or lose it to another, and the second for whoever made us `ready` to
+/// finish its unlock.
+fn is_forgotten(
+    worker: &Worker<'_>,
+    waiter: &Waiter<'_>,
+    lock: usize,
+    ready: &dyn Fn() -> bool,
+) -> bool {
+    let idle = || {
+        full_barrier();
+        let idle = !worker.is_held(lock);
+        full_barrier();
+        idle
+    };
+    waiter.is_first() && idle() && ready() && idle() && !waiter.is_woken()
+}
+
+/// Joins `queue` and sleeps, unless `ready`. May return early.
+///
+/// A lost wake-up is reported, and ends the run and the sleep. Returns false if there is no point
+/// in waiting again, as the run is over and a planted bug may have ruined the lock.
+#[inline(never)]
+fn sleep_unless(
+    worker: &Worker<'_>,
+    queue: &WaitQueue,
+    lock: usize,
+    ready: &dyn Fn() -> bool,
+) -> bool {
+    let check = worker.plan().params.on(Key::Check);
+    let hopeless = || worker.plan().bug.is_some() && worker.is_over();
+    queue.join(|waiter| {
+        // Pairs with the barrier between a holder's release and its look at the queue.
+        full_barrier();
+        if ready() {
+            return true;
+        }
+        worker.tally().bump(Counter::Sleeps);
+        if !check {
+            return waiter.nap(NAP_MS) || !hopeless();
+        }
+        go_idle(worker);
+        let worth_waiting = loop {
+            let first = waiter.is_first();
+            if waiter.nap(if first { FIRST_NAP_MS } else { NAP_MS }) {
+                break true;
+            }
+            if is_forgotten(worker, waiter, lock, ready) {
+                let detail = "a waiter slept on, with the lock free and nobody left to wake it";
+                worker.report(Finding::new(Kind::LostWakeup, detail).on(lock, 0));
+                worker.end();
+                break true;
+            }
+            if hopeless() && !(waiter.is_first() && ready()) {
+                break false;
+            }
+        };
+        worker.hold(Some(lock));
+        worth_waiting
+    })
+}

@@ -1,0 +1,239 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `page_lock`: [`crate::protocol::page_lock`] on a flag of real folios, or `folio_lock()` on them.
+//!
+//! A folio's payload counts the sections that it has seen, twice each: it is odd during one.
+
+use super::{bytes, go_idle, is_baseline, is_timed, linger, objects, sleep_unless};
+use crate::{
+    checker::{Finding, Kind},
+    engine::{Counter, Tally, Worker},
+    plan::Plan,
+    protocol::{
+        page_lock::{self, Bit},
+        planted::Bug,
+    },
+    refcount::{Hooks, Quiet},
+    sys::{
+        cpu,
+        locks::{self, OwnerBit, WaitQueue},
+    },
+    text::params::Key,
+    workload::{
+        boxed,
+        frames::{Frame, Frames},
+        pattern::Cursor,
+        Created, Needs, Row, Workload,
+    },
+};
+use kernel::{
+    page::PAGE_SIZE,
+    prelude::*,
+    sync::atomic::{Atomic, Relaxed},
+};
+
+pub(in crate::workload) const ROW: Row = Row {
+    name: "page_lock",
+    help: "a bit lock with waiters, or folio_lock(), on real folios",
+    needs: Needs::Lock,
+    keys: &[&[Key::Folios, Key::Pattern, Key::Lock]],
+    create,
+};
+
+struct PageLock {
+    frames: Frames,
+    queues: KVVec<Pin<KBox<WaitQueue>>>,
+    /// Of all threads, the warm-up included.
+    sections: Atomic<u64>,
+    /// The checked Rust lock must have had a sleeper. Of the others, contention is all that shows.
+    must_sleep: bool,
+}
+
+fn create(plan: &Plan) -> Created {
+    let queues = objects(plan, PAGE_SIZE as u64, WaitQueue::new)?;
+    let frames = Frames::shared(plan)?;
+    for frame in &frames.all {
+        frame.cell.folio().payload(0).store(0, Relaxed);
+    }
+    boxed(PageLock {
+        frames,
+        queues,
+        sections: Atomic::new(0),
+        must_sleep: !is_baseline(plan) && plan.params.on(Key::Check),
+    })
+}
+
+/// One thread's way to one lock.
+struct Lock<'a, H> {
+    worker: &'a Worker<'a>,
+    hooks: H,
+    index: usize,
+    bit: OwnerBit<'a>,
+    queue: &'a WaitQueue,
+}
+
+impl<H: Hooks> Lock<'_, H> {
+    #[inline(always)]
+    fn paused<T>(&self, result: T) -> T {
+        self.hooks.pause();
+        result
+    }
+}
+
+impl<H: Hooks> Bit for Lock<'_, H> {
+    #[inline(always)]
+    fn bug(&self) -> Option<Bug> {
+        self.hooks.bug()
+    }
+
+    #[inline(always)]
+    fn test(&self) -> bool {
+        self.paused(self.bit.test())
+    }
+
+    #[inline(always)]
+    fn test_and_set(&self) -> bool {
+        self.paused(self.bit.test_and_set())
+    }
+
+    #[inline(always)]
+    fn clear(&self) {
+        self.bit.clear();
+        self.hooks.pause();
+    }
+
+    #[inline(always)]
+    fn barrier_before_atomic(&self) {
+        locks::barrier_before_atomic();
+    }
+
+    #[inline(always)]
+    fn barrier_after_atomic(&self) {
+        locks::barrier_after_atomic();
+    }
+
+    #[inline(always)]
+    fn has_waiters(&self) -> bool {
+        self.paused(self.queue.is_active())
+    }
+
+    #[inline(always)]
+    fn wake_one(&self) {
+        self.hooks.tally().bump(Counter::Wakeups);
+        self.queue.wake_one();
+    }
+
+    #[inline(always)]
+    fn sleep_unless(&self, ready: impl Fn() -> bool) {
+        // No planted bug leaves the bit set, so it is always worth another try.
+        sleep_unless(self.worker, self.queue, self.index, &ready);
+    }
+}
+
+#[inline(always)]
+fn section(worker: &Worker<'_>, frame: &Frame, payload: &Atomic<u64>, check: bool) {
+    let before = payload.load(Relaxed);
+    if check {
+        payload.store(before | 1, Relaxed);
+        linger(worker);
+        let after = payload.load(Relaxed);
+        if before & 1 != 0 || after != before | 1 {
+            let finding = Finding::new(Kind::BrokenExclusion, "two threads held the lock at once");
+            frame.report(worker, finding);
+        }
+    }
+    payload.store((before & !1).wrapping_add(2), Relaxed);
+}
+
+/// The next unlock makes up for a lost wake-up, and hides it. So often wait for the queue to drain.
+fn stand_back(worker: &Worker<'_>, queue: &WaitQueue) {
+    if queue.is_active() && worker.rng().one_in(2) {
+        while queue.is_active() && !worker.is_over() {
+            cpu::yield_now();
+        }
+    }
+}
+
+impl PageLock {
+    #[inline(never)]
+    fn run<H: Hooks>(&self, worker: &Worker<'_>, hooks: H) {
+        let check = H::PAUSES && worker.plan().params.on(Key::Check);
+        let baseline = is_baseline(worker.plan());
+        let mut cursor = Cursor::new(worker, self.queues.len());
+        let mut sections = 0;
+        worker.drive(|n| {
+            for _ in 0..n {
+                let index = cursor.advance();
+                let frame = &self.frames.all[index];
+                let folio = frame.cell.folio();
+                let payload = folio.payload(0);
+                let inside = |contended| {
+                    if contended {
+                        worker.tally().bump(Counter::Contended);
+                    }
+                    hooks.pause();
+                    section(worker, frame, payload, check);
+                };
+                if baseline {
+                    folio.locked(inside);
+                    continue;
+                }
+                let lock = Lock {
+                    worker,
+                    hooks,
+                    index,
+                    bit: OwnerBit(folio),
+                    queue: &self.queues[index],
+                };
+                if check {
+                    worker.hold(Some(index));
+                }
+                inside(page_lock::lock(&lock));
+                page_lock::unlock(&lock);
+                if check {
+                    go_idle(worker);
+                    stand_back(worker, lock.queue);
+                }
+            }
+            sections += u64::from(n);
+            worker.tally().add(Counter::Ops, n.into());
+        });
+        self.sections.add(sections, Relaxed);
+    }
+}
+
+impl Workload for PageLock {
+    fn work(&self, worker: &Worker<'_>) {
+        match is_timed(worker.plan()) {
+            true => self.run(worker, Quiet(worker.tally())),
+            false => self.run(worker, worker),
+        }
+    }
+
+    fn settle(&self, controller: &Worker<'_>) {
+        let mut counted = 0;
+        for frame in &self.frames.all {
+            let folio = frame.cell.folio();
+            counted += folio.payload(0).load(Relaxed) / 2;
+            if OwnerBit(folio).test() {
+                frame.report(controller, Finding::new(Kind::Leak, "the bit is still set"));
+            }
+        }
+        let sections = self.sections.load(Relaxed);
+        if counted != sections {
+            let finding = Finding::new(Kind::BrokenExclusion, "an update under the lock was lost");
+            controller.report(finding.expected(sections, counted));
+        }
+    }
+
+    fn missing_race(&self, totals: &Tally) -> Option<&'static str> {
+        if !totals.any(Counter::Contended) {
+            return Some("no thread found the lock taken");
+        }
+        (self.must_sleep && !totals.any(Counter::Sleeps)).then_some("no waiter had to sleep")
+    }
+
+    fn memory_bytes(&self) -> u64 {
+        self.frames.memory_bytes() + self.queues.len() as u64 * bytes::<WaitQueue>()
+    }
+}

@@ -1,0 +1,107 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What happens to a pair of slots: truncation, reclaim, migration, splits and reuse.
+
+use super::view::{Page, View, BOTH, FIRST, SECOND};
+use crate::{
+    engine::Counter,
+    protocol::lookup::{self, Cache, Step},
+    refcount::Probed,
+    workload::actor::Actor,
+};
+use kernel::sync::atomic::Relaxed;
+
+impl<'a> View<'a, Probed<'_>, true> {
+    /// Makes one change around slot `index`, unless another thread is changing its pair.
+    pub(super) fn change(&self, index: usize) {
+        let (pair, rng) = (index / 2, self.worker.rng());
+        self.tree.pairs[pair].change(|| {
+            if let Some(page) = self.tenant(index) {
+                match rng.below(4) {
+                    0 => self.truncate(index),
+                    1 => [index, index ^ 1]
+                        .into_iter()
+                        .for_each(|i| self.truncate(i)),
+                    2 => self.tell(lookup::replace(self, page, None), Counter::Reclaims),
+                    _ => self.move_out(index, page),
+                }
+            }
+            // Mostly at once, so that a page can be back in its slot before a lookup's get.
+            for index in [index, index ^ 1] {
+                if !rng.one_in(8) {
+                    self.refill(index);
+                }
+            }
+        });
+    }
+
+    fn tenant(&self, index: usize) -> Option<Page<'a>> {
+        self.load(self.walk(index))
+    }
+
+    fn truncate(&self, index: usize) {
+        if let Some(page) = self.tenant(index) {
+            lookup::truncate(self, page);
+            self.tick(Counter::Truncations);
+        }
+    }
+
+    /// Counts a change that needed the folio to itself.
+    fn tell(&self, done: bool, counter: Counter) {
+        if done {
+            self.tick(Counter::Freezes);
+        }
+        self.tick(if done {
+            counter
+        } else {
+            Counter::FailedFreezes
+        });
+    }
+
+    /// Migrates `page`, or more often splits it if it is large.
+    fn move_out(&self, index: usize, page: Page<'a>) {
+        let large = self.span(page).len() == 2;
+        let split = large && !self.worker.rng().one_in(4);
+        let slots = match large {
+            true if split => SECOND,
+            true => BOTH,
+            false => FIRST << (index % 2),
+        };
+        let Some(new) = self.allocate(index / 2, slots) else {
+            return;
+        };
+        let (done, counter) = match split {
+            true => (lookup::split(self, page, new), Counter::Splits),
+            false => (lookup::replace(self, page, Some(new)), Counter::Migrations),
+        };
+        self.tell(done, counter);
+        if !done {
+            self.note(new, Step::Leaving);
+            self.put(new);
+        }
+    }
+
+    fn refill(&self, index: usize) {
+        if self.tenant(index).is_some() {
+            return;
+        }
+        let large = self.tenant(index ^ 1).is_none() && self.worker.rng().one_in(2);
+        let slots = if large { BOTH } else { FIRST << (index % 2) };
+        if let Some(page) = self.allocate(index / 2, slots) {
+            lookup::insert(self, page);
+            if large {
+                self.tick(Counter::LargeFolios);
+            }
+        }
+    }
+
+    /// A live page that belongs in `slots`, unless lookups keep all of the pair's from being free.
+    fn allocate(&self, pair: usize, slots: u32) -> Option<Page<'a>> {
+        let actor = Actor::<_, true>::new(self.refcount, self.worker, &self.tree.frames);
+        let mut frames = self.tree.frames_of(pair).iter().enumerate();
+        let (place, frame) = frames.find(|(_, frame)| actor.allocate(frame, || slots).is_some())?;
+        frame.link.store(0, Relaxed);
+        self.tree.pairs[pair].arrive(place);
+        Some(self.page(pair, frame))
+    }
+}

@@ -1,0 +1,243 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The books of the slots, and lookups that are judged by them.
+
+use super::view::{Page, View};
+use crate::{
+    checker::{
+        book::{Entry, Phase},
+        Finding, Kind,
+    },
+    engine::Counter,
+    protocol::lookup::{self, Cache, GaveUp, Scheme},
+    refcount::{GetPut, Probed},
+    sys::cpu,
+    workload::frames::Frame,
+};
+use kernel::sync::atomic::{Acquire, Atomic, Full, Relaxed, Release};
+
+pub(super) const MOST_FRAMES: usize = 3;
+
+/// The slots that a gang lookup covers.
+const GANG: usize = 4;
+
+/// A folio that has not left its slots.
+const STAYING: u64 = u64::MAX;
+
+/// The books of two slots. A *place* is the number of a frame within the pair.
+pub(super) struct Pair {
+    /// Odd during a change. It is also the lock that keeps changes apart.
+    version: Atomic<u64>,
+    /// For each slot, the place of its folio plus one, or 0.
+    tenants: [Atomic<usize>; 2],
+    /// For each place, the version in which its folio left.
+    left: [Atomic<u64>; MOST_FRAMES],
+}
+
+/// What the books say about one slot over the length of a lookup.
+#[derive(Clone, Copy)]
+pub(crate) struct Call {
+    pub(crate) began: u64,
+    pub(crate) ended: u64,
+    /// The place of its folio when the lookup began.
+    pub(crate) tenant: Option<usize>,
+}
+
+/// What they say about the folio that it returned.
+#[derive(Clone, Copy)]
+pub(crate) struct Returned {
+    pub(crate) place: usize,
+    pub(crate) belongs: bool,
+    pub(crate) left: u64,
+}
+
+impl Call {
+    /// Judges accuracy. It does not ask which life of the folio the lookup first saw.
+    pub(crate) fn judge(self, returned: Option<Returned>) -> Option<Finding> {
+        let quiet = self.began == self.ended && self.began & 1 == 0;
+        let detail = match returned {
+            Some(folio) if !folio.belongs => "a lookup returned another slot's folio",
+            Some(folio) if folio.left < self.began => "a lookup returned a folio long gone",
+            _ if quiet && returned.map(|folio| folio.place) != self.tenant => {
+                "a lookup did not return what was in the slot all along"
+            }
+            _ => return None,
+        };
+        Some(Finding::new(Kind::WrongFolio, detail))
+    }
+}
+
+impl Pair {
+    pub(super) fn new() -> Self {
+        Self {
+            version: Atomic::new(0),
+            tenants: [const { Atomic::new(0) }; 2],
+            left: [const { Atomic::new(STAYING) }; MOST_FRAMES],
+        }
+    }
+
+    /// Runs `change`, unless another is under way.
+    pub(super) fn change(&self, change: impl FnOnce()) {
+        let version = self.version.load(Relaxed) & !1;
+        if self.version.cmpxchg(version, version + 1, Full).is_ok() {
+            change();
+            self.version.store(version + 2, Release);
+        }
+    }
+
+    pub(super) fn lease(&self, slot: usize, place: Option<usize>) {
+        self.tenants[slot].store(place.map_or(0, |place| place + 1), Relaxed);
+    }
+
+    pub(super) fn arrive(&self, place: usize) {
+        self.left[place].store(STAYING, Relaxed);
+    }
+
+    pub(super) fn depart(&self, place: usize) {
+        self.left[place].store(self.version.load(Relaxed), Relaxed);
+    }
+}
+
+/// A folio that a lookup returned, and its book just afterwards.
+#[derive(Clone, Copy)]
+struct Held<'a> {
+    page: Page<'a>,
+    book: Option<(&'a Frame, Entry)>,
+}
+
+impl<'a> View<'a, Probed<'_>, true> {
+    /// One lookup of a kind chosen at random.
+    pub(super) fn look_up(&self, index: usize) {
+        let (outcome, counter) = match self.worker.rng().below(4) {
+            0 => (self.locking(index), Counter::LockingLookups),
+            1 => (self.gang(index), Counter::GangLookups),
+            _ => (self.plain(index), Counter::PlainLookups),
+        };
+        if outcome.is_ok() {
+            self.tick(counter);
+            self.tick(Counter::Ops);
+        }
+    }
+
+    fn plain(&self, index: usize) -> Result<(), GaveUp> {
+        let call = self.begin(index);
+        let page = lookup::find(self, index)?;
+        let held = page.map(|page| self.receive(page));
+        self.conclude(index, call, page);
+        if let Some(held) = held {
+            self.refcount.pause();
+            self.let_go(held);
+            self.put(held.page);
+        }
+        Ok(())
+    }
+
+    fn locking(&self, index: usize) -> Result<(), GaveUp> {
+        let call = self.begin(index);
+        lookup::find_locked(self, index, |page| {
+            let held = page.map(|page| self.receive(page));
+            self.conclude(index, call, page);
+            let Some(held) = held else {
+                return;
+            };
+            self.refcount.pause();
+            if let Some((frame, _)) = held.book.filter(|(frame, _)| !frame.is_linked()) {
+                let detail = "a locking lookup holds a folio that has left its slot";
+                frame.report(self.worker, Finding::new(Kind::WrongFolio, detail));
+            }
+            self.let_go(held);
+        })
+    }
+
+    fn gang(&self, first: usize) -> Result<(), GaveUp> {
+        let indices = first..self.tree.slot_count().min(first + GANG);
+        let mut calls = [None; GANG];
+        for index in indices.clone() {
+            calls[index - first] = Some(self.begin(index));
+        }
+        let mut held = [None; GANG];
+        let outcome = lookup::find_gang(self, indices.clone(), |index, page| {
+            held[index - first] = Some(self.receive(page));
+        });
+
+        let mut previous = None;
+        for (index, call) in indices.zip(calls.into_iter().flatten()) {
+            // A large folio is returned once, and answers for its second slot too.
+            let spans = previous.filter(|&page| self.span(page).contains(&index));
+            previous = held[index - first].map(|held| held.page);
+            if outcome.is_ok() {
+                self.conclude(index, call, previous.or(spans));
+            }
+        }
+        self.refcount.pause();
+        for held in held.into_iter().flatten() {
+            self.let_go(held);
+            self.put(held.page);
+        }
+        outcome
+    }
+
+    fn begin(&self, index: usize) -> Call {
+        let pair = &self.tree.pairs[index / 2];
+        let began = pair.version.load(Acquire);
+        Call {
+            began,
+            ended: began,
+            tenant: pair.tenants[index % 2].load(Relaxed).checked_sub(1),
+        }
+    }
+
+    /// Judges existence and no new reference, on the orderings of the lookup alone.
+    fn receive(&self, page: Page<'a>) -> Held<'a> {
+        self.tick(Counter::Gets);
+        self.tree.frames.see_refill();
+        let Some((_, frame)) = self.tree.frame(page) else {
+            let detail = "a lookup returned a page that the allocator has had back";
+            self.worker.report(Finding::new(Kind::UseAfterFree, detail));
+            return Held { page, book: None };
+        };
+        self.worker.hold(Some(frame.index));
+        let entry = frame.book.entry();
+        let finding = match entry.phase() {
+            Phase::Live => frame.judge_payload(page.folio, entry.life()),
+            _ => entry.judge_get(),
+        };
+        if let Some(finding) = finding {
+            frame.report(self.worker, finding);
+        } else if self.scheme() != Scheme::TreeLock
+            && self.sighting.get() != Some((frame.index, entry.life()))
+        {
+            self.tick(Counter::ReusesAccepted);
+        }
+        let book = Some((frame, entry));
+        Held { page, book }
+    }
+
+    fn conclude(&self, index: usize, mut call: Call, page: Option<Page<'a>>) {
+        // Pairs with the full barrier that begins a change.
+        cpu::read_barrier();
+        let pair = &self.tree.pairs[index / 2];
+        call.ended = pair.version.load(Relaxed);
+        let frame = page.and_then(|page| self.tree.frame(page));
+        let returned = frame.map(|(place, frame)| Returned {
+            place,
+            belongs: frame.slot.load(Relaxed) & (1 << (index % 2)) != 0,
+            left: pair.left[place].load(Relaxed),
+        });
+        match (call.judge(returned), frame) {
+            (Some(finding), Some((_, frame))) => frame.report(self.worker, finding),
+            (Some(finding), None) => self.worker.report(finding),
+            (None, None) => self.tick(Counter::Misses),
+            (None, Some(_)) => {}
+        }
+    }
+
+    fn let_go(&self, held: Held<'a>) {
+        if let Some((frame, entry)) = held.book {
+            if let Some(finding) = entry.judge_hold(frame.book.entry()) {
+                frame.report(self.worker, finding);
+            }
+        }
+        self.worker.hold(None);
+    }
+}

@@ -1,0 +1,187 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `lookup`: [`crate::protocol::lookup`] on an XArray of real folios.
+//!
+//! Slots come in pairs. A pair has frames of its own, and a *large* folio fills both of its slots.
+
+mod change;
+pub(crate) mod contract;
+mod view;
+
+use super::{
+    boxed,
+    frames::{Frame, Frames, REMOVED},
+    pattern::{self, Cursor},
+    Created, Needs, Row, Workload, FRAMES,
+};
+use crate::{
+    engine::{Counter, Tally, Worker},
+    plan::Plan,
+    protocol::lookup::{self, Cache, Scheme},
+    refcount::{Job, Probed, ProtocolId, Refcount},
+    sys::{cpu, locks::RwLock, slots::Slots},
+    text::params::Key,
+};
+use contract::{Pair, MOST_FRAMES};
+use kernel::{prelude::*, sync::atomic::Relaxed};
+use view::View;
+
+pub(super) const ROW: Row = Row {
+    name: "lookup",
+    help: "plain, locking and gang lookups in an XArray, against removal, splits and reuse",
+    needs: Needs::Lookup,
+    keys: &[FRAMES, &[Key::Pattern, Key::WriteEvery]],
+    create,
+};
+
+/// A pair's books and its share of the XArray's nodes, roughly.
+const BYTES_PER_PAIR: u64 = size_of::<Pair>() as u64 + 20;
+
+struct Lookup {
+    scheme: Scheme,
+    slots: Slots,
+    tree_lock: Pin<KBox<RwLock>>,
+    pairs: KVVec<Pair>,
+    /// One for each slot, and if anything changes a spare.
+    frames_per_pair: usize,
+    frames: Frames,
+}
+
+fn create(plan: &Plan) -> Created {
+    let count = plan.params[Key::Folios].div_ceil(2) as usize;
+    pattern::check(plan, 2 * count)?;
+    let changes = plan.params.on(Key::WriteEvery);
+    let frames_per_pair = if changes { MOST_FRAMES } else { 2 };
+    let frames = Frames::new(plan, (count * frames_per_pair) as u64)?;
+
+    let mut pairs = KVVec::with_capacity(count, GFP_KERNEL)?;
+    (0..count).try_for_each(|_| pairs.push(Pair::new(), GFP_KERNEL))?;
+    boxed(Lookup {
+        scheme: match plan.protocol {
+            ProtocolId::NoNewRefs => Scheme::NoNewRefs,
+            ProtocolId::TreeLock => Scheme::TreeLock,
+            _ => Scheme::Freeze,
+        },
+        slots: Slots::new(2 * count)?,
+        tree_lock: KBox::pin_init(RwLock::new(), GFP_KERNEL)?,
+        pairs,
+        frames_per_pair,
+        frames: if changes { frames.recycled() } else { frames },
+    })
+}
+
+impl Lookup {
+    fn slot_count(&self) -> usize {
+        2 * self.pairs.len()
+    }
+
+    fn frames_of(&self, pair: usize) -> &[Frame] {
+        &self.frames.all[pair * self.frames_per_pair..][..self.frames_per_pair]
+    }
+
+    /// The slow way in, for all but timed lookups.
+    #[inline(always)]
+    fn probed(&self, worker: &Worker<'_>, work: impl FnOnce(&View<'_, Probed<'_>, true>)) {
+        worker.probed(|refcount| work(&View::new(self, worker, refcount)));
+    }
+
+    #[inline(never)]
+    fn change(&self, worker: &Worker<'_>, index: usize) {
+        self.probed(worker, |view| view.change(index));
+    }
+
+    fn checked(&self, worker: &Worker<'_>) {
+        let mut cursor = Cursor::new(worker, self.slot_count());
+        self.probed(worker, |view| {
+            worker.drive(|n| {
+                for _ in 0..n {
+                    if let Some(victim) = cursor.victim() {
+                        self.change(worker, victim);
+                    }
+                    view.look_up(cursor.advance());
+                }
+            });
+        });
+    }
+}
+
+/// Plain lookups with nothing around them.
+struct Timed<'a>(&'a Lookup, &'a Worker<'a>);
+
+impl Job for Timed<'_> {
+    type Output = ();
+
+    #[inline(never)]
+    fn full<R: Refcount>(self, refcount: &R) {
+        let Self(tree, worker) = self;
+        let view = View::<R, false>::new(tree, worker, refcount);
+        let mut cursor = Cursor::new(worker, tree.slot_count());
+        worker.drive(|n| {
+            let (mut hits, mut misses) = (0u64, 0u64);
+            for _ in 0..n {
+                if let Some(victim) = cursor.victim() {
+                    tree.change(worker, victim);
+                }
+                match lookup::find(&view, cursor.advance()) {
+                    Ok(Some(page)) => {
+                        view.put(page);
+                        hits = hits.wrapping_add(1);
+                    }
+                    Ok(None) => misses = misses.wrapping_add(1),
+                    Err(_) => break,
+                }
+            }
+            let tally = worker.tally();
+            tally.add(Counter::Gets, hits);
+            tally.add(Counter::Misses, misses);
+            tally.add(Counter::PlainLookups, hits + misses);
+            tally.add(Counter::Ops, hits + misses);
+        });
+    }
+}
+
+impl Workload for Lookup {
+    fn prepare(&self, controller: &Worker<'_>) {
+        self.frames.adopt(controller);
+        self.probed(controller, |view| {
+            for pair in 0..self.pairs.len() {
+                for (slot, frame) in self.frames_of(pair).iter().enumerate() {
+                    let page = view.page(pair, frame);
+                    if slot < 2 {
+                        frame.slot.store(1 << slot, Relaxed);
+                        lookup::insert(view, page);
+                    } else {
+                        frame.link.store(REMOVED, Relaxed);
+                        view.put(page);
+                    }
+                }
+                cpu::cond_resched();
+            }
+        });
+    }
+
+    fn work(&self, worker: &Worker<'_>) {
+        match worker.plan().params.on(Key::Check) {
+            true => self.checked(worker),
+            false => worker.dispatch(Timed(self, worker)),
+        }
+    }
+
+    fn settle(&self, controller: &Worker<'_>) {
+        self.frames.settle(controller);
+    }
+
+    fn missing_race(&self, totals: &Tally) -> Option<&'static str> {
+        match self.scheme {
+            _ if self.frames_per_pair == 2 => Some("with write_every=0 no slot changes"),
+            Scheme::TreeLock => (!totals.any(Counter::FailedFreezes))
+                .then_some("no removal met a lookup's reference"),
+            _ => (!totals.any(Counter::RechecksFailed))
+                .then_some("no slot changed between a lookup's read and its recheck"),
+        }
+    }
+
+    fn memory_bytes(&self) -> u64 {
+        self.frames.memory_bytes() + self.pairs.len() as u64 * BYTES_PER_PAIR
+    }
+}

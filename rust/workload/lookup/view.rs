@@ -1,0 +1,277 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One thread's way to the slots and the folios.
+
+use super::Lookup;
+use crate::{
+    checker::{
+        book::{Incarnation, Phase},
+        Finding, Kind,
+    },
+    engine::{Counter, Worker},
+    protocol::{
+        lookup::{Cache, GaveUp, Retry, Scheme, Step},
+        planted::Bug,
+    },
+    refcount::Refcount,
+    sys::{
+        cpu,
+        folio::Folio,
+        locks::{self, OwnerBit},
+        slots::Slot,
+    },
+    workload::frames::{Frame, REMOVED},
+};
+use core::{cell::Cell, ops::Range};
+use kernel::{
+    processor::cpu_relax,
+    sync::atomic::{Acquire, Relaxed},
+};
+
+/// Here [`Frame::slot`] has a bit for each slot of the pair that the folio belongs in.
+pub(super) const FIRST: u32 = 1;
+pub(super) const SECOND: u32 = 2;
+pub(super) const BOTH: u32 = FIRST | SECOND;
+
+/// Retries between two chances for the thread that is in the way.
+const SPINS: u32 = 64;
+
+/// A folio, and the pair of slots that it was met in.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Page<'a> {
+    pub(super) folio: Folio<'a>,
+    pair: usize,
+}
+
+pub(super) struct View<'a, R, const CHECK: bool> {
+    pub(super) tree: &'a Lookup,
+    pub(super) worker: &'a Worker<'a>,
+    pub(super) refcount: &'a R,
+    retries: Cell<u32>,
+    /// The frame and life of the folio that a lookup read last, as they were before its get.
+    pub(super) sighting: Cell<Option<(usize, Incarnation)>>,
+}
+
+impl<'a, R: Refcount, const CHECK: bool> View<'a, R, CHECK> {
+    #[inline(always)]
+    pub(super) fn new(tree: &'a Lookup, worker: &'a Worker<'a>, refcount: &'a R) -> Self {
+        Self {
+            tree,
+            worker,
+            refcount,
+            retries: Cell::new(0),
+            sighting: Cell::new(None),
+        }
+    }
+
+    pub(super) fn tick(&self, counter: Counter) {
+        self.worker.tally().bump(counter);
+    }
+
+    pub(super) fn page(&self, pair: usize, frame: &'a Frame) -> Page<'a> {
+        let folio = frame.cell.folio();
+        Page { folio, pair }
+    }
+
+    /// A pause point, except where the tree lock may be held.
+    fn pause_unless_locked(&self) {
+        if self.tree.scheme != Scheme::TreeLock {
+            self.refcount.pause();
+        }
+    }
+}
+
+impl Lookup {
+    /// The frame that owns the page, and its place in the pair. A stale page may have none.
+    pub(super) fn frame(&self, page: Page<'_>) -> Option<(usize, &Frame)> {
+        let mut frames = self.frames_of(page.pair).iter().enumerate();
+        frames.find(|(_, frame)| frame.cell.owns(page.folio))
+    }
+
+    #[inline(never)]
+    fn free(&self, worker: &Worker<'_>, page: Page<'_>) {
+        let guess = self.frame(page).map_or(0, |(place, _)| place);
+        let frame = &self.frames_of(page.pair)[guess];
+        self.frames.free(worker, frame, page.folio, None, None);
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn retry(worker: &Worker<'_>, retries: &Cell<u32>, why: Retry) -> Result<(), GaveUp> {
+    worker.tally().bump(match why {
+        Retry::FailedGet => Counter::FailedGets,
+        Retry::Flag => Counter::FlagWaits,
+        Retry::Recheck => Counter::RechecksFailed,
+    });
+    cpu_relax();
+    retries.set((retries.get() + 1) % SPINS);
+    if retries.get() == 0 {
+        // A planted bug can leave a dead page in a slot for good.
+        if worker.is_over() {
+            return Err(GaveUp);
+        }
+        cpu::yield_now();
+    }
+    Ok(())
+}
+
+impl<'a, R: Refcount, const CHECK: bool> Cache for View<'a, R, CHECK> {
+    type Page = Page<'a>;
+    type Slot = (Slot<'a>, usize);
+
+    #[inline(always)]
+    fn scheme(&self) -> Scheme {
+        self.tree.scheme
+    }
+
+    #[inline(always)]
+    fn bug(&self) -> Option<Bug> {
+        self.refcount.bug()
+    }
+
+    #[inline(always)]
+    fn walk(&self, index: usize) -> Self::Slot {
+        (self.tree.slots.walk(index), index / 2)
+    }
+
+    fn next(&self, indices: Range<usize>) -> Option<usize> {
+        self.tree.slots.next(indices)
+    }
+
+    #[inline(always)]
+    fn load(&self, (slot, pair): Self::Slot) -> Option<Page<'a>> {
+        slot.load().map(|folio| Page { folio, pair })
+    }
+
+    fn store(&self, index: usize, page: Option<Page<'a>>) {
+        let tenant = page.and_then(|page| self.tree.frame(page));
+        self.tree.pairs[index / 2].lease(index % 2, tenant.map(|(place, _)| place));
+        // SAFETY: The cells are in the same `Lookup` as the slots, and are dropped after them.
+        unsafe { self.tree.slots.store(index, page.map(|page| page.folio)) };
+        self.pause_unless_locked();
+    }
+
+    #[inline(always)]
+    fn read_locked<T>(&self, section: impl FnOnce() -> T) -> T {
+        self.tree.tree_lock.read(section)
+    }
+
+    fn write_locked<T>(&self, section: impl FnOnce() -> T) -> T {
+        self.tree.tree_lock.write(section)
+    }
+
+    fn span(&self, page: Page<'a>) -> Range<usize> {
+        self.tree.frames.see_refill();
+        let frame = self.tree.frame(page);
+        let slots = frame.map_or(BOTH, |(_, frame)| frame.slot.load(Relaxed));
+        let first = 2 * page.pair;
+        first + usize::from(slots == SECOND)..first + 2 - usize::from(slots == FIRST)
+    }
+
+    fn shrink(&self, page: Page<'a>) {
+        if let Some((_, frame)) = self.tree.frame(page) {
+            frame.slot.store(FIRST, Relaxed);
+        }
+    }
+
+    fn page_locked<T>(&self, page: Page<'a>, section: impl FnOnce() -> T) -> T {
+        page.folio.locked(|_| section())
+    }
+
+    #[inline(always)]
+    fn try_get(&self, page: Page<'a>) -> bool {
+        self.refcount.try_get(page.folio, 1, false)
+    }
+
+    /// Straight to the word: a pause point may sleep, and the tree lock is held.
+    #[inline(always)]
+    fn get(&self, page: Page<'a>) {
+        page.folio.word().add(1, Relaxed);
+    }
+
+    #[inline(always)]
+    fn put(&self, page: Page<'a>) {
+        if self.refcount.put(page.folio, 1) {
+            self.tree.free(self.worker, page);
+        }
+    }
+
+    fn count(&self, page: Page<'a>) -> u32 {
+        page.folio.word().load(Acquire)
+    }
+
+    fn freeze(&self, page: Page<'a>) -> bool {
+        self.refcount.freeze(page.folio, 1)
+    }
+
+    fn unfreeze(&self, page: Page<'a>) {
+        self.refcount.unfreeze(page.folio, 1);
+    }
+
+    fn free_frozen(&self, page: Page<'a>) {
+        // The books free only live pages.
+        self.note(page, Step::Admitted);
+        self.tree.free(self.worker, page);
+    }
+
+    #[inline(always)]
+    fn flag(&self, page: Page<'a>) -> bool {
+        OwnerBit(page.folio).test()
+    }
+
+    fn set_flag(&self, page: Page<'a>) {
+        OwnerBit(page.folio).test_and_set();
+        self.refcount.pause();
+    }
+
+    fn clear_flag(&self, page: Page<'a>) {
+        OwnerBit(page.folio).clear_release();
+        self.refcount.pause();
+    }
+
+    #[inline(always)]
+    fn read_barrier(&self) {
+        cpu::read_barrier();
+    }
+
+    fn full_barrier(&self) {
+        locks::full_barrier();
+    }
+
+    #[inline(always)]
+    fn sighted(&self, page: Page<'a>) {
+        if CHECK {
+            let life = |(_, frame): (_, &Frame)| (frame.index, frame.book.entry().life());
+            self.sighting.set(self.tree.frame(page).map(life));
+        }
+        self.refcount.pause();
+    }
+
+    fn note(&self, page: Page<'a>, step: Step) {
+        let Some((place, frame)) = self.tree.frame(page) else {
+            return;
+        };
+        let life = frame.book.entry().life();
+        match step {
+            Step::Excluded => {
+                frame.book.enter(life, Phase::Frozen);
+                if self.worker.is_held(frame.index) {
+                    let detail = "lookups were shut out of a folio that one of them held";
+                    frame.report(self.worker, Finding::new(Kind::FreezeWhileShared, detail));
+                }
+                self.pause_unless_locked();
+            }
+            Step::Admitted => frame.book.enter(life, Phase::Live),
+            Step::Leaving => {
+                frame.link.store(REMOVED, Relaxed);
+                self.tree.pairs[page.pair].depart(place);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn retry(&self, why: Retry) -> Result<(), GaveUp> {
+        retry(self.worker, &self.retries, why)
+    }
+}
