@@ -2,6 +2,7 @@
 
 //! Runs a model under loom, and turns a failure into a value.
 
+use crate::protocol::planted::Bug;
 use std::{panic, rc::Rc, time::Instant};
 
 /// What loom's own message for a data race is reported as.
@@ -63,4 +64,15 @@ pub(crate) fn catches(bug: &str, models: impl FnOnce() -> Result<(), String>) ->
         Err(why) => println!("planted {bug} caught in {ns} ns: {why}"),
     }
     outcome.is_err()
+}
+
+/// Asserts that `model` [`catches`] `bug`, as a violation of this `kind`.
+#[track_caller]
+pub(crate) fn catches_as(bug: Bug, kind: &str, model: impl FnOnce() -> Result<(), String>) {
+    let mut outcome = Ok(());
+    let _ = catches(bug.name(), || {
+        outcome = model();
+        outcome.clone()
+    });
+    assert_finds(outcome, kind);
 }

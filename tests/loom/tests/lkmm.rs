@@ -52,5 +52,27 @@ impl Word for Atomic {
     }
 }
 
+impl Word for &Atomic {
+    fn load(&self, order: Order) -> u32 {
+        (**self).load(order)
+    }
+
+    fn store(&self, value: u32, order: Order) {
+        (**self).store(value, order);
+    }
+
+    fn fetch_add(&self, n: u32, order: Order) -> u32 {
+        (**self).fetch_add(n, order)
+    }
+
+    fn fetch_sub(&self, n: u32, order: Order) -> u32 {
+        (**self).fetch_sub(n, order)
+    }
+
+    fn cmpxchg(&self, old: u32, new: u32, order: Order) -> Result<(), u32> {
+        (**self).cmpxchg(old, new, order)
+    }
+}
+
 /// Memory accessed without `READ_ONCE()` or `WRITE_ONCE()`. loom fails on a data race.
 pub(crate) type Plain<T> = loom::cell::Cell<T>;

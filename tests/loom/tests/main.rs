@@ -13,7 +13,11 @@ mod protocol;
 mod explore;
 mod lkmm;
 
+mod lookup;
 mod page;
+mod page_lock;
 mod properties;
 mod refcount;
+mod sleep;
 mod stepper;
+mod vma_lock;

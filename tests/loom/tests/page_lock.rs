@@ -1,0 +1,105 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The bit lock with waiters.
+
+use crate::explore::{catches_as, explore, race, DATA_RACE};
+use crate::lkmm::Plain;
+use crate::protocol::page_lock::{lock, unlock, Bit};
+use crate::protocol::planted::Bug;
+use crate::sleep::Queue;
+use loom::sync::atomic::{fence, AtomicU32, Ordering::*};
+use std::{cell::Cell, rc::Rc};
+
+struct Page {
+    flags: AtomicU32,
+    queue: Queue,
+    contents: Plain<usize>,
+    held: Cell<bool>,
+    bug: Option<Bug>,
+}
+
+impl Bit for Page {
+    fn bug(&self) -> Option<Bug> {
+        self.bug
+    }
+
+    fn test(&self) -> bool {
+        self.flags.load(Relaxed) != 0
+    }
+
+    fn test_and_set(&self) -> bool {
+        self.flags.fetch_or(1, Acquire) != 0
+    }
+
+    fn clear(&self) {
+        self.flags.fetch_and(0, Relaxed);
+        self.held.set(false);
+    }
+
+    /// All that is needed of it. A `SeqCst` fence would also hide races.
+    fn barrier_before_atomic(&self) {
+        fence(Release);
+    }
+
+    fn barrier_after_atomic(&self) {
+        fence(SeqCst);
+    }
+
+    fn has_waiters(&self) -> bool {
+        self.queue.is_active()
+    }
+
+    fn wake_one(&self) {
+        self.queue.wake_one();
+    }
+
+    fn sleep_unless(&self, ready: impl Fn() -> bool) {
+        self.queue.sleep_unless(ready);
+    }
+}
+
+fn locker(page: &Page) {
+    lock(page);
+    assert!(!page.held.replace(true), "broken_exclusion");
+    page.contents.set(page.contents.get() + 1);
+    // An access, so that loom can switch threads inside the section.
+    assert!(page.test(), "broken_exclusion");
+    unlock(page);
+    page.queue.finish();
+}
+
+fn lockers(count: usize, preemptions: Option<usize>, bug: Option<Bug>) -> Result<(), String> {
+    explore(preemptions, move || {
+        let page = Rc::new(Page {
+            flags: AtomicU32::new(0),
+            queue: Queue::new(count),
+            contents: Plain::new(0),
+            held: Cell::new(false),
+            bug,
+        });
+        race(&page, &vec![locker as fn(&Page); count]);
+        assert_eq!(page.contents.get(), count);
+    })
+}
+
+#[test]
+fn two_lockers() {
+    lockers(2, None, None).unwrap();
+}
+
+#[test]
+fn three_lockers() {
+    lockers(3, Some(2), None).unwrap();
+}
+
+#[test]
+fn planted_in_page_lock() {
+    for (bug, kind) in [
+        (Bug::SplitTrylock, "broken_exclusion"),
+        (Bug::EarlyLook, "lost_wakeup"),
+        (Bug::NoBarrierBefore, DATA_RACE),
+        (Bug::NoBarrierAfter, "lost_wakeup"),
+    ] {
+        catches_as(bug, kind, || lockers(2, None, Some(bug)));
+    }
+}

@@ -1,0 +1,207 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The per-VMA lock: one object, the owner that readers belong to, and another that exits.
+
+use crate::explore::{catches_as, explore, race};
+use crate::lkmm::{Atomic, Plain};
+use crate::protocol::planted::Bug;
+use crate::protocol::vma_lock::*;
+use crate::protocol::{Order, Word};
+use crate::sleep::Queue;
+use loom::sync::atomic::{fence, Ordering};
+use std::{cell::Cell, rc::Rc};
+
+const HOME: usize = 0;
+const OTHER: usize = 1;
+
+struct Model {
+    refcnt: Atomic,
+    vma_seq: Atomic,
+    owner: Plain<usize>,
+    contents: Plain<()>,
+    mm_seqs: [Atomic; 2],
+    /// Of the other owner, which is freed when they reach 0.
+    users: Atomic,
+    queue: Queue,
+
+    freed: Cell<bool>,
+    readers: Cell<u32>,
+    writing: Cell<bool>,
+    bug: Option<Bug>,
+}
+
+impl World for Model {
+    type Vma = ();
+    type Mm = usize;
+
+    fn bug(&self) -> Option<Bug> {
+        self.bug
+    }
+
+    fn refcnt(&self, (): ()) -> impl Word {
+        &self.refcnt
+    }
+
+    fn vma_seq(&self, (): ()) -> impl Word {
+        &self.vma_seq
+    }
+
+    fn mm_seq(&self, mm: usize) -> impl Word {
+        &self.mm_seqs[mm]
+    }
+
+    fn owner(&self, (): ()) -> usize {
+        self.owner.get()
+    }
+
+    fn pinned(&self, mm: usize, section: impl FnOnce()) {
+        assert!(mm == OTHER && !self.freed.get(), "use_after_free: by a pin");
+        self.users.fetch_add(1, Order::Relaxed);
+        section();
+        self.drop_other();
+    }
+
+    fn wait(&self, (): (), drained: impl Fn() -> bool) -> bool {
+        while !drained() {
+            self.queue.sleep_unless(&drained);
+        }
+        control_dependency();
+        true
+    }
+
+    fn wake(&self, mm: usize) {
+        fence(Ordering::SeqCst);
+        // An access that the exit also makes, so that loom tries both orders.
+        self.users.load(Order::Relaxed);
+        assert!(
+            mm == HOME || !self.freed.get(),
+            "use_after_free: by a wake-up"
+        );
+        if self.queue.is_active() {
+            self.queue.wake_one();
+        }
+    }
+}
+
+/// loom has none. This is stronger: tests/litmus/vma_lock shows what the real one leaves out.
+fn control_dependency() {
+    fence(Ordering::Acquire);
+}
+
+impl Model {
+    fn drop_other(&self) {
+        self.freed.set(self.users.fetch_sub(1, Order::Full) == 1);
+    }
+
+    fn write_section(&self, mm: usize, section: impl FnOnce()) {
+        begin_write_all(self, mm);
+        assert!(start_write(self, (), mm));
+        assert!(self.readers.get() == 0, "broken_exclusion");
+        self.writing.set(true);
+        self.contents.set(());
+        section();
+        self.writing.set(false);
+        end_write_all(self, mm);
+    }
+
+    fn unmap(&self) {
+        assert!(detach(self, ()));
+        control_dependency();
+    }
+}
+
+fn reader(model: &Model) {
+    if try_read(model, (), HOME).is_ok() {
+        assert!(!model.writing.get(), "broken_exclusion");
+        assert!(model.owner.get() == HOME, "broken_exclusion: another's");
+        model.readers.set(model.readers.get() + 1);
+        model.contents.get();
+        // An access, so that loom can switch threads inside the section.
+        model.refcnt.load(Order::Relaxed);
+        model.readers.set(model.readers.get() - 1);
+        end_read(model, ());
+    }
+    model.queue.finish();
+}
+
+/// A reader that stays, where there is no writer.
+fn squatter(model: &Model) {
+    let _ = try_read(model, (), HOME);
+    let word = model.refcnt.load(Order::Relaxed);
+    assert!(word & WRITER == 0, "limit_overflow");
+}
+
+fn writer(model: &Model) {
+    model.write_section(HOME, || ());
+    model.queue.finish();
+}
+
+/// Unmaps the object, and maps it for the other owner.
+fn recycler(model: &Model) {
+    model.write_section(HOME, || model.unmap());
+    model.write_section(OTHER, || {
+        model.owner.set(OTHER);
+        attach(model, ());
+    });
+    model.queue.finish();
+}
+
+/// The other owner unmaps the object, and is freed.
+fn exit(model: &Model) {
+    model.write_section(OTHER, || model.unmap());
+    model.drop_other();
+    model.queue.finish();
+}
+
+/// The word and the owner at the start, the actors, and the word at the end.
+type Race = (u32, usize, &'static [fn(&Model)], u32);
+
+const WRITE: Race = (1, HOME, &[writer, reader], 1);
+const RECYCLE: Race = (1, HOME, &[recycler, reader], 1);
+const EXIT: Race = (1, OTHER, &[exit, reader], 0);
+const LAST_PLACE: Race = (LIMIT - 1, HOME, &[squatter, squatter], LIMIT);
+
+fn check(case: Race, preemptions: Option<usize>, bug: Option<Bug>) -> Result<(), String> {
+    let (word, owner, actors, end) = case;
+    explore(preemptions, move || {
+        let model = Rc::new(Model {
+            refcnt: Atomic::new(word),
+            vma_seq: Atomic::new(u32::MAX),
+            owner: Plain::new(owner),
+            contents: Plain::new(()),
+            mm_seqs: [Atomic::new(0), Atomic::new(10)],
+            users: Atomic::new(1),
+            queue: Queue::new(actors.len()),
+            freed: Cell::new(false),
+            readers: Cell::new(0),
+            writing: Cell::new(false),
+            bug,
+        });
+        race(&model, actors);
+        assert!(model.refcnt.load(Order::Relaxed) == end, "leak");
+    })
+}
+
+#[test]
+fn two_actors() {
+    for case in [WRITE, RECYCLE, EXIT, LAST_PLACE] {
+        check(case, None, None).unwrap();
+    }
+}
+
+#[test]
+fn two_readers_against_the_writer() {
+    check((1, HOME, &[writer, reader, reader], 1), Some(2), None).unwrap();
+    check((1, OTHER, &[exit, reader, reader], 0), Some(2), None).unwrap();
+}
+
+#[test]
+fn planted_in_vma_lock() {
+    for (bug, kind, case) in [
+        (Bug::NoWakeup, "lost_wakeup", WRITE),
+        (Bug::NoLimit, "limit_overflow", LAST_PLACE),
+        (Bug::FreedOwner, "use_after_free", EXIT),
+    ] {
+        catches_as(bug, kind, || check(case, None, Some(bug)));
+    }
+}
