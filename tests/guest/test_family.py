@@ -1,0 +1,159 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Lockless lookup, the per-VMA lock and the page lock."""
+
+import errno
+
+import pytest
+from storms import PROTOCOLS, assert_sound, kinds
+
+from folio_storm import detectors
+from folio_storm.errors import RefusedError
+
+# Yields make the races happen even while the host runs only one of the guest's CPUs.
+RACY = {"threads": 3, "yield_every": 4}
+LOOKUPS = [*PROTOCOLS, "no_new_refs", "tree_lock"]
+LOCKS = [(workload, lock) for workload in ("vma_lock", "page_lock") for lock in ("rust", "kernel")]
+CHANGES = ["truncations", "reclaims", "migrations", "splits", "frees", "allocs"]
+
+
+def until(guest, enough, **keys):
+    """Storm for longer and longer, until `enough(result)` or a violation."""
+    for duration_ms in (50, 200, 800, 3000, 10000, 30000):
+        result = guest.storm(duration_ms=duration_ms, **keys)
+        if result["verdict"] == "fail" or enough(result):
+            break
+    return result
+
+
+def assert_passes(guest, counters, **keys):
+    def moved(result):
+        return result["verdict"] == "pass" and all(result["counters"][name] for name in counters)
+
+    result = until(guest, moved, **keys)
+    assert_sound(result)
+    assert moved(result), result
+
+
+@pytest.mark.parametrize("protocol", LOOKUPS)
+def test_lookups_keep_their_contract(guest, protocol):
+    evidence = {
+        "tree_lock": ["failed_freezes"],
+        "no_new_refs": ["rechecks_failed", "reuses_accepted", "flag_waits"],
+    }.get(protocol, ["rechecks_failed", "reuses_accepted", "failed_gets"])
+    counters = ["plain_lookups", "locking_lookups", "gang_lookups", *CHANGES, *evidence]
+    assert_passes(guest, counters, workload="lookup", protocol=protocol, write_every=2, **RACY)
+
+
+@pytest.mark.parametrize("protocol", ["kernel", "handoff", "no_new_refs", "tree_lock"])
+@pytest.mark.parametrize(
+    "keys",
+    [{}, {"check": 0}, {"folios": 7, "order": 2, "threads": 8, "yield_every": 8, "delay_us": 5}],
+    ids=["plain", "timed", "crowded"],
+)
+def test_lookups_in_other_shapes(guest, protocol, keys):
+    assert_passes(guest, CHANGES, workload="lookup", protocol=protocol, **keys)
+
+
+@pytest.mark.parametrize("protocol", LOOKUPS)
+def test_timed_lookups_of_a_still_tree_all_hit(guest, protocol):
+    for pattern in ("same", "own", "sweep"):
+        keys = {"protocol": protocol, "pattern": pattern, "folios": 130, "write_every": 0}
+        result = until(guest, lambda result: result["ops"], workload="lookup", check=0, **keys)
+        assert result["verdict"] == "inconclusive" and "write_every=0" in result["reason"]
+        assert result["counters"]["gets"] == result["ops"] > 0
+
+
+@pytest.mark.parametrize(("workload", "lock"), LOCKS)
+def test_locks_exclude(guest, workload, lock):
+    counters = ["contended"]
+    if lock == "rust":
+        counters += ["sleeps", "wakeups"]
+    if workload == "vma_lock":
+        counters += ["reads", "writes", "recycles", "other_owners"]
+        counters += ["limit_refusals"] * (lock == "rust")
+    assert_passes(guest, counters, workload=workload, lock=lock, **RACY)
+    for keys in ({}, {"check": 0}, {"threads": 16, "folios": 3, "yield_every": 8, "warmup_ms": 10}):
+        assert_passes(guest, ["contended"], workload=workload, lock=lock, **keys)
+
+
+@pytest.mark.parametrize(("workload", "lock"), [("lookup", "rust"), *LOCKS])
+def test_one_thread_proves_nothing(guest, workload, lock):
+    result = until(guest, lambda result: result["ops"], workload=workload, lock=lock, threads=1)
+    assert result["verdict"] == "inconclusive" and result["ops"], result
+
+
+def test_threads_on_their_own_folios_never_contend(guest):
+    keys = {"workload": "page_lock", "pattern": "own", "folios": 3, **RACY}
+    result = until(guest, lambda result: result["ops"], **keys)
+    assert result["reason"] == "no thread found the lock taken"
+
+
+@pytest.mark.parametrize(
+    ("workload", "protocol", "bug", "kind"),
+    [
+        *(
+            ("lookup", protocol, bug, "wrong_folio")
+            for protocol in ("cas", "no_new_refs")
+            for bug in ("no_recheck", "split_head", "wrong_slot")
+        ),
+        ("vma_lock", "kernel", "no_limit", "limit_overflow"),
+        ("vma_lock", "kernel", "no_limit", "broken_exclusion"),
+        ("vma_lock", "kernel", "freed_owner", "use_after_free"),
+        ("page_lock", "kernel", "split_trylock", "broken_exclusion"),
+    ],
+)
+def test_a_planted_bug_is_reported(guest, workload, protocol, bug, kind):
+    keys = {"workload": workload, "protocol": protocol, "bug": bug, "halt": 1, **RACY}
+    keys |= {"write_every": 2} if workload != "page_lock" else {}
+    # A run halts at its first violation, which may be of another kind.
+    tries = (guest.storm(duration_ms=1000, **keys) for _ in range(300 if bug == "no_limit" else 30))
+    assert any(kind in kinds(result) for result in tries)
+
+
+@pytest.mark.parametrize(
+    ("workload", "bug"), [("vma_lock", "no_wakeup"), ("page_lock", "early_look")]
+)
+def test_a_lost_wakeup_ends_the_run(guest, workload, bug):
+    result = guest.storm(workload=workload, bug=bug, duration_ms=60000, **RACY)
+    assert kinds(result) == {"lost_wakeup"}
+    assert result["violations"]["first_ns"] < result["elapsed_ns"] < 60e9
+
+
+def test_a_timed_run_still_counts_lost_updates(guest):
+    keys = {"workload": "page_lock", "bug": "split_trylock", "check": 0, **RACY}
+    assert kinds(until(guest, lambda _: False, **keys)) == {"broken_exclusion"}
+
+
+def test_no_planted_bug_wedges_a_run(guest):
+    """Without halt, so that the run goes on from whatever the bug has ruined."""
+    for bug in detectors.bugs():
+        workload = "lookup" if bug.protocol == "handoff" else bug.storm.split()[0].split("=")[1]
+        keys = {"workload": workload, "protocol": bug.protocol, "bug": bug.name, **RACY}
+        assert "hang" not in kinds(guest.storm(duration_ms=50, **keys)), bug
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("protocol=tree_lock", "'tree_lock': cannot run workload hot"),
+        ("workload=churn protocol=no_new_refs", "cannot run workload churn"),
+        ("workload=lookup protocol=rcuref", "guess busted no_new_refs tree_lock"),
+        ("workload=vma_lock protocol=handoff", "choose from kernel"),
+        ("workload=lookup bug=split_head", "cannot be planted in protocol kernel"),
+        ("workload=lookup protocol=tree_lock bug=no_recheck", "cannot be planted"),
+        ("workload=page_lock bug=no_limit", "only in workload vma_lock"),
+        ("workload=page_lock lock=kernel bug=early_look", "cannot be planted in lock=kernel"),
+        ("workload=page_lock write_every=3", "it is for lookup vma_lock"),
+        ("workload=lookup pattern=own threads=3", "as many folios as threads"),
+    ],
+)
+def test_what_does_not_fit_is_refused(guest, line, message):
+    with pytest.raises(RefusedError, match=message) as refusal:
+        guest.run(line)
+    assert refusal.value.errno == errno.EINVAL
+
+
+@pytest.mark.parametrize(("protocol", "header"), [("tree_lock", ""), ("cas", "bug wrong_slot\n")])
+def test_a_replay_takes_no_part_of_the_family(guest, protocol, header):
+    with pytest.raises(RefusedError, match=r"tree_lock|only in workload lookup"):
+        guest.replay(protocol, f"{header}start 1\nholds A 1\nA put\n")
