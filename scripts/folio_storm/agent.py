@@ -23,7 +23,7 @@ Message = tuple[str | bytes | int | None, ...]
 
 
 def frame(*message: str | bytes | int | None) -> bytes:
-    body = marshal.dumps(message)
+    body = marshal.dumps(message, 4)
     return len(body).to_bytes(4, "little") + body
 
 
@@ -160,6 +160,10 @@ def main(machine: str) -> None:
         import tty
 
         tty.setraw(source)
+    if machine != "host":
+        os.symlink("/proc/self/fd", "/dev/fd")
+        for number, name in enumerate(("stdin", "stdout", "stderr")):
+            os.symlink(f"fd/{number}", f"/dev/{name}")
     Agent(source, sink, machine != "host").serve()
 
 

@@ -18,29 +18,35 @@ from .kernel import Kernel
 from .target import PATCHED, Target
 
 QEMU = "qemu-system-x86_64"
-PACKAGES = ["qemu-system-x86", "udev"]
+PACKAGES = ["qemu-system-x86"]
 
-# The host's root stays in sight, whatever gets mounted over parts of it.
-MOUNTS = f"""
-mkdir {agent.HOST_ROOT}
-mount --bind / {agent.HOST_ROOT}
-mount -t tmpfs tmp /tmp
-"""
-# What virtme-ng's init does for its guests.
-UML_INIT = """
+# The guests' init. virtme-ng's own starts udev and systemd-tmpfiles, which under emulation
+# take five times as long as the kernel does to boot.
+INIT = f"""
 export PATH=/usr/sbin:/usr/bin:/sbin:/bin
 mount -t proc proc /proc
 mount -t sysfs sys /sys
 mount -t debugfs debugfs /sys/kernel/debug
+mount -t devtmpfs dev /dev 2>&-
 mount -t tmpfs run /run
-mkdir /dev/pts /dev/shm
+mkdir /dev/pts /dev/shm {agent.HOST_ROOT}
 mount -t devpts devpts /dev/pts
 mount -t tmpfs shm /dev/shm
-ln -s /proc/self/fd /dev/fd
-ln -s fd/0 /dev/stdin; ln -s fd/1 /dev/stdout; ln -s fd/2 /dev/stderr
+mount --bind / {agent.HOST_ROOT}
+mount -t tmpfs tmp /tmp
 """
-# virtme-ng points these at ports of its own, and one of those is our channel.
-VNG_INIT = "ln -sf fd/1 /dev/stdout; ln -sf fd/2 /dev/stderr"
+# Programs start several times faster from a cached /usr. Other files must not go stale.
+VNG_BEFORE = "/bin/mount -t 9p -o trans=virtio,cache=loose,ro,msize=512000 virtme.initmount0 /usr"
+VNG_AFTER = """
+until [ "$stdin" ] && [ "$stdout" ]; do
+for port in /sys/class/virtio-ports/*; do
+read -r name <$port/name && case $name in
+virtme.stdin) stdin=/dev/${port##*/};;
+virtme.stdout) stdout=/dev/${port##*/};;
+esac
+done 2>&-
+done
+"""
 
 
 @dataclass(frozen=True)
@@ -117,39 +123,50 @@ def kernel_arguments(target: Target, kunit: bool) -> list[str]:
 def _agent(machine: str) -> list[str]:
     root = "" if machine == "host" else agent.HOST_ROOT
     python, script = os.path.realpath(sys.executable), os.path.realpath(agent.__file__)
+    if apt.codename() and os.path.exists("/usr/bin/python3"):
+        python = "/usr/bin/python3"
     # An interpreter finds its library from its own path, which only /tmp hides.
     return [root + python if python.startswith("/tmp/") else python, "-IS", root + script, machine]
 
 
-def _vng(target: Target, kernel: Kernel, words: list[str]) -> Launch:
+def _init(script: str, scratch: Path) -> list[str]:
+    (scratch / "init").write_bytes(os.fsencode(script))
+    # In base64, so that no path meets the quoting rules of the kernel's command line.
+    encoded = base64.b64encode(os.fsencode(f". {shlex.quote(f'{scratch}/init')}")).decode()
+    # Tabs, because virtme-ng drops a word "--", and quotes one that has a space.
+    return ["init=/bin/sh\t--\t-c", f"echo {encoded} | /usr/bin/base64 -d | /bin/sh"]
+
+
+def _vng(target: Target, kernel: Kernel, words: list[str], scratch: Path) -> Launch:
     import virtme
 
     # A tree may have virtio or 9p as modules, which virtme-ng then packs into an initramfs.
     modular = target.kdir and "m" in kernel.config.values()
-    image = ["--kdir", kernel.dir, "--mods=auto"] if modular else ["--kimg", kernel.image]
+    image = ["--kimg", kernel.image, "--mods=none"]
+    if modular:
+        image = ["--kdir", kernel.dir, "--mods=auto"]
+    script = f"{VNG_BEFORE}{INIT}{VNG_AFTER}{shlex.join(_agent('vng'))} <$stdin >$stdout"
     argv = [
         *(sys.executable, "-m", "virtme.commands.run", *map(str, image)),
         *("--cpus", str(target.cpu_count), "--memory", f"{target.memory}M"),
         *("--force-9p", "--verbose", "--show-boot-console"),
         *(["--disable-kvm"] if emulated(target) else []),
-        *(f"--kopt={word}" for word in ["root=/dev/root", *words]),
-        *("--script-sh", f"{VNG_INIT}{MOUNTS}exec {shlex.join(_agent('vng'))}"),
+        *(f"--kopt={word}" for word in ["root=/dev/root", *words, *_init(script, scratch)]),
+        # A script is how to ask for the ports that join our standard input and output to the guest.
+        *("--rodir=/usr", "--script-sh", ":"),
     ]
     packages = Path(virtme.__file__).parent.parent
-    env = toolchain.user_environment() | {"PYTHONPATH": str(packages)}
+    env = toolchain.user_environment() | {"PYTHONPATH": str(packages), "TMPDIR": str(scratch)}
     env["PATH"] += f":{venv.directory()}/bin:{Path(sys.executable).parent}"
     return Launch(argv, env)
 
 
 def _uml(target: Target, kernel: Kernel, words: list[str], scratch: Path) -> Launch:
-    script = f"{UML_INIT}{MOUNTS}{shlex.join(_agent('uml'))} <>/dev/tty1 >&0"
-    # In base64, so that no path meets the quoting rules of the kernel's command line.
-    encoded = base64.b64encode(os.fsencode(script)).decode()
+    *init, command = _init(f"{INIT}{shlex.join(_agent('uml'))} <>/dev/tty1 >&0", scratch)
     argv = [
         *(str(kernel.image), f"mem={target.memory}M", f"ncpus={target.cpu_count}", "seccomp=on"),
         *("rootfstype=hostfs", "root=/dev/root", "ro", "console=tty0", *words),
-        *("con=null", "con0=null,fd:2", "con1=fd:0,fd:1", "init=/bin/sh", "--", "-c"),
-        f'"echo {encoded} | /usr/bin/base64 -d | /bin/sh"',
+        *("con=null", "con0=null,fd:2", "con1=fd:0,fd:1", *init, f'"{command}"'),
     ]
     # UML keeps its memory in a file, and dies of SIGBUS when a small /dev/shm fills up.
     shm = os.statvfs("/dev/shm")
@@ -165,8 +182,5 @@ def launch(target: Target, kernel: Kernel, kunit: bool, scratch: Path) -> Launch
     most = int(kernel.config.get("CONFIG_NR_CPUS", 1))
     if target.cpus and target.cpus > most:
         raise UsageError(f"--cpus {target.cpus} is more than this kernel's limit of {most}")
-    words = kernel_arguments(target, kunit)
-    if target.machine == "uml":
-        return _uml(target, kernel, words, scratch)
-    found = _vng(target, kernel, words)
-    return Launch(found.argv, found.env | {"TMPDIR": str(scratch)})
+    start = _uml if target.machine == "uml" else _vng
+    return start(target, kernel, kernel_arguments(target, kunit), scratch)
