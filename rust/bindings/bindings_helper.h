@@ -15,8 +15,5 @@ const size_t STORM_SIZEOF_FILE_OPERATIONS = sizeof(struct file_operations);
 const size_t STORM_OFFSETOF_PRIVATE_DATA = offsetof(struct file, private_data);
 const size_t STORM_OFFSETOF_I_PRIVATE = offsetof(struct inode, i_private);
 
-#if defined(STORM_INLINE_ATOMICS) || (defined(STORM_INLINE) && defined(CONFIG_RUST_INLINE_HELPERS))
-const bool STORM_INLINED = true;
-#else
-const bool STORM_INLINED = false;
-#endif
+const bool STORM_INLINED = IS_ENABLED(STORM_INLINE_ATOMICS) ||
+			   (IS_ENABLED(STORM_INLINE) && IS_ENABLED(CONFIG_RUST_INLINE_HELPERS));
