@@ -177,3 +177,11 @@ def test_a_race_that_goes_wrong_late_leaves_the_old_result(guest, way):
     )
     assert "'grab': unknown operation" in guest.read("error")
     assert last(guest) == before
+
+
+@pytest.mark.parametrize(("protocol", "rounds"), [("cas", 1), ("locked_bit", 1), ("handoff", 3)])
+def test_only_handoffs_last_put_repeats(guest, protocol, rounds):
+    trace = steps(guest.replay(protocol, (RACES / "repeated-handoff.race").read_text()))
+    assert (
+        sum(op.startswith("resume") and state != "skipped" for _, op, *_, state in trace) == rounds
+    )
