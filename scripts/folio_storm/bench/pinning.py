@@ -13,9 +13,10 @@ from pathlib import Path
 
 from ..guest import Guest
 
-PROBE_MS = (40, 200, 1000)
+# Longer ones are for a busy host or an emulator, where serving the request takes as much.
+PROBE_MS = (40, 200, 1000, 5000)
 
-# Keeps these guest CPUs busy, and returns the time that each host thread was runnable for.
+# Keeps these guest CPUs busy, and returns the CPU time that each host thread used.
 Probe = Callable[[Sequence[int]], Mapping[int, int]]
 
 
@@ -31,13 +32,13 @@ def _descendants() -> list[int]:
     return found
 
 
-def _runnable_ns(pids: Sequence[int]) -> Counter[int]:
-    """For each of their threads. Waiting for a CPU counts, since the host may be busy."""
+def _cpu_ns(pids: Sequence[int]) -> Counter[int]:
+    """The CPU time of each of their threads."""
     times: Counter[int] = Counter()
     for pid in pids:
         with suppress(OSError):
             for file in Path(f"/proc/{pid}/task").glob("*/schedstat"):
-                times[int(file.parent.name)] = sum(map(int, file.read_text().split()[:2]))
+                times[int(file.parent.name)] = int(file.read_text().split()[0])
     return times
 
 
@@ -61,10 +62,10 @@ def host_threads(guest: Guest) -> list[int] | None:
     for duration in PROBE_MS:
 
         def probe(busy: Sequence[int], duration: int = duration) -> Mapping[int, int]:
-            before = _runnable_ns(pids)
+            before = _cpu_ns(pids)
             cpus = ",".join(map(str, busy))
             guest.storm(protocol="rcu", workload="private", cpus=cpus, duration_ms=duration)
-            return _runnable_ns(pids) - before
+            return _cpu_ns(pids) - before
 
         if threads := identify(guest.target.cpu_count, probe):
             return threads

@@ -231,6 +231,51 @@ def switch(_setting: Setting) -> Suite:
     )
 
 
+def _sharing(
+    setting: Setting, keys: str, subjects: Iterable[str] | Mapping[str, str], thing: str
+) -> list[Block]:
+    """Threads on one object and on their own. Without writers there is no race to miss."""
+    same = [(f"same {thing}", n, "pattern=same") for n in setting.few]
+    own = [(f"different {thing}s", n, f"pattern=own folios={64 * n}") for n in setting.racing]
+    return [_block(name, n, f"{keys} {how}", subjects, (), False) for name, n, how in same + own]
+
+
+def _writers(
+    setting: Setting, keys: str, subjects: Iterable[str] | Mapping[str, str]
+) -> list[Block]:
+    keys += " pattern=same write_every=1000"
+    return [_block("one write in 1000", n, keys, subjects, (), False) for n in setting.racing]
+
+
+def lookup(setting: Setting) -> Suite:
+    subjects = ("tree_lock", "no_new_refs", "kernel", *ADDERS)
+    keys = "workload=lookup write_every=0"
+    cold = f"{keys} pattern=sweep folios={setting.cold_mib * PAGES_PER_MIB}"
+    blocks = [
+        *_sharing(setting, keys, subjects, "page"),
+        _block("cold", 1, cold, subjects),
+        *_writers(setting, keys, subjects),
+    ]
+    notes = [f"One thread on the same page is the hot case. Cold walks {setting.cold_mib} MiB."]
+    return Suite(
+        "lookup", "lockless lookups against a locked tree", 10, 100, 20, blocks, notes=notes
+    )
+
+
+def vma_lock(setting: Setting) -> Suite:
+    subjects = {"rw_semaphore": "lock=kernel", "vma_lock": "lock=rust"}
+    keys = "workload=vma_lock write_every=0"
+    blocks = [*_sharing(setting, keys, subjects, "lock"), *_writers(setting, keys, subjects)]
+    return Suite("vma_lock", "the per-VMA lock against rw_semaphore", 10, 100, 20, blocks)
+
+
+def page_lock(setting: Setting) -> Suite:
+    subjects = {"folio_lock": "lock=kernel", "bit lock": "lock=rust"}
+    blocks = _sharing(setting, "workload=page_lock", subjects, "folio")
+    return Suite("page_lock", "our bit lock against folio_lock()", 10, 100, 20, blocks)
+
+
 SUITES: dict[str, Callable[[Setting], Suite]] = {
-    suite.__name__: suite for suite in (targets, sweep, costs, scale, reads, piggin, switch)
+    suite.__name__: suite
+    for suite in (targets, sweep, costs, scale, reads, piggin, switch, lookup, vma_lock, page_lock)
 }
