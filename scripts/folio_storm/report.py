@@ -47,7 +47,8 @@ def findings(result: Result) -> list[str]:
         first = next(v for v in listed if (v["kind"], v["defect"]) == (kind, defect))
         times = f" x{count}" if count > 1 else ""
         novelty = f"known defect: {defect}" if first["known"] else "new"
-        lines.append(f"{kind}{times} ({novelty}): {first['detail']}")
+        where = f" at line {first['line']}" if first.get("line") else ""
+        lines.append(f"{kind}{times}{where} ({novelty}): {first['detail']}")
     if more := result["violations"]["total"] - len(listed):
         lines.append(f"and {more} more")
     if result.get("reason"):

@@ -35,6 +35,7 @@ DISTURBANCES = {
     "irq_us": (500, 2000),
     "shuffle_ms": (10, 50),
     "stutter_ms": (20, 100),
+    "write_every": (2, 64),
 }
 
 

@@ -24,6 +24,7 @@ from folio_storm.torture import Torture
 LAUNCHER = module.SOURCE / "scripts/folio-storm"
 SPLAT = Path(__file__).parent / "splat"
 RACE = "start 1\nholds A 1\nA put_own pause\nB try_get\nB put\nC alloc order=1\nC put_own pause\n"
+RACE += "A resume\n"
 NASTY = "a  b'c\"d $(x) `y` ; \\ é\n-z"
 
 
@@ -88,6 +89,7 @@ def test_replay_prints_a_column_for_each_actor(uml, tmp_path):
     assert (get.split()[0], get.index("try_get")) == ("4", lines[2].index("B"))
     assert get.endswith("0 -> 1")
     assert [line for line in lines if "verdict" in line] == ["verdict: fail", "verdict: pass"]
+    assert "wrong_destructor at line 8 (known defect: stolen_zero)" in done.stdout
     assert max(map(len, lines)) <= 72
 
 
@@ -206,11 +208,17 @@ def test_torture_fails_a_broken_protocol(guest):
 
 
 def test_each_fault_of_torture_happens_and_is_survived(guest):
-    torture = Torture(guest, 1, 1500)
-    assert len(torture.faults) >= len(FAULTS) - 2
-    for fault in torture.faults:
-        case = torture.storm({"protocol": "handoff", "workload": "private", "seed": 2}, fault)
-        assert (case.verdict, case.fault) == ("pass", fault.name), case
+    faults = Torture(guest, 1, 1).faults
+    assert len(faults) >= len(FAULTS) - 2
+    keys = {"protocol": "handoff", "workload": "private", "seed": 2}
+    for fault in faults:
+        # On a busy host a short storm may be over before the fault comes.
+        for duration_ms in (500, 2000, 8000):
+            case = Torture(guest, 1, duration_ms).storm(keys, fault)
+            assert case.verdict == "pass", case
+            if case.fault:
+                break
+        assert case.fault == fault.name
 
 
 @pytest.mark.slow

@@ -49,8 +49,9 @@ def _replay(guest: Guest, protocol: str, name: str, race: bytes) -> Result:
         message = re.sub(r"^line 1: ", "", str(error))
         message = re.sub(r"\bline (\d+)", lambda found: f"line {int(found[1]) - 1}", message)
         raise UsageError(f"{name}: {message}") from None
-    for step in result["trace"]:
-        step["line"] = max(step["line"] - 1, 0)
+    for item in [*result["trace"], *result["violations"]["list"]]:
+        if item["line"]:
+            item["line"] -= 1
     return result | {"file": name}
 
 
