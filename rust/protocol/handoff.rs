@@ -96,7 +96,7 @@
 //!
 //! A failed get does not prove the page dead: the next one may succeed on the handed-off reference.
 
-use super::{add_while, locked_bit::rarely, reset, Event, Order, Protocol, Word};
+use super::{add_while, rarely, reset, Event, Order, Protocol, Word};
 
 const OVERFLOW_ZONE: u32 = 0x8000_0000;
 const FROZEN_ZONE: u32 = 0xC000_0000;

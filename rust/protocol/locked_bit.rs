@@ -7,17 +7,12 @@
 //! them here: [`super::handoff`] is the mended protocol. `rust/helpers/locked_bit.c` is the C twin,
 //! and must make the same accesses in the same order.
 
-use super::{reset, Event, Order, Protocol, Word};
+use super::{rarely, reset, Event, Order, Protocol, Word};
 
 const LOCKED: u32 = 1 << 31;
 const RESET_AT: u32 = 0xC000_0000;
 
 pub(crate) struct LockedBit;
-
-/// Marks a branch as `unlikely()` does in C, so that the fast path falls straight through.
-#[cold]
-#[inline]
-pub(crate) fn rarely() {}
 
 impl Protocol for LockedBit {
     const FROZEN: u32 = LOCKED;

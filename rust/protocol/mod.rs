@@ -117,6 +117,11 @@ pub(crate) trait Protocol {
     }
 }
 
+/// Marks a branch as `unlikely()` does in C, so that the fast path falls straight through.
+#[cold]
+#[inline]
+fn rarely() {}
+
 /// Keeps failed gets from wrapping a dead word; `seen` is what the caller's add left there.
 ///
 /// A store would not do: the page may have been unfrozen since.
