@@ -5,6 +5,7 @@
 use super::{
     boxed,
     pagecache::pages::{stamp, Pages},
+    pattern::Cursor,
     Created, Needs, Row, Workload,
 };
 use crate::{
@@ -52,16 +53,14 @@ fn create(plan: &Plan) -> Created {
 
 impl Workload for Read {
     fn work(&self, worker: &Worker<'_>) {
-        let (file, count) = (&self.files[worker.id], self.pages.count());
-        let apart = worker.id * count / worker.plan().threads();
-        // The patterns are `same`, `own` and `sweep`.
-        let (mut page, stride) =
-            [(0, 0), (apart, 0), (apart, 1)][worker.param(Key::Pattern) as usize];
+        let file = &self.files[worker.id];
+        let mut cursor = Cursor::new(worker, self.pages.count());
         let (lookup, check) = (worker.param(Key::Via) != 0, worker.param(Key::Check) != 0);
         let mut bytes = [0; 64];
         worker.drive(|n| {
             let mut done = 0;
             for _ in 0..n {
+                let page = cursor.advance();
                 let right = if lookup {
                     let folio = file.get_folio(page);
                     folio.map(|folio| !check || folio.cached().is_of(file, page, true))
@@ -73,11 +72,6 @@ impl Workload for Read {
                     worker.report(Finding::new(Kind::WrongFolio, "found another page").on(page, 0));
                 }
                 done += u64::from(right.is_some());
-                page = if page + stride == count {
-                    0
-                } else {
-                    page + stride
-                };
             }
             worker.tally().add(Counter::Misses, u64::from(n) - done);
             worker.tally().add(Counter::Ops, done);
