@@ -10,7 +10,7 @@ LOOKUPS = ["plain_lookups", "locking_lookups", "gang_lookups", "own_lookups", "r
 
 
 def storm(guest, **keys):
-    for duration_ms in (1500, 6000, 30000):
+    for duration_ms in (2000, 4000, 8000, 30000, 30000):
         result = guest.storm(workload="pagecache", duration_ms=duration_ms, **keys)
         if result["verdict"] != "inconclusive":
             break

@@ -37,11 +37,15 @@ impl<'a> Disturber<'a> {
         }
     }
 
-    pub(super) fn step(&self) {
+    fn pick_run(&self) -> Range<usize> {
         let (rng, count) = (self.worker.rng(), self.storm.pages.count());
         let first = rng.below(count as u32) as usize;
-        let run = first..count.min(first + 1 + rng.below(RUN) as usize);
-        let cut = count - 1 - first % TAIL;
+        first..count.min(first + 1 + rng.below(RUN) as usize)
+    }
+
+    pub(super) fn step(&self) {
+        let (rng, count, run) = (self.worker.rng(), self.storm.pages.count(), self.pick_run());
+        let cut = count - 1 - run.start % TAIL;
         match rng.below(32) {
             0 => self.truncate(cut),
             // A whole PMD's worth, so that tmpfs fills it with a large folio again.
@@ -127,6 +131,8 @@ impl<'a> Disturber<'a> {
         else {
             return;
         };
+        // Compaction passes over whole PMD folios, and moves pages only into blocks with gaps.
+        (0..16).for_each(|_| self.punch(self.pick_run()));
         let pfn = |page| {
             cpu::cond_resched();
             let folio = self.storm.pages.file.get_folio(page);
