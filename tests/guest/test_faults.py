@@ -17,7 +17,7 @@ from folio_storm.agent import HOST_ROOT
 from folio_storm.errors import RefusedError
 from folio_storm.guest import DEBUGFS
 
-# Few other things allocate folios of this order, so ours can be counted in /proc/kpageflags.
+# Nothing else in a guest keeps folios of this order, so ours can be counted in /proc/kpageflags.
 ORDER = 7
 LONG = f"protocol=handoff workload=mix folios=5 order={ORDER} irq_us=2000 duration_ms=600000"
 LRU, SLAB, HEAD, TAIL = (1 << bit for bit in (5, 7, 15, 16))
@@ -32,18 +32,17 @@ def our_folios(guest):
     return len(re.findall(f"Ht{{{(1 << ORDER) - 1}}}(?!t)", pages))
 
 
-def assert_recovered(guest, folios):
+def assert_recovered(guest):
     assert guest.read("status") == "idle\n"
-    assert our_folios(guest) == folios
+    assert our_folios(guest) == 0
     assert_sound(conclusive(guest, protocol="handoff", workload="churn", yield_every=8, threads=2))
     assert "folio_storm/" not in script(guest, "cat /proc/[0-9]*/comm 2> /dev/null || :")
 
 
 @pytest.fixture
 def victim(guest):
-    folios = our_folios(guest)
     yield guest
-    assert_recovered(guest, folios)
+    assert_recovered(guest)
 
 
 def insmod(guest):
@@ -51,11 +50,10 @@ def insmod(guest):
 
 
 def test_folios_in_use_are_seen(victim):
-    before = our_folios(victim)
     script(victim, f"(echo {LONG} > run) > /dev/null 2>&1 & wait_for_run")
     during = our_folios(victim)
     script(victim, "echo > stop; until grep -q idle status; do :; done")
-    assert during == before + 5
+    assert during == 5
 
 
 def test_rmmod_during_a_run(victim):
@@ -127,7 +125,6 @@ def test_a_result_read_in_pieces_while_a_new_run_ends(victim):
 def test_cpu_hotplug_during_a_storm(new_guest, guest):
     # User-Mode Linux has no hotplug.
     guest = guest if guest.kernel.has("HOTPLUG_CPU") else new_guest(machine="vng", kernel="stock")
-    folios = our_folios(guest)
     script(
         guest,
         f"""
@@ -139,7 +136,7 @@ def test_cpu_hotplug_during_a_storm(new_guest, guest):
     )
     result = last(guest)
     assert (result["verdict"], result["violations"]["total"]) == ("stopped", 0)
-    assert_recovered(guest, folios)
+    assert_recovered(guest)
 
 
 def test_low_memory(victim):
@@ -176,24 +173,22 @@ def test_a_thread_for_each_of_1024_cpus(victim):
 
 def test_one_cpu_with_preemption(new_guest):
     guest = new_guest(cpus=1)
-    folios = our_folios(guest)
     # Without preemption only a yield can interleave them.
     keys = {"threads": 4, "yield_every": 0 if guest.kernel.has("PREEMPT") else 4, "order": ORDER}
     for workload in ("hot", "freeze", "churn"):
         result = conclusive(guest, protocol="handoff", workload=workload, **keys)
         assert_sound(result)
         assert result["kernel"]["cpus"] == 1
-    assert_recovered(guest, folios)
+    assert_recovered(guest)
 
 
 @pytest.mark.slow
 def test_32_cpus(new_guest):
     guest = new_guest(cpus=32)
-    folios = our_folios(guest)
     result = conclusive(guest, protocol="handoff", workload="mix", order=ORDER)
     assert_sound(result)
     assert [thread["cpu"] for thread in result["threads"]] == list(range(32))
-    assert_recovered(guest, folios)
+    assert_recovered(guest)
 
 
 # Fails the Nth allocation of one write, for N from 1 until the write no longer makes that many.
@@ -232,9 +227,8 @@ def debug_guest(guest_pool, target):
         echo N > fail_page_alloc/ignore-gfp-highmem; echo 0 > fail_page_alloc/min-order
         """,
     )
-    folios = our_folios(guest)
     yield guest
-    assert_recovered(guest, folios)
+    assert_recovered(guest)
     # An object is reported only when two scans have found it unchanged, and it is 5 seconds old.
     leaks = script(
         guest, "sleep 5; for i in 1 2; do echo scan > ../kmemleak; done; cat ../kmemleak"
