@@ -3,7 +3,7 @@
 //! The folios of a storm, each with its book and its place in a model of the page cache.
 
 use crate::{
-    buffer::Refusal,
+    buffer::{refuse, Refusal},
     checker::{
         book::{Book, Incarnation, Phase},
         Finding, Kind,
@@ -22,6 +22,9 @@ use kernel::{
     prelude::*,
     sync::atomic::{Atomic, Relaxed},
 };
+
+/// Keeps the array of frames within what `kvmalloc()` gives without a warning.
+const MAX_FRAMES: u64 = 1 << 24;
 
 /// Which of its two slots a folio is in, or was in last.
 pub(super) const SLOT: u32 = 1;
@@ -102,6 +105,9 @@ impl Frames {
         let order = plan.params[Key::Order] as u32;
         let bytes = count * ((PAGE_SIZE << order) + size_of::<Frame>()) as u64;
         plan.afford(bytes)?;
+        if count > MAX_FRAMES {
+            refuse!("'folios': all threads together may have at most {MAX_FRAMES}");
+        }
 
         let rng = Rng::new(plan.params[Key::Seed], u64::MAX);
         let mut all = KVVec::with_capacity(count as usize, GFP_KERNEL)?;
