@@ -24,6 +24,8 @@ pub(super) struct Input {
     partial: Option<(Text, Option<Text>)>,
     /// What is wrong with the text, unless more follows.
     unfinished: Option<Refusal>,
+    /// Some write has made a result or been refused.
+    answered: bool,
 }
 
 impl Input {
@@ -53,9 +55,11 @@ impl Input {
                 self.text.copy_within(before.., 0);
                 self.text.truncate(length);
             }
+            self.answered = true;
             control.run(&self.text).map(drop)
         });
         if result.is_err() {
+            self.answered = true;
             self.text.clear();
         }
         result
@@ -77,6 +81,7 @@ impl Input {
                 }
                 Err(refusal) => return Err(refusal),
             };
+            self.answered = true;
             let earlier = match &self.partial {
                 Some((_, earlier)) => earlier.clone(),
                 None => control.result(),
@@ -90,13 +95,19 @@ impl Input {
         result
     }
 
-    /// The refusal that waited for the rest of a line, which never came.
-    pub(super) fn close(&mut self, control: &Control) -> Option<Refusal> {
-        self.unfinished.take().inspect(|_| self.give_up(control))
+    /// The refusal that waited for more text, which never came. `lacking` is for a file that has
+    /// had nothing to act on, lest its writer take the old result for a new one.
+    pub(super) fn close(&mut self, control: &Control, lacking: Option<&str>) -> Option<Refusal> {
+        let lacking = lacking.filter(|_| !self.answered);
+        let refusal = self.unfinished.take();
+        let refusal = refusal.or_else(|| Some(Refusal::new(EINVAL, lacking?)))?;
+        self.give_up(control);
+        Some(refusal)
     }
 
     /// A refused race leaves the result from before its first line.
     fn give_up(&mut self, control: &Control) {
+        self.answered = true;
         if let Some((mistake, earlier)) = self.partial.take() {
             control.retract(&mistake, earlier);
         }

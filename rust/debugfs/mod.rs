@@ -128,11 +128,14 @@ impl OpenFile for File {
         .map_err(|refusal| self.control.refuse(refusal))
     }
 
-    fn flush(&self) -> Result {
-        let unfinished = self
-            .input
-            .try_lock()
-            .and_then(|mut input| input.close(&self.control));
-        unfinished.map_or(Ok(()), |refusal| Err(self.control.refuse(refusal)))
+    fn flush(&self, last: bool) -> Result {
+        let lacking = match self.role {
+            Role::Run if last => Some("nothing was run: write at least one key=value"),
+            Role::Replay if last => Some("nothing was replayed: the race has no 'start' line"),
+            _ => None,
+        };
+        let input = self.input.try_lock();
+        let refusal = input.and_then(|mut input| input.close(&self.control, lacking));
+        refusal.map_or(Ok(()), |refusal| Err(self.control.refuse(refusal)))
     }
 }

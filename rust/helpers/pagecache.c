@@ -47,6 +47,12 @@ __storm_helper struct file *storm_file_open_to_write(const char *path)
 	return filp_open(path, O_WRONLY, 0);
 }
 
+/* In ->flush(): whether this close() ends all writing to @file. */
+__storm_helper bool storm_file_is_last_writer(struct file *file)
+{
+	return (file->f_mode & FMODE_WRITE) && file_count(file) == 1;
+}
+
 __storm_helper struct file *storm_file_reopen(struct file *file)
 {
 	return dentry_open(&file->f_path, O_RDONLY | O_LARGEFILE, file->f_cred);

@@ -27,8 +27,8 @@ pub(crate) trait OpenFile: Send + Sync + Sized {
     fn read(&self, to: UserSliceWriter, offset: &mut i64) -> Result<usize>;
     /// Takes all of `from`, or fails.
     fn write(&self, from: UserSliceReader) -> Result;
-    /// Called at every `close()`, which returns its error.
-    fn flush(&self) -> Result;
+    /// Called at every `close()`, which returns its error. After the `last`, no write can follow.
+    fn flush(&self, last: bool) -> Result;
 }
 
 /// A directory at the root of debugfs. Like all of debugfs, a file that cannot be made is left out.
@@ -152,7 +152,9 @@ impl<F: OpenFile> Directory<F> {
     /// Called by the VFS, on an open file.
     unsafe extern "C" fn flush(file: *mut file, _owner: fl_owner_t) -> c_int {
         // SAFETY: The file is open.
-        from_result(|| unsafe { Self::state(file) }.flush().map(|()| 0))
+        let (state, last) =
+            unsafe { (Self::state(file), bindings::storm_file_is_last_writer(file)) };
+        from_result(|| state.flush(last).map(|()| 0))
     }
 
     /// # Safety

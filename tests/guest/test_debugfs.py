@@ -76,6 +76,7 @@ def test_only_root_may_look(guest):
         ("duration_ms=1.5", "'1.5': duration_ms must be a whole number"),
         ("order=10", "order must be a whole number from 0 to 9"),
         ("threads=010", "a leading zero could mean octal"),
+        ("# only a comment", "nothing was run"),
         ("threads 2", "'threads': expected key=value"),
         ("seed=1 seed=2", "'seed': the key is given twice"),
         ("cpus=0,7777", "CPU 7777 is not online"),

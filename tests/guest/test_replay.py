@@ -116,6 +116,7 @@ def test_a_callers_mistake_is_reported_and_harms_nothing(guest, race, kind):
     ("race", "says"),
     [
         ("A put", "line 2: 'A': a 'start' line must come before this"),
+        ("# only a comment", "the race has no 'start' line"),
         ("start 0", "line 2: '0': start takes a count"),
         ("start 1\nstart 1", "line 3: 'start': this line is given twice"),
         ("start 1\n\nA grab", "line 4: 'grab': unknown operation; choose from try_get get"),
