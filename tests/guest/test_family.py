@@ -82,6 +82,11 @@ def test_one_thread_proves_nothing(guest, workload, lock):
     assert result["verdict"] == "inconclusive" and result["ops"], result
 
 
+@pytest.mark.parametrize("workload", ["lookup", "vma_lock", "page_lock"])
+def test_a_convoy_is_no_hang(guest, workload):
+    assert not kinds(guest.storm(workload=workload, threads=100, duration_ms=100))
+
+
 def test_threads_on_their_own_folios_never_contend(guest):
     keys = {"workload": "page_lock", "pattern": "own", "folios": 3, **RACY}
     result = until(guest, lambda result: result["ops"], **keys)
@@ -117,6 +122,11 @@ def test_a_lost_wakeup_ends_the_run(guest, workload, bug):
     result = guest.storm(workload=workload, bug=bug, duration_ms=60000, **RACY)
     assert kinds(result) == {"lost_wakeup"}
     assert result["violations"]["first_ns"] < result["elapsed_ns"] < 60e9
+
+
+def test_lookups_catch_the_busted_protocol(guest):
+    keys = {"workload": "lookup", "protocol": "busted", "threads": 8, "yield_every": 2, "halt": 1}
+    assert until(guest, lambda _: False, write_every=1, **keys)["violations"]["unknown"]
 
 
 def test_a_timed_run_still_counts_lost_updates(guest):

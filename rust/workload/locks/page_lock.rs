@@ -26,6 +26,7 @@ use crate::{
         Created, Needs, Row, Workload,
     },
 };
+use core::cell::Cell;
 use kernel::{
     page::PAGE_SIZE,
     prelude::*,
@@ -39,6 +40,9 @@ pub(in crate::workload) const ROW: Row = Row {
     keys: &[&[Key::Folios, Key::Pattern, Key::Lock]],
     create,
 };
+
+/// Contended sections between two looks at the clock, in a timed run.
+const CONVOY: u32 = 16;
 
 struct PageLock {
     frames: Frames,
@@ -131,8 +135,15 @@ impl<H: Hooks> Bit for Lock<'_, H> {
 }
 
 #[inline(always)]
-fn section(worker: &Worker<'_>, frame: &Frame, payload: &Atomic<u64>, check: bool) {
+fn section(
+    worker: &Worker<'_>,
+    hooks: impl Hooks,
+    frame: &Frame,
+    payload: &Atomic<u64>,
+    check: bool,
+) {
     let before = payload.load(Relaxed);
+    hooks.pause();
     if check {
         payload.store(before | 1, Relaxed);
         linger(worker);
@@ -162,17 +173,30 @@ impl PageLock {
         let mut cursor = Cursor::new(worker, self.queues.len());
         let mut sections = 0;
         worker.drive(|n| {
-            for _ in 0..n {
+            let (mut done, contentions) = (0, Cell::new(0));
+            while done < u64::from(n) {
+                // In a convoy all batches end together, and later than the watchdog allows.
+                if contentions.get() == CONVOY {
+                    contentions.set(0);
+                    if worker.is_over() {
+                        break;
+                    }
+                }
+                done += 1;
                 let index = cursor.advance();
                 let frame = &self.frames.all[index];
                 let folio = frame.cell.folio();
                 let payload = folio.payload(0);
                 let inside = |contended| {
                     if contended {
+                        contentions.set(if H::PAUSES {
+                            CONVOY
+                        } else {
+                            contentions.get() + 1
+                        });
                         worker.tally().bump(Counter::Contended);
                     }
-                    hooks.pause();
-                    section(worker, frame, payload, check);
+                    section(worker, hooks, frame, payload, check);
                 };
                 if baseline {
                     folio.locked(inside);
@@ -195,8 +219,8 @@ impl PageLock {
                     stand_back(worker, lock.queue);
                 }
             }
-            sections += u64::from(n);
-            worker.tally().add(Counter::Ops, n.into());
+            sections += done;
+            worker.tally().add(Counter::Ops, done);
         });
         self.sections.add(sections, Relaxed);
     }

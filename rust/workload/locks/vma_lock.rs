@@ -367,6 +367,10 @@ impl VmaLock {
         let Some(mut lives) = self.mmap_lock.try_lock() else {
             return;
         };
+        // Each write may sleep, so a batch of them can outlast the run by far.
+        if worker.is_over() {
+            return;
+        }
         let (all, hooks, vma) = (self, worker, (&*self.vmas[index], index));
         let view = View { all, worker, hooks };
         if vma.0.version.load(Relaxed) & 1 != 0 {

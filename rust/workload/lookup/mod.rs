@@ -92,9 +92,12 @@ impl Lookup {
 
     fn checked(&self, worker: &Worker<'_>) {
         let mut cursor = Cursor::new(worker, self.slot_count());
+        // Locking lookups can form a convoy, in which a batch outlasts the run by far.
+        let every = if worker.plan().is_probed() { 1 } else { 16 };
+        let goes_on = |done: &u32| done % every != every - 1 || !worker.is_over();
         self.probed(worker, |view| {
             worker.drive(|n| {
-                for _ in 0..n {
+                for _ in (0..n).take_while(goes_on) {
                     if let Some(victim) = cursor.victim() {
                         self.change(worker, victim);
                     }

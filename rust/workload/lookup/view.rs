@@ -181,7 +181,17 @@ impl<'a, R: Refcount, const CHECK: bool> Cache for View<'a, R, CHECK> {
 
     #[inline(always)]
     fn try_get(&self, page: Page<'a>) -> bool {
-        self.refcount.try_get(page.folio, 1, false)
+        let got = self.refcount.try_get(page.folio, 1, false);
+        // Even a get that will fail its recheck must not succeed on a frozen or free page.
+        if CHECK && got && self.tree.scheme == Scheme::Freeze {
+            if let Some((_, frame)) = self.tree.frame(page) {
+                self.tree.frames.see_refill();
+                if let Some(finding) = frame.book.entry().judge_get() {
+                    frame.report(self.worker, finding);
+                }
+            }
+        }
+        got
     }
 
     /// Straight to the word: a pause point may sleep, and the tree lock is held.
