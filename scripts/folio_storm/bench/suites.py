@@ -224,7 +224,8 @@ def switch(_setting: Setting) -> Suite:
             blocks.append(block)
     notes = [
         "The patched kernel's own functions, against the module's copy of the same protocol, "
-        "which has no switch."
+        "which has no switch. In last_put and failed_get the kernel also makes a call that the "
+        "copy inlines, so those are upper bounds."
     ]
     return Suite(
         "switch", "the price of choosing the protocol at boot", 15, 80, 10, blocks, notes=notes
