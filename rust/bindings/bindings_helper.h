@@ -15,5 +15,8 @@ const size_t STORM_SIZEOF_FILE_OPERATIONS = sizeof(struct file_operations);
 const size_t STORM_OFFSETOF_PRIVATE_DATA = offsetof(struct file, private_data);
 const size_t STORM_OFFSETOF_I_PRIVATE = offsetof(struct inode, i_private);
 
-const bool STORM_INLINED = IS_ENABLED(STORM_INLINE_ATOMICS) ||
-			   (IS_ENABLED(STORM_INLINE) && IS_ENABLED(CONFIG_RUST_INLINE_HELPERS));
+#if defined(STORM_INLINE_ATOMICS) || (defined(STORM_INLINE) && defined(CONFIG_RUST_INLINE_HELPERS))
+#define STORM_INLINED 1
+#else
+#define STORM_INLINED 0
+#endif

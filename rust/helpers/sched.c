@@ -62,11 +62,6 @@ __storm_helper void storm_cond_resched(void)
 	cond_resched();
 }
 
-__storm_helper void storm_yield(void)
-{
-	yield();
-}
-
 __storm_helper void storm_smp_rmb(void)
 {
 	smp_rmb();	/* Each caller says what it pairs with. */

@@ -44,10 +44,10 @@ pub(crate) fn cond_resched() {
     unsafe { bindings::storm_cond_resched() }
 }
 
-/// May sleep.
+/// May sleep. It promises no progress; a storm only wants another interleaving.
 pub(crate) fn yield_now() {
     // SAFETY: No preconditions.
-    unsafe { bindings::storm_yield() }
+    unsafe { kernel::bindings::yield_() }
 }
 
 /// `smp_rmb()`, whose Rust name differs between kernel versions.

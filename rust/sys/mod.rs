@@ -16,7 +16,7 @@ use crate::bindings;
 use kernel::prelude::*;
 
 /// Whether the C helpers and the kernel's atomics are inlined into the module.
-pub(crate) const INLINED: bool = bindings::STORM_INLINED;
+pub(crate) const INLINED: bool = bindings::STORM_INLINED != 0;
 
 /// The running kernel's release and architecture, as `uname` gives them.
 pub(crate) fn uname() -> (&'static CStr, &'static CStr) {
