@@ -1,0 +1,50 @@
+# SPDX-License-Identifier: GPL-2.0
+"""The kernel tree's own test programs and modules, built into the cache."""
+
+import shutil
+from pathlib import Path
+
+from folio_storm import apt, cache, module, toolchain
+from folio_storm.steps import step
+
+SELFTESTS = "tools/testing/selftests/mm"
+MODULES = {
+    "hwpoison-inject": "mm/hwpoison-inject.c",
+    "page_frag_test": f"{SELFTESTS}/page_frag/page_frag_test.c",
+}
+
+
+def selftests(tree, programs):
+    """The directory that holds `programs`, built from the source in `tree`."""
+
+    def fill(into):
+        apt.install(["libcap-dev", "libnuma-dev"])
+        env, make = toolchain.environment(), ["make", toolchain.jobs()]
+        # The selftests' Makefile writes beside the sources, and finds headers by relative paths.
+        copy = into / "linux"
+        copy.mkdir()
+        parts = [tree / name for name in ("include", "mm", "tools")]
+        step("copying the selftests", ["cp", "--archive", "--link", *parts, copy])
+        step("exporting the headers", [*make, "-C", tree, f"O={into}/headers", "headers"], env=env)
+        variables = [f"OUTPUT={into}", f"KHDR_INCLUDES=-isystem {into}/headers/usr/include"]
+        targets = [into / name for name in programs]
+        step(
+            "building mm selftests", [*make, "-C", copy / SELFTESTS, *variables, *targets], env=env
+        )
+        shutil.rmtree(copy)
+        shutil.rmtree(into / "headers")
+
+    key = cache.digest(tree.name, sorted(programs))
+    return cache.once(cache.directory("selftests") / f"mm-{key}", fill)
+
+
+def tree_module(kernel, name):
+    """One of MODULES, which our configs leave out, built for `kernel`."""
+    file = kernel.source / MODULES[name]
+
+    def fill(into):
+        shutil.copy(file, into)
+        Path(into, "Kbuild").write_text(f"obj-m := {name}.o\nccflags-y := -I{file.parent}\n")
+
+    source = cache.once(cache.directory("selftests") / f"{name}-{cache.digest(str(file))}", fill)
+    return module.build(kernel, source)

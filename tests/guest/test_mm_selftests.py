@@ -1,0 +1,169 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Whatever passes of the kernel tree's mm selftests on the stock kernel, passes when patched."""
+
+import re
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+
+import mm_tools
+import pytest
+
+from folio_storm import agent, results, source
+from folio_storm.guest import Guest
+from folio_storm.target import PATCHED
+
+pytestmark = pytest.mark.slow
+
+# For each command. Enough for an emulated guest on a busy host.
+SECONDS = 600
+TIMED_OUT = 124
+# Some cases, khugepaged's above all, fail now and then on any kernel. A splat is never retried.
+RETRIES = 2
+BOOT = ("brd.rd_size=65536", "hugetlb_free_vmemmap=on")
+
+# With the arguments that run_vmtests.sh gives them, except for shorter stress runs.
+COMMANDS = (
+    "hugetlb-mmap",
+    "hugetlb-shm",
+    "hugetlb-madvise",
+    "hugetlb_dio",
+    "hugetlb_madv_vs_map",
+    "thuge-gen",
+    "map_fixed_noreplace",
+    "map_populate",
+    "droppable",
+    "gup_test -u -n 1",
+    "gup_test -u -n -1",
+    "gup_test -a -n 1",
+    "gup_test -a -n -1",
+    "gup_test -ct -F 0x1 0 19 0x1000",
+    "gup_longterm",
+    "compaction_test",
+    "mlock-random-test",
+    "mlock2-tests",
+    "mrelease_test",
+    "mremap_dontunmap",
+    "mseal_test",
+    "guard-regions",
+    "madv_populate",
+    "process_madv",
+    "merge",
+    "cow",
+    "khugepaged",
+    "khugepaged all:shmem",
+    "khugepaged -s 4 all:shmem",
+    "khugepaged -c 4 mthp_khugepaged:anon",
+    "prctl_thp_disable",
+    "split_huge_page_test",
+    "transhuge-stress -d 5",
+    "mkdirty",
+    "mdwe_test",
+    # Last, because they take pages away.
+    "memory-failure",
+    "hugetlb-soft-offline",
+    "hugetlb-read-hwpoison",
+)
+# The others size the pool themselves.
+HUGE_PAGES = {"hugetlb-read-hwpoison": 16}
+PROGRAMS = {command.split()[0] for command in COMMANDS}
+
+LEFT_OUT = {
+    "needs USERFAULTFD": "uffd-stress uffd-unit-tests uffd-wp-mremap pagemap_ioctl hugetlb-mremap",
+    "needs KSM": "ksm_tests ksm_functional_tests",
+    "needs two NUMA nodes": "migration rmap",
+    "needs ZONE_DEVICE and TEST_HMM": "hmm-tests",
+    "needs SECRETMEM": "memfd_secret",
+    "needs MEM_SOFT_DIRTY": "soft-dirty",
+    "needs DEVMEM": "pfnmap",
+    "needs protection keys": "protection_keys pkey_sighandler_tests",
+    "needs the hugetlb cgroup": "write_to_hugetlbfs",
+    "needs five-level page tables": "va_high_addr_switch",
+    "needs a user other than root": "on-fault-limit",
+    "too slow when emulated": "hugetlb_fault_after_madv mremap_test folio_split_race_test",
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: int
+    # The numbers of the cases that passed. Their descriptions may hold addresses and times.
+    passed: frozenset[int]
+
+    @classmethod
+    def parse(cls, status, tap):
+        return cls(status, frozenset(map(int, re.findall(r"(?m)^ok (\d+)\b(?!.*# SKIP)", tap))))
+
+
+def regressions(stock, attempts):
+    """What passed on the stock kernel and in none of the attempts, by command."""
+    found = {}
+    for command, before in stock.items():
+        tries = [attempt[command] for attempt in attempts if command in attempt]
+        if lost := before.passed.difference(*(after.passed for after in tries)):
+            found[command] = f"cases {sorted(lost)}"
+        elif before.status == 0 and all(after.status for after in tries):
+            found[command] = f"exit status {tries[-1].status}"
+    return found
+
+
+def run(target, kernel, folder, commands=COMMANDS):
+    programs = mm_tools.selftests(source.debian(source.SERIES), PROGRAMS)
+    target = replace(target, machine="vng", kernel=kernel, append=BOOT)
+    outcomes = {}
+    with (
+        Guest(target, folder, load=False) as guest,
+        results.claim(folder, f"selftests-{kernel}.log").open("w", buffering=1) as log,
+    ):
+        guest.insmod(mm_tools.tree_module(guest.kernel, "hwpoison-inject"))
+        assert guest.sh("mkswap /dev/ram0 && swapon /dev/ram0").status == 0
+        for command in commands:
+            guest.write("/proc/sys/vm/nr_hugepages", str(HUGE_PAGES.get(command, 0)))
+            start = time.monotonic()
+            script = f"cd /tmp; timeout -k 10 {SECONDS} {agent.HOST_ROOT}{programs}/{command} 2>&1"
+            status, tap, _ = guest.sh(script, timeout=SECONDS + 60)
+            outcomes[command] = Outcome.parse(status, tap)
+            log.write(f"{tap}## {command}: status {status}, {time.monotonic() - start:.0f} s\n")
+        if kernel in PATCHED:
+            assert "\nbad 0\n" in guest.read("/sys/kernel/debug/page_ref_scan")
+    return outcomes
+
+
+@pytest.fixture(scope="module")
+def runs(target, results_folder):
+    """The three kernels run side by side, so that they meet the same load on the host."""
+    with ThreadPoolExecutor() as pool:
+        return {
+            name: pool.submit(run, target, name, results_folder) for name in ("stock", *PATCHED)
+        }
+
+
+def test_stock_kernel_is_a_baseline(runs):
+    """A command that passes nothing on the stock kernel would compare equal and show nothing."""
+    stock = runs["stock"].result()
+    assert [name for name, outcome in stock.items() if not outcome.passed] == []
+    assert [name for name, outcome in stock.items() if outcome.status == TIMED_OUT] == []
+
+
+@pytest.mark.parametrize("protocol", PATCHED)
+def test_patched_kernel_passes_what_stock_passes(runs, target, results_folder, protocol):
+    stock, attempts = runs["stock"].result(), [runs[protocol].result()]
+    while (found := regressions(stock, attempts)) and len(attempts) <= RETRIES:
+        warnings.warn(f"trying again on {protocol}: {found}", stacklevel=1)
+        attempts.append(run(target, protocol, results_folder, found))
+    assert found == {}
+
+
+def test_comparison_notices_a_failure_a_skip_and_a_crash():
+    good = {"t": Outcome.parse(0, "ok 1 a\nok 2 b\nok 3 c\nok 14 # SKIP d\n")}
+    bad = {"t": Outcome.parse(1, "not ok 1 a\nok 2 # SKIP b\n")}
+    assert regressions(good, [bad, bad]) == {"t": "cases [1, 2, 3]"}
+    assert regressions(good, [{"t": replace(good["t"], status=139)}]) == {"t": "exit status 139"}
+    assert regressions(good, [bad, good]) == {}
+
+
+def test_every_selftest_is_run_or_left_out_for_a_reason():
+    makefile = (source.debian(source.SERIES) / mm_tools.SELFTESTS / "Makefile").read_text()
+    built = set(re.findall(r"(?m)^TEST_GEN_FILES \+?= ([\w-]+)$", makefile))
+    assert built == PROGRAMS | set(" ".join(LEFT_OUT.values()).split())

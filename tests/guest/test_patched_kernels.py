@@ -1,0 +1,132 @@
+# SPDX-License-Identifier: GPL-2.0
+"""The kernel patches: both protocols on both machines, under real mm load."""
+
+import json
+import os
+import re
+import shlex
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import mm_tools
+import pytest
+
+from folio_storm import agent, kernel, toolchain
+from folio_storm.guest import DEBUGFS
+from folio_storm.target import PATCHED, Target
+
+pytestmark = pytest.mark.slow
+
+SCAN = "/sys/kernel/debug/page_ref_scan"
+SWITCH = "page_ref_frozen_word"
+# UML has no DEBUG_VM, which turns the allocator's checks on elsewhere.
+BOOT = ("check_pages=1", "brd.rd_size=65536")
+# Nor has it THP, hugetlb or memory-failure.
+LOADS = {
+    "vng": ("thp", "compaction", "swap", "hugetlb", "memory_failure"),
+    "uml": ("compaction", "swap"),
+}
+
+everywhere = pytest.mark.parametrize(
+    ("machine", "protocol"), [(machine, protocol) for machine in LOADS for protocol in PATCHED]
+)
+
+
+def scan(guest):
+    return dict(map(str.split, guest.read(SCAN).splitlines()))
+
+
+def succeed(guest, script):
+    done = guest.sh(script, timeout=900)
+    assert done.status == 0, done.stdout + done.stderr
+
+
+@everywhere
+def test_mm_load_leaves_every_dead_page_frozen(new_guest, machine, protocol):
+    guest = new_guest(load=False, machine=machine, kernel=protocol, append=BOOT)
+    assert scan(guest)["protocol"] == protocol
+    if machine == "vng":
+        assert guest.kernel.has("DEBUG_VM")
+        guest.insmod(mm_tools.tree_module(guest.kernel, "hwpoison-inject"))
+    load = [os.path.realpath(sys.executable), Path(__file__).resolve().with_name("mm_load.py")]
+    python, script = (shlex.quote(f"{agent.HOST_ROOT}{path}") for path in load)
+    succeed(guest, f"{python} -IS {script} {' '.join(LOADS[machine])}")
+
+    # This module does its work and then refuses to stay loaded.
+    page_frag = mm_tools.tree_module(guest.kernel, "page_frag_test")
+    guest.sh(f"insmod {agent.HOST_ROOT}{page_frag} nr_test=20000 test_pop_cpu=1", timeout=900)
+    assert "20000 of iterations" in guest.console()
+    assert scan(guest)["bad"] == "0"
+
+
+@pytest.mark.parametrize("protocol", PATCHED)
+def test_boot_time_gigantic_page_is_frozen(new_guest, protocol):
+    """Its memmap is set up apart from all other pages', and with HVO it is shared from birth."""
+    words = ("hugetlb_free_vmemmap=on", "hugepagesz=1G", "hugepages=1")
+    guest = new_guest(load=False, machine="vng", kernel=protocol, memory=4096, append=words)
+    pools = "/sys/kernel/mm/hugepages/hugepages"
+    assert guest.read(f"{pools}-1048576kB/nr_hugepages") == "1\n"
+    found = scan(guest)
+    assert found["bad"] == "0" and int(found["tails"]) >= (1 << 18) - 1
+    guest.write(f"{pools}-1048576kB/demote", "1")
+    assert guest.read(f"{pools}-2048kB/nr_hugepages") == "512\n"
+    assert scan(guest)["bad"] == "0"
+    guest.write(f"{pools}-2048kB/nr_hugepages", "0")
+    assert scan(guest)["bad"] == "0"
+
+
+@pytest.mark.parametrize("protocol", PATCHED)
+def test_scan_finds_a_page_left_at_zero(new_guest, protocol):
+    """`cas` keeps a frozen folio at zero, as an unconverted caller would."""
+    guest = new_guest(machine="uml", kernel=protocol)
+    storm = "protocol=cas workload=failed_get threads=1 duration_ms=60000"
+    done = guest.sh(
+        f"echo {storm} > {DEBUGFS}/run & "
+        f"for i in $(seq 20); do sleep 1; grep -x 'bad 1' {SCAN} && break; done; "
+        f"echo > {DEBUGFS}/stop; wait"
+    )
+    assert done.stdout == "bad 1\n"
+    assert scan(guest)["bad"] == "0"
+
+
+@everywhere
+def test_kunit_passes(cli, machine, protocol):
+    done = cli("kunit", "--machine", machine, "--kernel", protocol)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@everywhere
+def test_storms_pass_and_recognise_the_kernel(cli, machine, protocol):
+    done = cli("run", "--machine", machine, "--kernel", protocol, "--json")
+    assert done.returncode == 0, done.stdout + done.stderr
+    results = map(json.loads, done.stdout.splitlines())
+    assert {result["kernel"]["protocol"] for result in results} == {protocol}
+
+
+def test_unknown_protocol_is_reported_and_ignored(new_guest):
+    guest = new_guest(load=False, machine="uml", kernel="locked_bit", append=("page_ref=cas",))
+    assert "page_ref: ignoring 'cas'" in guest.console()
+    assert scan(guest)["protocol"] == "locked_bit"
+
+
+def disassemble(target, file, function):
+    objdump = ["llvm-objdump", "--reloc", f"--disassemble-symbols={function}"]
+    path = kernel.get(target).dir / file
+    return subprocess.check_output([*objdump, path], env=toolchain.environment(), text=True)
+
+
+def test_switch_is_off_the_fast_paths():
+    """On UML, which is the machine for timing, and has no jump labels to hide a switch behind."""
+    patched = Target("uml", "handoff")
+    lookup = disassemble(patched, "mm/filemap.o", "filemap_get_entry")
+    assert len(re.findall(r"\bxadd", lookup)) == 1 and "cmpxchg" not in lookup
+    assert "__page_ref_settle" in lookup and SWITCH not in lookup
+    put = disassemble(patched, "mm/folio.o", "folios_put_refs")
+    assert "__page_ref_claim" in put and SWITCH not in put
+
+    # The same search does find the switch, and the loop, where they are.
+    assert SWITCH in disassemble(patched, "mm/page_ref.o", "__page_ref_settle")
+    stock = disassemble(replace(patched, kernel="stock"), "mm/filemap.o", "filemap_get_entry")
+    assert "cmpxchg" in stock and "xadd" not in stock
