@@ -136,7 +136,13 @@ class Torture:
 
     def _canary(self) -> Case:
         name = f"the checker catches protocol={CANARY}"
-        keys = {"workload": "churn", "delay_us": 50, "duration_ms": 30000, "halt": 1}
+        keys = {
+            "workload": "churn",
+            "threads": 4,
+            "yield_every": 2,
+            "duration_ms": 30000,
+            "halt": 1,
+        }
         caught = self._guest.run(words(protocol=CANARY, **keys))["verdict"] == "fail"
         return Case(name, "pass" if caught else "fail")
 

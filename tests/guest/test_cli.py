@@ -59,7 +59,11 @@ def test_run_keeps_and_prints_its_result(uml, tmp_path):
 @pytest.mark.parametrize(
     ("keys", "status", "text"),
     [
-        ("protocol=busted workload=churn delay_us=50 duration_ms=30000 halt=1", 1, "(new)"),
+        (
+            "protocol=busted workload=churn threads=4 yield_every=2 duration_ms=30000 halt=1",
+            1,
+            "(new)",
+        ),
         ("protocol=$(reboot)", 2, "'$(reboot)'"),
         ("workload=hot threads=1 duration_ms=20", 4, "inconclusive"),
     ],
@@ -203,7 +207,7 @@ def test_torture_is_repeatable_and_reports_three_ways(uml, tmp_path):
 
 
 def test_torture_fails_a_broken_protocol(guest):
-    keys = {"protocol": "busted", "workload": "churn", "delay_us": 50, "halt": 1}
+    keys = {"protocol": "busted", "workload": "churn", "threads": 4, "yield_every": 2, "halt": 1}
     assert Torture(guest, 1, 30000).storm(keys, None).verdict == "fail"
 
 

@@ -16,7 +16,7 @@ PROTOCOLS = ("kernel", "cas", "locked_bit_c", "locked_bit", "mixed", "handoff")
 # Each column of the comparison. Delays hold the narrow windows open, so that column has no rate.
 COLUMNS: dict[str, dict[str, object]] = {
     **{name: {"workload": name} for name in ("hot", "private", "freeze", "churn", "mix")},
-    "churn+delays": {"workload": "churn", "delay_us": 50, "duration_ms": 2000},
+    "churn+delays": {"workload": "churn", "threads": 4, "delay_us": 20, "yield_every": 2},
 }
 DURATION_MS = 500
 ATTEMPTS = 3
