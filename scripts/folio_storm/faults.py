@@ -30,6 +30,7 @@ class Fault:
     needs: str = "/"
     # Whether the storm may end as `stopped`.
     stops: bool = False
+    on_uml: bool = True
 
 
 FAULTS = (
@@ -64,6 +65,8 @@ FAULTS = (
         "compaction",
         "start; idle || echo hit; echo 1 >/proc/sys/vm/compact_memory; wait $writer",
         needs="/proc/sys/vm/compact_memory",
+        # UML only notes a TLB flush for later, so migration corrupts a process on another CPU.
+        on_uml=False,
     ),
     Fault(
         "failed allocation",

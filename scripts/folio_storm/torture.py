@@ -68,7 +68,8 @@ class Torture:
         self._keys = guest.names("params")
         # Never on the user's own machine, whose CPUs and allocator are in use.
         possible = FAULTS if guest.target.machine != "host" else ()
-        self.faults = [fault for fault in possible if self._exists(fault.needs)]
+        uml = guest.kernel.arch == "um"
+        self.faults = [f for f in possible if (f.on_uml or not uml) and self._exists(f.needs)]
 
     def _exists(self, path: str) -> bool:
         return self._guest.sh(f"test -e {path}").status == 0

@@ -213,7 +213,9 @@ def test_torture_fails_a_broken_protocol(guest):
 
 def test_each_fault_of_torture_happens_and_is_survived(guest):
     faults = Torture(guest, 1, 1).faults
-    assert len(faults) >= len(FAULTS) - 2
+    absent = {"CPU hotplug", "compaction"} if guest.target.machine == "uml" else set()
+    absent |= set() if guest.target.kernel == "debug" else {"failed allocation"}
+    assert {fault.name for fault in FAULTS if fault not in faults} == absent
     keys = {"protocol": "handoff", "workload": "private", "seed": 2}
     for fault in faults:
         # On a busy host a short storm may be over before the fault comes.

@@ -13,10 +13,10 @@ from ..steps import say
 HELP = "run a storm, or with no keys compare the protocols over the workloads"
 
 PROTOCOLS = ("kernel", "cas", "locked_bit_c", "locked_bit", "mixed", "handoff")
-# Each column of the comparison. Delays hold the narrow windows open, so that column has no rate.
+# Each column of the comparison. Yields hold the narrow windows open, so that column has no rate.
 COLUMNS: dict[str, dict[str, object]] = {
     **{name: {"workload": name} for name in ("hot", "private", "freeze", "churn", "mix")},
-    "churn+delays": {"workload": "churn", "threads": 4, "delay_us": 20, "yield_every": 2},
+    "churn+yields": {"workload": "churn", "threads": 4, "yield_every": 2, "duration_ms": 2000},
 }
 DURATION_MS = 500
 ATTEMPTS = 3
@@ -53,7 +53,7 @@ def summary(result: Result) -> str:
 
 def comparison(rows: dict[str, Sequence[Result]]) -> str:
     def cell(result: Result) -> str:
-        if result["params"]["delay_us"]:
+        if result["params"]["yield_every"]:
             return report.verdict(result)
         verdict = "known" if report.only_known_defects(result) else result["verdict"]
         return f"{report.millions_a_second(result)} {verdict}"
