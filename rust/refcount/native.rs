@@ -79,8 +79,9 @@ impl<H: Hooks> GetPut for Kernel<H> {
     fn try_get(&self, folio: Folio<'_>, n: u32, guard: bool) -> bool {
         if guard {
             // The kernel has no guard. The acquire makes this one cost what the others do.
-            folio.word().load(Acquire);
-            if self.count(folio) == 0 {
+            let word = folio.word().load(Acquire);
+            // Under the locked bit an unclaimed zero counts as 0, but is not dead.
+            if self.count(folio) == 0 && (word != 0 || protocol() != Some(ProtocolId::LockedBit)) {
                 return false;
             }
         }
