@@ -98,7 +98,38 @@ impl Frames {
 
     /// Frames for [`Self::own`].
     pub(super) fn private(plan: &Plan) -> Result<Self, Refusal> {
-        Self::new(plan, plan.params[Key::Folios] * plan.params[Key::Threads])
+        let mut frames = Self::new(plan, plan.params[Key::Folios] * plan.params[Key::Threads])?;
+        if plan.params[Key::Folios] == 1 {
+            frames.spread(plan.params[Key::Order] as u32)?;
+        }
+        Ok(frames)
+    }
+
+    /// Swaps folios until no two have `struct page`s in one pair of cache lines, where private
+    /// counts would contend like a shared one.
+    fn spread(&mut self, order: u32) -> Result {
+        const APART: usize = 4;
+
+        // Kept until the end, or the allocator would offer them again.
+        let mut rejected = KVVec::new();
+        for index in 1..self.all.len() {
+            let (earlier, later) = self.all.split_at_mut(index);
+            let (frame, pfn) = (&mut later[0], |frame: &Frame| frame.cell.folio().pfn());
+            while earlier
+                .iter()
+                .any(|other| pfn(other).abs_diff(pfn(frame)) < APART)
+            {
+                let near = core::mem::replace(&mut frame.cell, FolioCell::new(order)?);
+                rejected.push(near, GFP_KERNEL)?;
+            }
+            write_payload(
+                frame.cell.folio(),
+                frame.book.entry().life(),
+                frame.book.payload(),
+            );
+            cpu::cond_resched();
+        }
+        Ok(())
     }
 
     pub(super) fn new(plan: &Plan, count: u64) -> Result<Self, Refusal> {
