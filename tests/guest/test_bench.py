@@ -14,7 +14,7 @@ from folio_storm.guest import Guest
 from folio_storm.target import Target
 
 UML = Target("uml", cpus=2, memory=128)
-BRIEF = "--machine uml --cpus 2 --repeats 2 --duration 20 --warmup 1".split()
+BRIEF = "--machine uml --cpus 2 --repeats 2 --duration 40 --warmup 0".split()
 
 
 @pytest.fixture(scope="module")

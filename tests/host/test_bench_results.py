@@ -230,6 +230,16 @@ def test_repeats_are_interleaved_in_changing_order(monkeypatch):
     assert len(set(rounds)) > 1
 
 
+@pytest.mark.parametrize(("verdict", "failure"), [("inconclusive", None), ("fail", "violation")])
+def test_a_starved_run_is_made_again_but_not_a_failed_one(monkeypatch, verdict, failure):
+    runs = iter([result(0, verdict), result(9)])
+    monkeypatch.setattr(runner.Runner, "run", lambda *_: next(runs))
+    suite = Suite("s", "", 2, 1, 0, [Block("hot", [Case("kernel", 2, "")])])
+    guest = SimpleNamespace(check=lambda: None)
+    runner.Runner(usual().machine, {}, Path())._round(guest, suite, "", 0)
+    assert (suite.cases[0].failure, len(suite.cases[0].samples)) == (failure, failure is None)
+
+
 def test_kernels_are_booted_in_turn(monkeypatch):
     log = schedule(monkeypatch, [Case(name, 2, "", kernel=name) for name in "ab"], True)
     assert log == ["boot a", "a", "boot b", "b", "boot b", "b", "boot a", "a"] * 10

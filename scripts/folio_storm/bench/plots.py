@@ -13,6 +13,7 @@ from typing import Any
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from . import summary
 from .model import Bench, Block, Machine, Suite
@@ -111,6 +112,7 @@ def _curves(axes: Axes, blocks: Sequence[Block], bench: Bench, subjects: Sequenc
         )
     counts = sorted({row.case.threads for row in rows})
     axes.set(xscale="log", yscale="log", xlabel="threads", ylabel="Mops/s")
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter("{x:g}")
     axes.minorticks_off()
     ticks = [1 << bit for bit in range(counts[-1].bit_length())]

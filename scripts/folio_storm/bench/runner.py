@@ -21,6 +21,8 @@ from .model import Block, Case, Machine, Sample, Suite
 
 # The share of the host's CPU time that others may use before a result says so.
 BUSY = 0.15
+# A busy host may keep the guest off its CPUs for the whole of a short run.
+ATTEMPTS = 5
 
 
 def machine(target: Target) -> Machine:
@@ -155,7 +157,11 @@ class Runner:
                 if case.failure:
                     continue
                 try:
-                    record(case, repeat, self.run(guest, suite, case))
+                    for _ in range(ATTEMPTS):
+                        result = self.run(guest, suite, case)
+                        if result["ops"] or result["verdict"] != "inconclusive":
+                            break
+                    record(case, repeat, result)
                 except RefusedError as error:
                     case.fail("refused", " ".join(str(error).split()))
                     if all(other.failure == "refused" for other in block.cases):

@@ -142,7 +142,8 @@ def scale(setting: Setting) -> Suite:
     block = Block("mix, checked", cases, ["wall_ns", "memory_bytes", "peak_bytes"], False)
     notes = [
         "wall: the whole write to 'run'. own: what the module says it allocated. peak: how far "
-        "the kernel's free pages fell, which includes the threads' stacks."
+        "the kernel's free pages fell, which includes the threads' stacks but not the half of "
+        "the folios that mix has freed at any time."
     ]
     return Suite(
         "scale", "time and memory at ten times the defaults", 3, duration, 0, [block], notes=notes
