@@ -35,6 +35,8 @@ mount -t tmpfs shm /dev/shm
 mount --bind / {agent.HOST_ROOT}
 mount -t tmpfs tmp /tmp
 """
+# In a user namespace mount(8) may be setuid to someone who is not the guest's root.
+SHELL = "/usr/bin/setpriv --no-new-privs /bin/sh"
 # Programs start several times faster from a cached /usr. Other files must not go stale.
 VNG_BEFORE = "/bin/mount -t 9p -o trans=virtio,cache=loose,ro,msize=512000 virtme.initmount0 /usr"
 VNG_AFTER = """
@@ -134,7 +136,7 @@ def _init(script: str, scratch: Path) -> list[str]:
     # In base64, so that no path meets the quoting rules of the kernel's command line.
     encoded = base64.b64encode(os.fsencode(f". {shlex.quote(f'{scratch}/init')}")).decode()
     # Tabs, because virtme-ng drops a word "--", and quotes one that has a space.
-    return ["init=/bin/sh\t--\t-c", f"echo {encoded} | /usr/bin/base64 -d | /bin/sh"]
+    return ["init=/bin/sh\t--\t-c", f"echo {encoded} | /usr/bin/base64 -d | {SHELL}"]
 
 
 def _vng(target: Target, kernel: Kernel, words: list[str], scratch: Path) -> Launch:
