@@ -91,9 +91,17 @@ class Recipe:
         return cache.tree_digest(self.tree) if self.patches else str(self.tree)
 
     @property
+    def flags(self) -> list[str]:
+        # For UML's large code model clang uses .ldata, where lockdep and kmemleak do not look.
+        if self.arch == "um" and self.options.get("CONFIG_PROVE_LOCKING") == "y":
+            return ["KCFLAGS=-mlarge-data-threshold=2147483647"]
+        return []
+
+    @property
     def dir(self) -> Path:
         diffs = [patch.diff for patch in self.patches]
-        key = cache.digest(self.identity, sorted(self.options.items()), diffs, toolchain.versions())
+        options = sorted(self.options.items())
+        key = cache.digest(self.identity, options, diffs, toolchain.versions(), *self.flags)
         return cache.directory("kernels") / f"{source.version(self.tree)}-{self.arch}-{key}"
 
 
@@ -144,7 +152,7 @@ def _build(recipe: Recipe) -> None:
     tree, out = recipe.tree, recipe.dir
     if recipe.patches:
         tree = patching.apply(tree, recipe.identity, recipe.patches)
-    make: list[str | Path] = ["make", "-C", tree, f"O={out}", f"ARCH={recipe.arch}"]
+    make: list[str | Path] = ["make", "-C", tree, f"O={out}", f"ARCH={recipe.arch}", *recipe.flags]
     configured = out / ".folio-storm-configured"
     out.mkdir(exist_ok=True)
     if not configured.exists():
