@@ -49,6 +49,9 @@ esac
 done 2>&-
 done
 """
+# QEMU's emulator can send one CPU's APIC write to the wrong device, and abort, while another CPU
+# is sizing PCI BARs. So an emulated guest boots on one CPU, and its init starts the others.
+START_CPUS = "for cpu in /sys/devices/system/cpu/cpu[1-9]*/online; do echo 1 >$cpu; done 2>&-\n"
 
 
 @dataclass(frozen=True)
@@ -147,7 +150,11 @@ def _vng(target: Target, kernel: Kernel, words: list[str], scratch: Path) -> Lau
     image = ["--kimg", kernel.image, "--mods=none"]
     if modular:
         image = ["--kdir", kernel.dir, "--mods=auto"]
-    script = f"{VNG_BEFORE}{INIT}{VNG_AFTER}{shlex.join(_agent('vng'))} <$stdin >$stdout"
+    script = f"{VNG_BEFORE}{INIT}{VNG_AFTER}"
+    limited = any(word.startswith("maxcpus=") for word in words)
+    if emulated(target) and kernel.has("HOTPLUG_CPU") and not limited:
+        words, script = ["maxcpus=1", *words], script + START_CPUS
+    script += f"{shlex.join(_agent('vng'))} <$stdin >$stdout"
     argv = [
         *(sys.executable, "-m", "virtme.commands.run", *map(str, image)),
         *("--cpus", str(target.cpu_count), "--memory", f"{target.memory}M"),
