@@ -34,7 +34,8 @@ impl<'a> Cursor<'a> {
     #[inline(always)]
     pub(super) fn new(worker: &Worker<'a>, count: usize) -> Self {
         let pattern = worker.plan().params[Key::Pattern];
-        let apart = worker.id as u64 * count as u64 / worker.plan().threads() as u64;
+        // There is always a thread. `max` removes a panic that objtool does not know as noreturn.
+        let apart = worker.id as u64 * count as u64 / worker.plan().threads().max(1) as u64;
         Self {
             at: if pattern == SAME { 0 } else { apart as usize },
             count,
