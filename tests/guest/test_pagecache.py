@@ -4,6 +4,7 @@
 import pytest
 from storms import assert_sound, kinds, last, script
 
+from folio_storm import apt
 from folio_storm.errors import RefusedError
 
 LOOKUPS = ["plain_lookups", "locking_lookups", "gang_lookups", "own_lookups", "reads"]
@@ -35,12 +36,15 @@ def test_ramfs(guest):
     assert_sound(storm(guest, fs="ramfs", pages=256, migrate=0))
 
 
-def test_a_disk_file_system_whose_data_is_reclaimed(guest):
+def test_a_disk_file_system_whose_data_is_reclaimed(new_guest):
+    # A guest caches /usr, so only one booted afterwards is sure to see the package.
+    apt.install(["e2fsprogs"])
+    guest = new_guest()
     script(
         guest,
         """
         here=$PWD; mkdir -p /tmp/disk
-        busybox mke2fs -b 4096 /dev/ram0 > /dev/null; mount -t ext2 /dev/ram0 /tmp/disk
+        mke2fs -qF -t ext2 -b 4096 /dev/ram0; mount -t ext2 /dev/ram0 /tmp/disk
         for ms in 1500 6000 30000; do
             keys="workload=pagecache fs=cwd pages=256 migrate=0 duration_ms=$ms"
             (cd /tmp/disk; echo $keys > $here/run)
