@@ -140,7 +140,6 @@ def test_cpu_hotplug_during_a_storm(new_guest, guest):
 
 
 def test_low_memory(victim):
-
     script(
         victim,
         """
