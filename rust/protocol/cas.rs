@@ -22,6 +22,6 @@ impl Protocol for Cas {
 
     #[inline(always)]
     fn put(word: &impl Word, n: u32) -> bool {
-        word.fetch_sub(n, Order::Full) == n
+        word.sub_and_test(n)
     }
 }

@@ -175,7 +175,7 @@ impl Protocol for Handoff {
 
     #[inline(always)]
     fn put(word: &impl Word, mut n: u32) -> bool {
-        while word.fetch_sub(n, Order::Full) == n {
+        while word.sub_and_test(n) {
             rarely();
             if word.cmpxchg(0, FROZEN, Order::Relaxed).is_ok() {
                 return true;

@@ -50,7 +50,7 @@ impl Protocol for LockedBit {
 
     #[inline(always)]
     fn put(word: &impl Word, n: u32) -> bool {
-        if word.fetch_sub(n, Order::Full) != n {
+        if !word.sub_and_test(n) {
             return false;
         }
         rarely();

@@ -47,6 +47,11 @@ pub(crate) trait Word {
     fn fetch_add(&self, n: u32, order: Order) -> u32;
     /// Returns the old value.
     fn fetch_sub(&self, n: u32, order: Order) -> u32;
+    /// A fully ordered subtract that says only whether it reached zero.
+    #[inline(always)]
+    fn sub_and_test(&self, n: u32) -> bool {
+        self.fetch_sub(n, Order::Full) == n
+    }
     /// Fails with the value found. Never fails spuriously.
     fn cmpxchg(&self, old: u32, new: u32, order: Order) -> Result<(), u32>;
     /// Statistics only: not an access.

@@ -106,7 +106,7 @@ impl<'a, P: Protocol, W: Word> Tampered<'a, P, W> {
     #[inline(always)]
     pub(crate) fn put(&self, n: u32) -> bool {
         if self.bug == Some(Bug::NoRepeat) {
-            return self.word.fetch_sub(n, Order::Full) == n
+            return self.word.sub_and_test(n)
                 && self.word.cmpxchg(0, P::FROZEN, Order::Relaxed).is_ok();
         }
         let last = P::put(self, n);
@@ -174,9 +174,14 @@ impl<P: Protocol, W: Word> Word for Tampered<'_, P, W> {
 
     #[inline(always)]
     fn fetch_sub(&self, n: u32, order: Order) -> u32 {
+        self.word.fetch_sub(n, order)
+    }
+
+    #[inline(always)]
+    fn sub_and_test(&self, n: u32) -> bool {
         match self.bug {
-            Some(Bug::RelaxedPut) => self.word.fetch_sub(n, Order::Relaxed),
-            _ => self.word.fetch_sub(n, order),
+            Some(Bug::RelaxedPut) => self.word.fetch_sub(n, Order::Relaxed) == n,
+            _ => self.word.sub_and_test(n),
         }
     }
 

@@ -5,7 +5,7 @@
 use super::{GetPut, Hooks, Refcount};
 use crate::{
     protocol::{planted::Tampered, Event, Order, Protocol, Word},
-    sys::folio::Folio,
+    sys::{self, folio::Folio},
 };
 use core::marker::PhantomData;
 use kernel::sync::atomic::{Acquire, Atomic, Full, Relaxed, Release};
@@ -58,6 +58,11 @@ impl<H: Hooks> Word for KernelWord<'_, H> {
     #[inline(always)]
     fn fetch_sub(&self, n: u32, order: Order) -> u32 {
         self.paused(ordered!(order, self.0, fetch_sub(n)))
+    }
+
+    #[inline(always)]
+    fn sub_and_test(&self, n: u32) -> bool {
+        self.paused(sys::sub_and_test(self.0, n))
     }
 
     #[inline(always)]

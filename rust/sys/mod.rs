@@ -13,7 +13,7 @@ pub(crate) mod slots;
 pub(crate) mod twin;
 
 use crate::bindings;
-use kernel::prelude::*;
+use kernel::{prelude::*, sync::atomic::Atomic};
 
 /// Whether the C helpers and the kernel's atomics are inlined into the module.
 pub(crate) const INLINED: bool = bindings::STORM_INLINED != 0;
@@ -27,6 +27,14 @@ pub(crate) fn uname() -> (&'static CStr, &'static CStr) {
             CStr::from_char_ptr(bindings::storm_uts_machine()),
         )
     }
+}
+
+/// `atomic_sub_and_test()`. On x86 it is a `lock sub`, which some CPUs run faster than the
+/// `lock xadd` of [`Atomic::fetch_sub`].
+#[inline(always)]
+pub(crate) fn sub_and_test(word: &Atomic<u32>, n: u32) -> bool {
+    // SAFETY: `word` is valid for atomic access, and has the size and alignment of an `atomic_t`.
+    unsafe { kernel::bindings::atomic_sub_and_test(n as i32, word.as_ptr().cast()) }
 }
 
 pub(crate) fn random() -> u32 {
