@@ -97,6 +97,13 @@ impl PageFile {
         })
     }
 
+    /// Whether the file system punches holes. It is tried at page `end`, where there is no data.
+    pub(crate) fn can_punch(&self, end: usize) -> bool {
+        // The kernel crate of Linux 7.2 has no constant for this error.
+        let unsupported = Error::from_errno(-(kernel::bindings::EOPNOTSUPP as i32));
+        self.punch(end, 1) != Err(unsupported)
+    }
+
     pub(crate) fn write_back(&self) -> Result {
         // SAFETY: The file is open.
         to_result(unsafe { bindings::storm_file_write_back(self.0.as_ptr()) })

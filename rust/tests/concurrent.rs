@@ -30,7 +30,7 @@ fn storm(protocol: ProtocolId, workload: &str) -> Result<u64> {
         }
     }
     pr_err!("{name}: the race of {workload} never happened\n");
-    Err(ETIME)
+    Err(ETIMEDOUT)
 }
 
 const SOUND: [ProtocolId; 7] = [Kernel, Cas, Guess, LockedBit, LockedBitC, Mixed, Handoff];

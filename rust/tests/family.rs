@@ -39,7 +39,7 @@ fn storm_until(keys: &str, enough: impl Fn(&Run, Verdict) -> bool) -> Result {
         }
     }
     pr_err!("{keys}: it never happened\n");
-    Err(ETIME)
+    Err(ETIMEDOUT)
 }
 
 /// A storm passes in which `counter` moved.

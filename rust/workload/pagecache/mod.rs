@@ -72,7 +72,7 @@ fn create(plan: &Plan) -> Created {
     let mut pfns = KVVec::with_capacity(pages.count(), GFP_KERNEL)?;
     (0..pages.count()).try_for_each(|_| pfns.push(Atomic::new(0), GFP_KERNEL))?;
     boxed(PageCache {
-        punches: pages.file.punch(pages.count(), 1) != Err(EOPNOTSUPP),
+        punches: pages.file.can_punch(pages.count()),
         pages,
         compactor,
         pfns,
