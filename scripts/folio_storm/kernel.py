@@ -93,8 +93,9 @@ class Recipe:
     @property
     def flags(self) -> list[str]:
         # For UML's large code model clang uses .ldata, where lockdep and kmemleak do not look.
+        # The vDSO has the small model, for which the flag is an unused argument.
         if self.arch == "um" and self.options.get("CONFIG_PROVE_LOCKING") == "y":
-            return ["KCFLAGS=-mlarge-data-threshold=2147483647"]
+            return ["KCFLAGS=-mlarge-data-threshold=2147483647 -Qunused-arguments"]
         return []
 
     @property
