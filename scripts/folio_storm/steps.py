@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """Running tools, with progress on standard error."""
 
+import re
 import subprocess
 import sys
 import tempfile
@@ -23,6 +24,13 @@ def say(message: str) -> None:
 
 def tail(text: str, lines: int = TAIL_LINES) -> str:
     return "\n".join(text.splitlines()[-lines:])
+
+
+def cause(text: str) -> str:
+    """From a compiler's first error on, or else the end. Parallel jobs print on after it."""
+    if error := re.search(r"(?m)^(.*: )?(fatal )?error(\[\w+\])?: ", text):
+        return "\n".join(text[error.start() :].splitlines()[:TAIL_LINES])
+    return tail(text)
 
 
 def capture(
@@ -74,5 +82,5 @@ def step(
             process.wait()
         if process.returncode:
             where = f" (the whole log is {log})" if log else ""
-            raise SetupError(f"{title} failed{where}:\n{tail(output())}")
+            raise SetupError(f"{title} failed{where}:\n{cause(output())}")
         return output()

@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from folio_storm import apt, machines, source
+from folio_storm import apt, machines, source, steps
 from folio_storm.errors import SetupError
 from folio_storm.target import Target
 
@@ -75,3 +75,15 @@ def test_kvm_is_used_only_if_qemu_runs_with_it(monkeypatch, status, emulated):
     monkeypatch.setattr(machines, "QEMU", "/bin/false" if status else "/bin/true")
     assert machines.emulated(Target()) == emulated
     assert machines.emulated(Target(emulate=True))
+
+
+@pytest.mark.parametrize(
+    "line", ["mm/swap.c:9:2: error: no", "error[E0425]: no", "clang: error: no", "Killed"]
+)
+def test_a_failed_build_shows_its_cause(line):
+    """Other jobs of a parallel make go on after an error, so it may be far from the end."""
+    others = "seq -f '  CC error%g.o' 200"
+    script = f"{others}; echo '{line}'; {others if 'error' in line else ':'}; exit 2"
+    with pytest.raises(SetupError) as failure:
+        steps.step("building", ["sh", "-c", script])
+    assert line in str(failure.value).splitlines()
