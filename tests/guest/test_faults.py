@@ -203,8 +203,13 @@ for n in range(1, 2000):
     except OSError as error:
         assert error.errno in (errno.ENOMEM, errno.EFAULT, errno.ENOSPC), error
         refused += 1
-    left = int(os.pread(nth, 16, 0))
-    os.write(nth, b"0")
+    try:
+        left = int(os.pread(nth, 16, 0))
+        os.write(nth, b"0")
+    except OSError as error:
+        # The failure was still to come, and struck one of these two copies.
+        assert error.errno == errno.EFAULT, error
+        left = 1
     os.close(fd)
     if left:
         break
@@ -221,7 +226,7 @@ def debug_guest(guest_pool, target):
         guest,
         """
         cd ..
-        echo 0 > failslab/verbose; echo 0 > fail_page_alloc/verbose
+        for kind in failslab fail_page_alloc fail_usercopy; do echo 0 > $kind/verbose; done
         echo N > failslab/ignore-gfp-wait; echo N > fail_page_alloc/ignore-gfp-wait
         echo N > fail_page_alloc/ignore-gfp-highmem; echo 0 > fail_page_alloc/min-order
         """,
