@@ -93,9 +93,10 @@ class Recipe:
     @property
     def flags(self) -> list[str]:
         # For UML's large code model clang uses .ldata, where lockdep and kmemleak do not look.
-        # The vDSO has the small model, for which the flag is an unused argument.
+        # The vDSO has the small model, with which clang refuses the flag.
         if self.arch == "um" and self.options.get("CONFIG_PROVE_LOCKING") == "y":
-            return ["KCFLAGS=-mlarge-data-threshold=2147483647 -Qunused-arguments"]
+            flag = "-mlarge-data-threshold=2147483647"
+            return [f"KCFLAGS={flag}", f"CFLAGS_REMOVE_um_vdso.o={flag}"]
         return []
 
     @property
