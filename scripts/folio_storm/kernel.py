@@ -120,6 +120,14 @@ def options(target: Target) -> dict[str, str]:
     return kconfig.read(*files, *filter(Path.exists, [companion]), *target.configs)
 
 
+def _fixes(tree: Path, arch: str, wanted: Mapping[str, str]) -> list[patching.Patch]:
+    """Patches for what would make this kernel splat without the module, if the tree needs them."""
+    if arch != "um" or wanted.get("CONFIG_DEBUG_KMEMLEAK") != "y":
+        return []
+    fixes = (fix for file in sorted(DATA.glob("patches/um/*.patch")) for fix in patching.read(file))
+    return [fix for fix in fixes if patching.applies(fix, tree)]
+
+
 def recipe(target: Target) -> Recipe:
     files = sorted(DATA.glob("patches/*.patch")) if target.kernel in PATCHED else []
     patches = tuple(patch for file in [*files, *target.patches] for patch in patching.read(file))
@@ -135,7 +143,8 @@ def recipe(target: Target) -> Recipe:
         tree = source.debian(target.series)
     elif not target.source.is_dir():
         tree = source.tarball(target.source)
-    return Recipe(tree, "um" if target.machine == "uml" else target.arch, options(target), patches)
+    arch, wanted = "um" if target.machine == "uml" else target.arch, options(target)
+    return Recipe(tree, arch, wanted, (*patches, *_fixes(tree, arch, wanted)))
 
 
 def _configure(recipe: Recipe, make: list[str | Path]) -> None:

@@ -65,18 +65,26 @@ def _failures(output: str) -> list[str]:
     return failures or [output.strip()]
 
 
-def _apply(patch: Patch, tree: Path) -> None:
-    say(f"applying {patch.name}")
+def _patch(patch: Patch, tree: Path, *more: str) -> subprocess.CompletedProcess[bytes]:
     # patch replaces a file rather than write into it, which keeps the hard links' other end safe.
     options = "-p1 --batch --forward --fuzz=0 --no-backup-if-mismatch --reject-file=-".split()
-    done = subprocess.run(
-        ["patch", *options],
+    return subprocess.run(
+        ["patch", *options, *more],
         input=patch.diff,
         cwd=tree,
         env=os.environ | {"LC_ALL": "C"},
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
     )
+
+
+def applies(patch: Patch, tree: Path) -> bool:
+    return _patch(patch, tree, "--dry-run").returncode == 0
+
+
+def _apply(patch: Patch, tree: Path) -> None:
+    say(f"applying {patch.name}")
+    done = _patch(patch, tree)
     if done.returncode:
         causes = "; ".join(_failures(done.stdout.decode(errors="replace")))
         raise UsageError(f"{patch.name} does not apply: {causes}")

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from folio_storm import cache
+from folio_storm import cache, kernel
+from folio_storm.target import Target
 
 MAKEFILE = """VERSION = 7
 PATCHLEVEL = 3
@@ -150,6 +151,12 @@ def test_a_bad_patch_is_explained(build, tarball, saved, patch, message):
     for _ in range(2):  # The first failure must leave no half-patched tree to be reused.
         done = build("--source", tarball, "--patch", saved(patch))
         assert (done.returncode, message in done.stderr) == (2, True), done.stderr
+
+
+def test_the_uml_fix_goes_only_where_it_is_needed(tree):
+    assert len(kernel.recipe(Target("uml", "debug")).patches) == 1
+    for target in (Target("uml"), Target("vng", "debug"), Target("uml", "debug", source=tree)):
+        assert kernel.recipe(target).patches == ()
 
 
 def test_paths_that_kbuild_cannot_take_are_refused(build, tree, tmp_path):
