@@ -110,7 +110,7 @@ impl Run {
     }
 
     /// Blocks until the storm is over and its books are closed. Call it once.
-    pub(crate) fn execute(this: &Arc<Self>) -> Result<Outcome> {
+    pub(crate) fn execute(this: &Arc<Self>) -> Result<Outcome, Refusal> {
         let controller = Worker::controller(this);
         let mut threads = KVVec::with_capacity(this.plan.threads(), GFP_KERNEL)?;
         this.workload.prepare(&controller);
@@ -128,15 +128,26 @@ impl Run {
         }
         this.gate.complete_all();
 
-        if this.wait(threads.len()) {
+        let count = threads.len();
+        if this.wait(count) {
             drop(threads);
             this.workload.settle(&controller);
         } else {
-            this.report_hangs(threads.len());
+            this.report_hangs(count);
             threads.into_iter().for_each(Thread::abandon);
             this.abandoned.store(1, Relaxed);
         }
-        spawned.map(|()| this.outcome())
+        match spawned {
+            Ok(()) => Ok(this.outcome()),
+            Err(errno) if errno == ENOMEM => {
+                let cause = "out of memory, or at kernel.threads-max or kernel.pid_max";
+                Err(Refusal::new(
+                    errno,
+                    format_args!("cannot create thread {count}: {cause}"),
+                ))
+            }
+            Err(errno) => Err(errno.into()),
+        }
     }
 
     /// Ends the run early, at a user's wish.

@@ -45,9 +45,15 @@ impl Thread {
         // SAFETY: The thread does not run `entry` until it is woken below, when it owns all that
         // `entry` requires.
         let task = unsafe { bindings::storm_kthread_create(Some(entry::<F>), closure, id as u32) };
-        let task = from_err_ptr(task).inspect_err(|_| {
+        let task = from_err_ptr(task).map_err(|errno| {
             // SAFETY: There is no thread, so the box is still ours.
-            unsafe { discard::<F>(closure) }
+            unsafe { discard::<F>(closure) };
+            // From a write, fork's `EAGAIN` would mean "would block", and callers retry or wait.
+            if errno == EAGAIN {
+                ENOMEM
+            } else {
+                errno
+            }
         })?;
         // SAFETY: `Task` is a transparent `task_struct`, and a kthread that was never woken cannot
         // have exited.

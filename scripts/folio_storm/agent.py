@@ -73,7 +73,8 @@ class Agent:
     def write(self, path: str, data: bytes) -> tuple[int, bytes]:
         """In one system call, since to the module one write is one run."""
         with open(path, "wb", buffering=0) as file:
-            return file.write(data), b""
+            # file.write() would turn EAGAIN into None.
+            return os.write(file.fileno(), data), b""
 
     def show_host_tmp(self) -> None:
         """The guest's /tmp is its own and writable, with links to what the host's holds."""

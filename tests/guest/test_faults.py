@@ -158,6 +158,19 @@ def test_low_memory(victim):
         script(victim, "umount /tmp/hog")
 
 
+def test_more_threads_than_the_kernel_allows(victim):
+    limit = "/proc/sys/kernel/threads-max"
+    before = victim.read(limit)
+    tasks = int(victim.read("/proc/loadavg").split()[3].partition("/")[2])
+    victim.write(limit, str(tasks + 10))
+    try:
+        with pytest.raises(RefusedError, match="cannot create thread .*threads-max") as refusal:
+            victim.storm(threads=100, order=ORDER, duration_ms=1)
+    finally:
+        victim.write(limit, before)
+    assert refusal.value.errno == errno.ENOMEM
+
+
 def test_a_worker_that_hangs(victim):
     result = victim.storm(hang=1, order=ORDER, duration_ms=10)
     assert (result["verdict"], kinds(result)) == ("fail", {"hang"})
