@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from .errors import SetupError
-from .steps import say
+from .steps import held_locks, say
 
 
 def kbuild_takes(path: Path) -> bool:
@@ -58,7 +58,13 @@ def lock(name: str) -> Iterator[None]:
         except BlockingIOError:
             say(f"waiting for another folio-storm to finish with {name}")
             fcntl.flock(file, fcntl.LOCK_EX)
-        yield
+        outer = held_locks.set((*held_locks.get(), file.fileno()))
+        try:
+            yield
+        finally:
+            held_locks.reset(outer)
+            # Closing is not enough: a step may have left a daemon, such as a compiler cache.
+            fcntl.flock(file, fcntl.LOCK_UN)
 
 
 def once(path: Path, fill: Callable[[Path], object]) -> Path:

@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 from .errors import SetupError
@@ -16,6 +17,9 @@ Command = Sequence[str | Path]
 
 PROGRESS_SECONDS = 30
 TAIL_LINES = 60
+
+# A step inherits these, so that one that outlives a killed command still keeps others out.
+held_locks: ContextVar[tuple[int, ...]] = ContextVar("held_locks", default=())
 
 
 def say(message: str) -> None:
@@ -64,7 +68,13 @@ def step(
 
         try:
             process = subprocess.Popen(
-                command, env=env, cwd=cwd, stdin=subprocess.DEVNULL, stdout=sink, stderr=sink
+                command,
+                env=env,
+                cwd=cwd,
+                stdin=subprocess.DEVNULL,
+                stdout=sink,
+                stderr=sink,
+                pass_fds=held_locks.get(),
             )
         except OSError as error:
             raise SetupError(f"{title} needs {command[0]}: {error.strerror}") from error

@@ -3,6 +3,7 @@
 
 import os
 import shutil
+import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -22,6 +23,8 @@ olddefconfig:
 bzImage:
 \techo started >>$(O)/history; test -z "$$TOY_FAILS" && sleep $${TOY_SECONDS:-0}
 \tcp mm/page.c $(O)/built
+\ttest -z "$$TOY_KILLS" || { kill -KILL $$(cut -d' ' -f4 /proc/$$PPID/stat); sleep 3; }
+\ttest -z "$$TOY_KILLS" || echo orphan-ended >>$(O)/history
 modules:
 """
 PAGE = "".join(f"line {number}\n" for number in range(1, 41))
@@ -96,6 +99,12 @@ def test_a_broken_off_build_resumes(build, tarball):
     failed = build("--source", tarball, TOY_FAILS="1")
     assert (failed.returncode, "build.log" in failed.stderr) == (3, True)
     assert history(build("--source", tarball)) == ["configured", "started", "started"]
+
+
+def test_the_build_of_a_killed_command_is_waited_for(build, tarball):
+    assert build("--source", tarball, TOY_KILLS="1").returncode == -signal.SIGKILL
+    again = history(build("--source", tarball))
+    assert again == ["configured", "started", "orphan-ended", "started"]
 
 
 def test_the_key_follows_options_and_not_comments(build, tarball, saved):
