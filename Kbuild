@@ -71,5 +71,10 @@ $(obj)/rust/folio_storm.o: private cmd_rustc_o_rs = \
 $(obj)/rust/folio_storm.o: $(storm-bitcode)
 
 else
+
 folio_storm-y += $(storm-helpers).o
+
+# User-Mode Linux compiles Rust as PIE, whose GOT relocations its own module loader refuses.
+rustflags-$(CONFIG_UML) += -Crelocation-model=static -Ccode-model=large
+
 endif

@@ -5,7 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from storms import conclusive
 
+from folio_storm import module
 from folio_storm.commands import kunit
 from folio_storm.target import Target
 
@@ -43,3 +45,11 @@ def test_a_kernel_without_kunit_or_inline_helpers(new_guest, cli):
     assert guest.storm(protocol="handoff", workload="churn")["verdict"] == "pass"
     done = cli("kunit", "--machine", "uml", "--kernel", "minimal")
     assert (done.returncode, "no CONFIG_KUNIT=y" in done.stderr) == (3, True)
+
+
+@slow
+def test_a_module_built_with_plain_calls(new_guest):
+    guest = new_guest(machine="uml", kernel="stock", load=False)
+    guest.insmod(module.build(guest.kernel, module.SOURCE, "FOLIO_STORM_INLINE=n"))
+    result = conclusive(guest, protocol="handoff", workload="churn")
+    assert (result["verdict"], result["inlined"]) == ("pass", False)
