@@ -41,7 +41,8 @@ def inherited(result):
 
 def script(guest, text, **options):
     """Run `text` in the module's directory, and return what it printed. It must succeed."""
-    wait = "wait_for_run() { until grep -q ^running status; do :; done; }"
+    # The clock starts once all threads exist. A writer killed before that leaves no result.
+    wait = "wait_for_run() { until grep -q 'elapsed_ms=[1-9]' status; do :; done; }"
     done = guest.sh(f"set -e; cd {DEBUGFS}; {wait}\n{text}", **options)
     assert done.status == 0, done
     return done.stdout
