@@ -8,7 +8,7 @@ use crate::{
     plan::Plan,
     replay::Script,
     report,
-    sys::cpu::NSEC_PER_MSEC,
+    sys::{cpu::NSEC_PER_MSEC, signal},
     text::params::Key,
 };
 use core::fmt::Display;
@@ -66,7 +66,7 @@ impl Control {
             }
             state.activity = Activity::Busy { stop: false };
         }
-        let result = work();
+        let result = signal::defer_notices(work);
         let mut state = self.state.lock();
         state.activity = Activity::Idle;
         if let Ok(result) = &result {

@@ -11,6 +11,7 @@ const size_t STORM_OFFSETOF_REFCOUNT = offsetof(struct folio, _refcount);
 const size_t STORM_SIZEOF_LOCKDEP_MAP = sizeof(struct lockdep_map);
 const size_t STORM_SIZEOF_RW_SEMAPHORE = sizeof(struct rw_semaphore);
 const size_t STORM_SIZEOF_RWLOCK = sizeof(rwlock_t);
+const size_t STORM_SIZEOF_SIGSET = sizeof(sigset_t);
 const size_t STORM_SIZEOF_FILE_OPERATIONS = sizeof(struct file_operations);
 const size_t STORM_OFFSETOF_PRIVATE_DATA = offsetof(struct file, private_data);
 const size_t STORM_OFFSETOF_I_PRIVATE = offsetof(struct inode, i_private);

@@ -23,7 +23,9 @@ pub(crate) use generated::*;
 
 use core::mem::offset_of;
 use kernel::{
-    bindings::{file, file_operations, folio, inode, lockdep_map, page, rw_semaphore, rwlock_t},
+    bindings::{
+        file, file_operations, folio, inode, lockdep_map, page, rw_semaphore, rwlock_t, sigset_t,
+    },
     prelude::*,
 };
 
@@ -36,6 +38,7 @@ static_assert!(offset_of!(page, _refcount) == STORM_OFFSETOF_REFCOUNT);
 static_assert!(size_of::<lockdep_map>() == STORM_SIZEOF_LOCKDEP_MAP);
 static_assert!(size_of::<rw_semaphore>() == STORM_SIZEOF_RW_SEMAPHORE);
 static_assert!(size_of::<rwlock_t>() == STORM_SIZEOF_RWLOCK);
+static_assert!(size_of::<sigset_t>() == STORM_SIZEOF_SIGSET);
 static_assert!(size_of::<file_operations>() == STORM_SIZEOF_FILE_OPERATIONS);
 static_assert!(offset_of!(file, private_data) == STORM_OFFSETOF_PRIVATE_DATA);
 static_assert!(offset_of!(inode, i_private) == STORM_OFFSETOF_I_PRIVATE);

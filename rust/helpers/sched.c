@@ -7,6 +7,7 @@
 #include <linux/random.h>
 #include <linux/sched.h>
 #include <linux/sched/task.h>
+#include <linux/signal.h>
 #include <linux/timekeeping.h>
 #include <linux/utsname.h>
 
@@ -45,6 +46,19 @@ __storm_helper struct module *storm_this_module(void)
 __storm_helper void storm_set_lowest_priority(void)
 {
 	set_user_nice(current, MAX_NICE);
+}
+
+__storm_helper void storm_block_ignored_signals(sigset_t *old)
+{
+	sigset_t set;
+
+	siginitset(&set, SIG_KERNEL_IGNORE_MASK);
+	sigprocmask(SIG_BLOCK, &set, old);
+}
+
+__storm_helper void storm_restore_signals(sigset_t *old)
+{
+	sigprocmask(SIG_SETMASK, old, NULL);
 }
 
 __storm_helper int storm_pin_to(unsigned int cpu)

@@ -9,6 +9,7 @@ pub(crate) mod kthread;
 pub(crate) mod locks;
 pub(crate) mod pagecache;
 pub(crate) mod peers;
+pub(crate) mod signal;
 pub(crate) mod slots;
 pub(crate) mod twin;
 

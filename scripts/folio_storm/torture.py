@@ -129,11 +129,13 @@ class Torture:
         except (GuestError, SplatError) as error:
             self._guest.close()
             return Case(name, "fail", str(error).splitlines(), time.monotonic() - start)
-        outcome = report.verdict(result)
-        if outcome == "stopped":
-            outcome = "pass" if fault and fault.stops else "fail"
+        outcome, details = report.verdict(result), report.findings(result)
+        if outcome == "stopped" and fault and fault.stops:
+            outcome = "pass"
+        elif outcome == "stopped":
+            outcome, details = "fail", ["the storm was stopped, though nothing asked it to"]
         seconds, happened = time.monotonic() - start, fault.name if fault and hit else None
-        return Case(name, outcome, report.findings(result), seconds, result["ops"], happened)
+        return Case(name, outcome, details, seconds, result["ops"], happened)
 
     def _canary(self) -> Case:
         name = f"the checker catches protocol={CANARY}"

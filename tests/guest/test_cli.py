@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -209,6 +210,13 @@ def test_torture_is_repeatable_and_reports_three_ways(uml, tmp_path):
 def test_torture_fails_a_broken_protocol(guest):
     keys = {"protocol": "busted", "workload": "churn", "threads": 4, "yield_every": 2, "halt": 1}
     assert Torture(guest, 1, 30000).storm(keys, None).verdict == "fail"
+
+
+def test_torture_fails_a_storm_that_stops_unasked(guest):
+    stop = next(fault for fault in FAULTS if fault.name == "stop")
+    keys = {"protocol": "handoff", "workload": "private", "seed": 2}
+    case = Torture(guest, 1, 60000).storm(keys, replace(stop, stops=False))
+    assert (case.verdict, "stopped" in case.details[0]) == ("fail", True)
 
 
 def test_each_fault_of_torture_happens_and_is_survived(guest):

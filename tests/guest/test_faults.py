@@ -87,6 +87,25 @@ def test_a_killed_writer(victim, signal):
     assert last(victim)["verdict"] == "stopped"
 
 
+def test_a_writer_that_handles_ctrl_c(victim):
+    script(victim, f"trap : INT; (wait_for_run; kill -INT $$) & echo {LONG} > run")
+    assert last(victim)["verdict"] == "stopped"
+
+
+@pytest.mark.parametrize("signal", ["CHLD", "WINCH"])
+def test_a_notice_to_the_writer_waits_for_the_end(victim, signal):
+    printed = script(
+        victim,
+        f"""
+        trap 'echo handled' {signal}
+        (wait_for_run; kill -{signal} $$; sleep 1; cut -d' ' -f1 status; echo > stop) &
+        echo {LONG} > run
+        wait || wait
+        """,
+    )
+    assert printed.split()[:2] == ["running", "handled"]
+
+
 def test_concurrent_writers_and_readers(victim):
     printed = script(
         victim,
