@@ -183,7 +183,7 @@ def test_more_threads_than_the_kernel_allows(victim):
     tasks = int(victim.read("/proc/loadavg").split()[3].partition("/")[2])
     victim.write(limit, str(tasks + 10))
     try:
-        with pytest.raises(RefusedError, match="cannot create thread .*threads-max") as refusal:
+        with pytest.raises(RefusedError, match=r"cannot create thread .*threads-max") as refusal:
             victim.storm(threads=100, order=ORDER, duration_ms=1)
     finally:
         victim.write(limit, before)
