@@ -154,6 +154,9 @@ def _vng(target: Target, kernel: Kernel, words: list[str], scratch: Path) -> Lau
     limited = any(word.startswith("maxcpus=") for word in words)
     if emulated(target) and kernel.has("HOTPLUG_CPU") and not limited:
         words, script = ["maxcpus=1", *words], script + START_CPUS
+    if kernel.has("X86_64") and kernel.has("KASAN"):
+        # identify_cpu() clears the LA57 flag for a moment, and KASAN then finds any interrupt wild.
+        words = ["no5lvl", *words]
     script += f"{shlex.join(_agent('vng'))} <$stdin >$stdout"
     argv = [
         *(sys.executable, "-m", "virtme.commands.run", *map(str, image)),
