@@ -74,11 +74,15 @@ FAULTS = (
         echo N >/sys/kernel/debug/failslab/ignore-gfp-wait
         echo N >/sys/kernel/debug/fail_page_alloc/ignore-gfp-wait
         echo 0 >/sys/kernel/debug/fail_page_alloc/min-order
-        (
-            exec 3>$d/run
-            echo $((seed % 16 + 1)) >/proc/self/fail-nth
-            echo "$line" >&3 || { echo 0 >/proc/self/fail-nth; echo hit; }
-        ) 2>/dev/null || :
+        # The failure may strike the shell, or have a fallback, so go on until the module refuses.
+        for nth in $(seq $((seed % 16 + 1)) 48); do
+            (
+                exec 3>$d/run
+                echo $nth >/proc/self/fail-nth
+                echo "${line% duration_ms=*} duration_ms=1" >&3
+            ) 2>/dev/null || :
+            if grep -qv '^nothing was run' $d/error; then echo hit; break; fi
+        done
         storm
         """,
         needs="/proc/self/fail-nth",
