@@ -17,6 +17,7 @@ from xml.etree import ElementTree
 import pytest
 
 from folio_storm import kernel, module, toolchain
+from folio_storm.agent import HOST_ROOT
 from folio_storm.commands import run
 from folio_storm.faults import FAULTS
 from folio_storm.target import Target
@@ -142,6 +143,11 @@ def test_machine_host_loads_and_unloads(uml_guest):
     inner = [sys.executable, str(LAUNCHER), "run", "--machine", "host", "--json"]
     inner += ["--kdir", str(uml_guest.kernel.dir), "workload=private", "duration_ms=20"]
     modules = uml_guest.module.parent.parent
+    if module.SOURCE.is_relative_to("/tmp"):
+        # The guest's link would give the checkout another path, and so a slow build of its own.
+        top = shlex.quote(str(Path(*module.SOURCE.parts[:3])))
+        bound = uml_guest.sh(f"rm {top} && mkdir {top} && mount --bind {HOST_ROOT}{top} {top}")
+        assert bound.status == 0, bound
     done = uml_guest.sh(
         f"""
         export FOLIO_STORM_CACHE=/tmp/inner; mkdir -p /tmp/inner/modules
