@@ -136,6 +136,26 @@ def test_an_edited_patch_reuses_the_build_and_leaves_the_last_kernel_be(build, t
     assert "applied a file; $(x)" in again.stderr
 
 
+def test_a_config_fragment_starts_from_the_build_without_it(build, tarball, saved):
+    plain = kdir(build("--source", tarball))
+    fragment = ("--config", saved("CONFIG_A=y\n", "fragment"))
+    # With the patch first, which then has no build of its own config to start from.
+    for words in (["--patch", saved(diff(hunk(5)))], []):
+        assert build("--source", tarball, *fragment, *words, TOY_FAILS="1").returncode == 3
+        done = build("--source", tarball, *fragment, *words)
+        assert history(done) == ["configured", "started", "configured", "started", "started"]
+        assert "CONFIG_A=y" in (kdir(done) / ".config").read_text()
+    assert "CONFIG_A=y" not in (plain / ".config").read_text()
+
+
+def test_a_patch_to_a_header_costs_the_next_patch_nothing(build, tarball, saved):
+    kdir(build("--source", tarball))
+    header = "--- /dev/null\n+++ b/mm/new.h\n@@ -0,0 +1 @@\n+new\n"
+    for patch in (header, diff(hunk(5))):
+        done = build("--source", tarball, "--patch", saved(patch))
+        assert history(done) == ["configured", "started", "started"]
+
+
 def test_a_change_to_kconfig_is_configured_afresh(build, repository):
     kdir(build("--source", repository))
     (repository / "mm/Kconfig").write_text("config NEW\n")

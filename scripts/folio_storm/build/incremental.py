@@ -1,13 +1,14 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Kernels from a user's patch or tree: made in a checkout, which the next edit reuses.
+"""Kernels that start from an earlier build, so that make compiles only what differs.
 
-Each is then copied out, less its object files, so that it stays what it is while it runs, and
-can be compared with the next.
+One from a user's patch or tree is made in a checkout, which the next edit reuses. It is then
+copied out, less its object files, so that it stays what it is while it runs, and can be compared
+with the next.
 """
 
 import os
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -31,14 +32,25 @@ def _relocate(objects: Path, files: Iterable[Path], old: Checkout, new: Checkout
     (objects / "source").unlink(missing_ok=True)
 
 
-def _seed(plain: Recipe, into: Checkout, final: Checkout) -> Iterable[str]:
-    built = Checkout((plain.dir / "source").resolve(), plain.dir)
-    link(built.source, into.source)
-    copy = ["cp", "--archive", "--reflink=auto", f"{built.objects}/.", str(into.objects)]
+def _is_built(recipe: Recipe) -> bool:
+    needed = (recipe.dir / kbuild.DONE, recipe.dir / "source/Makefile")
+    return cache.hold(recipe.dir) and all(path.exists() for path in needed)
+
+
+def _copy(start: Recipe, recipe: Recipe, final: Checkout, into: Path) -> None:
+    built = Checkout((start.dir / "source").resolve(), start.dir)
+    copy = ["cp", "--archive", "--reflink=auto", f"{built.objects}/.", str(into)]
     step(f"starting from the build in {built.objects}", copy)
-    records = [*into.objects.rglob("*.cmd"), *into.objects.rglob(".*.d"), into.objects / "Makefile"]
-    _relocate(into.objects, records, built, final)
-    return plain.change.edits
+    _relocate(into, [*into.rglob("*.cmd"), *into.rglob(".*.d"), into / "Makefile"], built, final)
+    if start.options != recipe.options:
+        (into / kbuild.CONFIGURED).unlink(missing_ok=True)
+        (into / kbuild.DONE).unlink()
+
+
+def _seed(start: Recipe, recipe: Recipe, into: Checkout, final: Checkout) -> Iterable[str]:
+    link((start.dir / "source").resolve(), into.source)
+    _copy(start, recipe, final, into.objects)
+    return start.change.edits
 
 
 def _publish(built: Checkout, final: Path, into: Path) -> None:
@@ -48,12 +60,29 @@ def _publish(built: Checkout, final: Path, into: Path) -> None:
     link(built.source, into / "source")
 
 
-def build(recipe: Recipe, plain: Recipe | None) -> None:
-    """`plain` lacks only the user's patches. If it is built, a first build starts from it."""
-    seed = None
-    if plain and plain.options == recipe.options and (plain.dir / "source/Makefile").exists():
-        seed = partial(_seed, plain) if (plain.dir / kbuild.DONE).exists() else None
-    with checkout(recipe.change, f"kernel-{recipe.arch}-{recipe.key('', [])}", seed) as paths:
+def begin(recipe: Recipe, source: Path, plain: Recipe) -> None:
+    """Make the directory to build `source` in: a copy of `plain`, if that is a build of it."""
+
+    def fill(into: Path) -> None:
+        if _is_built(plain) and (plain.dir / "source").samefile(source):
+            _copy(plain, recipe, Checkout(source, recipe.dir), into)
+
+    cache.once(recipe.dir, fill)
+
+
+def _reaches_far(recipe: Recipe, plain: Recipe) -> bool:
+    new, old = recipe.change.edits, plain.change.edits
+    return any(new.get(it) != old.get(it) and not it.endswith(".c") for it in {*new, *old})
+
+
+def build(recipe: Recipe, plain: Sequence[Recipe]) -> None:
+    """`plain` lack the user's patches. A first build starts from the first that is built."""
+    seed = next((partial(_seed, it, recipe) for it in plain if _is_built(it)), None)
+    purpose = f"kernel-{recipe.arch}-{recipe.key('', [])}"
+    # Undoing a patch to a header compiles most files again, which one to a .c file need not pay.
+    if plain and _reaches_far(recipe, plain[0]):
+        purpose += "-headers"
+    with checkout(recipe.change, purpose, seed) as paths:
         if not recipe.dir.exists():
             kbuild.build(recipe, *paths)
             cache.once(recipe.dir, partial(_publish, paths, recipe.dir))

@@ -87,6 +87,12 @@ def _lasting_source(plan: Recipe) -> Path:
     return cache.once(cache.directory("src") / f"patched-{key}", fill)
 
 
+def _without_patches(target: Target) -> list[Recipe]:
+    """With the user's config fragments, and then without those too."""
+    configs = dict.fromkeys([target.configs, ()])
+    return [recipe(replace(target, patches=(), configs=it)) for it in configs]
+
+
 @memoize
 def _announce(lines: tuple[str, ...]) -> None:
     for line in lines:
@@ -120,12 +126,12 @@ def get(target: Target) -> Kernel:
         while not cache.hold(plan.dir):
             preflight.run(plan)
             fixed = isinstance(plan.change.tree, trees.Unpacked)
-            incremental.build(plan, recipe(replace(target, patches=())) if fixed else None)
+            incremental.build(plan, _without_patches(target) if fixed else [])
             retention.trim("edited")
         return Kernel(plan.dir)
     tree = _lasting_source(plan)
-    while not cache.hold(plan.dir):
-        plan.dir.mkdir(exist_ok=True)
+    if not cache.hold(plan.dir):
+        incremental.begin(plan, tree, _without_patches(target)[-1])
     if not (plan.dir / DONE).exists():
         with cache.lock(plan.dir.name):
             if not (plan.dir / DONE).exists():
