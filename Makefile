@@ -38,9 +38,10 @@ run:
 test:
 	@$(tool) pytest $(ARGS)
 
+# It takes hours, so a failure in the first half does not keep the second from running.
 test-all:
-	@$(tool) pytest --slow $(ARGS)
-	@$(tool) pytest --kernel debug tests/guest $(ARGS)
+	@$(tool) pytest --slow $(ARGS); first=$$?; \
+	$(tool) pytest --kernel debug tests/guest $(ARGS) && exit $$first
 
 lint:
 	@$(tool) pytest tests/host/test_lint.py tests/host/test_layout.py $(ARGS)

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(scope="module", params=["vng", "uml"])
 def loops(request):
     """Each unguarded instance of fast_path(), as {address: instruction}."""
-    built = module.build(kernel.get(Target(request.param, pause_points=False)))
+    built = module.build(kernel.get(Target(request.param, pause_points=False, debug_vm=False)))
     command = ["llvm-objdump", "--disassemble", "--demangle", "--no-show-raw-insn", built]
     text = subprocess.check_output(command, env=toolchain.environment(), text=True)
     text = re.sub(r"\slock\s*\n *[0-9a-f]+:\s+", " lock ", text)
