@@ -48,7 +48,7 @@ struct Read {
 /// Takes a seeded number of pages off the top of the free lists.
 ///
 /// Every run of a boot would otherwise get the page that the last one freed. What it costs to share
-/// a `struct page` depends on its address, by as much as a fifth.
+/// a `struct page` may depend on its address.
 fn displace(plan: &Plan) -> Result<KVVec<FolioCell>> {
     const MOST: u32 = 4096;
 

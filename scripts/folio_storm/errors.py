@@ -30,6 +30,10 @@ class SetupError(Error):
     status = Exit.ENVIRONMENT
 
 
+class BootError(SetupError):
+    """A guest did not come up, and left no splat to say whether its kernel is to blame."""
+
+
 class CompileError(SetupError):
     """The user's code, or ours against it, does not compile. It quotes the compiler."""
 

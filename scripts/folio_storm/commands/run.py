@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 from .. import report, results, target
 from ..build import vocabulary
-from ..guest import Guest, words
+from ..guest import Guest, longer, words
 from ..schema import RunResult
 from ..steps import say
 
@@ -20,8 +20,6 @@ COLUMNS: dict[str, dict[str, object]] = {
     "churn+yields": {"workload": "churn", "threads": 4, "yield_every": 2},
 }
 DURATION_MS = 500
-# A storm whose race has been too rare goes again, this many times as long.
-STRETCHES = (1, 4, 16)
 
 
 def _listing(title: str, rows: Mapping[str, str]) -> str:
@@ -100,8 +98,7 @@ def _compare(guest: Guest, args: argparse.Namespace) -> int:
         row = []
         for column in COLUMNS.values():
             # A busy host may keep the guest's CPUs from ever running at once.
-            for stretch in STRETCHES:
-                duration_ms = stretch * DURATION_MS * (4 if "yield_every" in column else 1)
+            for duration_ms in longer(DURATION_MS * (4 if "yield_every" in column else 1)):
                 keys = words(protocol=protocol, **column, duration_ms=duration_ms)
                 result = guest.run(keys, args.timeout)
                 if result["verdict"] != "inconclusive":

@@ -72,6 +72,13 @@ def _function(lines: Sequence[str], body: int) -> str | None:
     return next((head[1] for head in heads if head), None)
 
 
+def _continues(line: str) -> bool:
+    """Whether its statement goes on in the next line."""
+    line = line.strip()
+    heads_a_body = re.match(r"(\} )?(else )?(if|while|for)\b", line) and line.endswith(")")
+    return not heads_a_body and not re.search(r"([;{}:]|^else|^#.*|^)$", line)
+
+
 def _is_primitive(name: str, code: Sequence[str], number: int) -> bool:
     """Whether that line is the refcount's own, and not what follows a warning of misuse."""
     own = name.endswith(".h") or "_refcount" in code[number - 1]
@@ -112,11 +119,16 @@ class _Runs:
             used |= more
         return used
 
+    def _missed_writes(self, name: str, number: int, line: str, passed_by: bool) -> set[str]:
+        """Of an added line. It was `passed_by` if its function ran and it did not."""
+        writes = {it.write for it in self.missed if it[:2] == (name, number)}
+        # A plain write is no call, and shows only in the text.
+        return writes.union(re.findall(r"_refcount\.(counter)", line) if passed_by else ())
+
     def lines(self, name: str, touched: hunks.Touched, used: Collection[str]) -> Iterator[Line]:
         code = code_of(hunks.text(self.change, name))
         unbuilt = conditions.unbuilt(self.change, name, self.config) if name[-1] == "c" else None
         skipped = list(conditions.skipped(code, self.config))
-        missed = [it for it in self.missed if it.file == name and it.line in touched.added]
         # The old code may have been kept, as the other side of a switch.
         old = set(re.findall(r"\w+", "".join(map(" ".join, touched.removed.values()))))
         for macro, numbers in _bodies(code):
@@ -130,11 +142,7 @@ class _Runs:
                 # The compiler drops the other side of a constant condition.
                 options = re.findall(r"IS_ENABLED\((CONFIG_\w+)\)", line)
                 off = [it for it in options if self.config.get(it, "n") == "n"] or off
-                previous = code[number - 2].strip()
-                continues = not re.search(r"([;{}:]|^else|^#.*|^)$", previous) and not (
-                    re.match(r"(\} )?(else )?(if|while|for)\b", previous) and previous.endswith(")")
-                )
-                declares = DECLARATION.match(line)
+                continues, declares = _continues(code[number - 2]), DECLARATION.match(line)
                 has_code = macro or (name, number) in self.compiled or continues or declares
                 gone = code_of("\n".join(touched.removed.get(number, [])))
                 changed = [*[line] * (number in touched.added), *gone]
@@ -144,10 +152,9 @@ class _Runs:
                 dropped = not has_code and number in touched.added and not NOT_CODE.fullmatch(line)
                 unread = skipped[number - 1]
                 needs = unbuilt or unread or (off if dropped and entered else [])
-                writes = {it.write for it in missed if it.line == number}
-                if entered and not ran and number in touched.added:
-                    # A plain write is no call, and shows only in the text.
-                    writes.update(re.findall(r"_refcount\.(counter)", line))
+                writes = set[str]()
+                if number in touched.added:
+                    writes = self._missed_writes(name, number, line, entered and not ran)
                 bypassed = bool(writes - old) and _is_primitive(name, code, number)
                 yield Line(
                     name,

@@ -15,7 +15,7 @@ from typing import NamedTuple, Self, cast
 
 from .. import report, results
 from ..build import kernel, module
-from ..errors import GuestError, RefusedError, SetupError, SplatError, UsageError
+from ..errors import BootError, GuestError, RefusedError, SetupError, SplatError, UsageError
 from ..schema import ModuleResult, ReplayResult, RunResult
 from ..steps import capture, say, tail
 from ..target import Target
@@ -33,6 +33,11 @@ class Output(NamedTuple):
     status: int
     stdout: str
     stderr: str
+
+
+def longer(duration_ms: int, tries: int = 3) -> list[int]:
+    """The durations of a storm that goes again if it was over before its race or fault came."""
+    return [duration_ms * 4**done for done in range(tries)]
 
 
 def words(**keys: object) -> str:
@@ -131,7 +136,7 @@ class Guest:
         except GuestError as error:
             if find_splats(self._running.console.text()):
                 raise
-            raise SetupError(f"while booting, {error}") from error
+            raise BootError(f"while booting, {error}") from error
         self._keep_cpus_on_their_nodes()
 
     @property

@@ -12,15 +12,13 @@ from dataclasses import dataclass, field
 
 from .. import report, results
 from ..errors import GuestError, RefusedError, SplatError
-from ..guest import DEBUGFS, Guest, agent, words
+from ..guest import DEBUGFS, Guest, agent, longer, words
 from ..schema import ModuleResult
 from .faults import FAULTS, PRELUDE, Fault
 
 CANARY = "busted"
 KMEMLEAK = "/sys/kernel/debug/kmemleak"
 FAULT_SHARE = 0.3
-# A storm that was over before a slow guest's fault came goes again, this many times as long.
-STRETCHES = (1, 4, 16)
 # Each key joins a storm with this chance, if the workload takes it, with one of these values.
 KEY_SHARE = 0.25
 DISTURBANCES = {
@@ -87,13 +85,6 @@ class Torture:
                     raise
                 keys = {k: v for k, v in keys.items() if k not in (spare & named or spare)}
 
-    def _under(self, fault: Fault, keys: dict[str, object]) -> tuple[ModuleResult, bool]:
-        for stretch in STRETCHES:
-            result, hit = self._strike(fault, keys, stretch * self._duration_ms)
-            if hit or result["verdict"] == "fail":
-                break
-        return result, hit
-
     def _strike(
         self, fault: Fault, keys: dict[str, object], duration_ms: int
     ) -> tuple[ModuleResult, bool]:
@@ -124,18 +115,22 @@ class Torture:
 
     def storm(self, keys: dict[str, object], fault: Fault | None) -> Case:
         """Raises RefusedError if the protocol does not go with the workload."""
-        start, hit = time.monotonic(), False
+        start, hit, ops = time.monotonic(), False, 0
         name = words(**keys)
         try:
             keys, result = self._try(keys)
             name = words(**keys, duration_ms=1)
             if report.verdict(result) != "fail":
-                line = words(**keys, duration_ms=self._duration_ms)
-                name = f"{line} ({fault.name})" if fault else line
-                if fault:
-                    result, hit = self._under(fault, keys)
-                else:
-                    result = self._guest.run(line)
+                for duration_ms in longer(self._duration_ms):
+                    name = words(**keys, duration_ms=duration_ms)
+                    if fault:
+                        name += f" ({fault.name})"
+                        result, hit = self._strike(fault, keys, duration_ms)
+                    else:
+                        result = self._guest.run(name)
+                    ops += result["ops"]
+                    if hit or not fault or result["verdict"] == "fail":
+                        break
             self._guest.check()
         except RefusedError as error:
             if error.errno == errno.EINVAL:
@@ -152,7 +147,7 @@ class Torture:
         if fault and not hit and outcome != "fail":
             details = [*details, "the fault did not meet the storm"]
         seconds, happened = time.monotonic() - start, fault.name if fault and hit else None
-        return Case(name, outcome, details, seconds, result["ops"], happened)
+        return Case(name, outcome, details, seconds, ops or result["ops"], happened)
 
     def _canary(self) -> Case:
         name = f"the checker catches protocol={CANARY}"

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple, TypedDict
 
 from ...build.kernel import Kernel
-from ...errors import GuestError, RefusedError, SetupError, SplatError
+from ...errors import BootError, GuestError, RefusedError, SetupError, SplatError
 from ...guest import Guest
 from ...schema import Violation
 from ...steps import say
@@ -101,13 +101,13 @@ class Guests:
                 self._guest = self.new()
             try:
                 self._guest.__enter__()
-            except SetupError as error:
-                if str(error).startswith("while booting") and self._is_the_kernels_fault(error):
+            except BootError as error:
+                if self._is_the_kernels_fault(error):
                     raise GuestError(str(error)) from None
                 raise
         return self._guest
 
-    def _is_the_kernels_fault(self, lost: SetupError) -> bool:
+    def _is_the_kernels_fault(self, lost: BootError) -> bool:
         """Of a boot that left no splat to tell the user's kernel from a bad machine."""
         if self.target.is_ours:
             return False

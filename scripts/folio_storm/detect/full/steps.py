@@ -4,7 +4,7 @@
 from collections.abc import Iterator, Sequence
 from functools import partial
 
-from ...guest import Guest
+from ...guest import Guest, longer
 from ...schema import ModuleResult
 from .. import findings, kunit
 from ..explorer import Violation
@@ -26,8 +26,6 @@ STORMS = (
     ("failed_get", "workload=failed_get batch=4096", 1000),
     ("lookup", "workload=lookup threads={threads} yield_every=4 write_every=2", 1500),
 )
-# A storm whose race has been too rare goes again, this many times as long.
-RETRY = 3
 
 
 def _outcome(result: ModuleResult, passed: str) -> Outcome:
@@ -57,7 +55,7 @@ def _stir(stir: Stir, patience: float, guest: Guest) -> Outcome:
 def _storm(keys: str, duration_ms: int, patience: float, guest: Guest) -> Outcome:
     threads = 2 * max(guest.target.cpu_count, 2)
     line = f"protocol=kernel halt=1 {keys.format(threads=threads, folios=max(threads // 4, 1))}"
-    for length in (duration_ms, RETRY * duration_ms):
+    for length in longer(duration_ms, tries=2):
         result = guest.run(f"{line} duration_ms={length}", patience + length / 1000)
         if result["verdict"] != "inconclusive":
             break
