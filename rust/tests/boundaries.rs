@@ -2,14 +2,15 @@
 
 //! Every operation at every boundary, for every protocol.
 
-use super::{spec, Bench};
+use super::{agreement::differs_from_mainline, spec, Bench};
 use crate::{protocol::Op, refcount::ProtocolId};
 use kernel::prelude::*;
 
 fn wrong(protocol: ProtocolId) -> Result<usize> {
     let Some(speaks) = protocol.speaks() else {
-        pr_err!("the running kernel speaks none of the known protocols\n");
-        return Err(ENOTSUPP);
+        // The table is one of words, and this kernel may give them any meaning.
+        pr_info!("the running kernel's protocol is unknown: judging only what callers see\n");
+        return Ok(differs_from_mainline(protocol, None)?.is_some().into());
     };
     Ok(spec::wrong_at_boundaries(
         &Bench::new(protocol, None)?,
