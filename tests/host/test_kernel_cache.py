@@ -2,6 +2,8 @@
 """The kernel cache, on a toy tree."""
 
 import os
+import re
+import shutil
 import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
@@ -12,9 +14,13 @@ import pytest
 from toy import PAGE, changed, commit, diff, edit, hunk, mail
 
 from folio_storm import cache
-from folio_storm.build import kbuild, kernel
-from folio_storm.setup import toolchain
+from folio_storm.build import change, hunks, kbuild, kernel, patching
+from folio_storm.errors import UsageError
+from folio_storm.paths import PATCHES
+from folio_storm.setup import source, toolchain
 from folio_storm.target import Target
+
+HVO = "mm/hugetlb_vmemmap.c"
 
 
 def kdir(done):
@@ -104,6 +110,26 @@ def test_the_uml_fix_goes_only_where_it_is_needed(tree):
     assert len(kernel.recipe(Target("uml", "debug", pause_points=False)).patches) == 1
     for target in (Target("uml"), Target("vng", "debug"), Target("uml", "debug", source=tree)):
         assert kernel.recipe(replace(target, pause_points=False)).patches == ()
+
+
+def test_hvo_is_patched_wherever_its_tails_are_read_only(tree):
+    for patch in patching.shipped(PATCHES):
+        for name in re.findall(r"(?m)^--- a/(.*)", patch.diff.decode()):
+            if (stock := source.debian(source.SERIES) / name).exists():
+                (tree / name).parent.mkdir(parents=True, exist_ok=True)
+                shutil.copy(stock, tree / name)
+
+    def patched(text):
+        (tree / HVO).write_text(text)
+        return hunks.text(change.resolve(Target(kernel="handoff", source=tree)), HVO)
+
+    [fix] = patching.shipped(PATCHES / "hvo")
+    read_only = "".join(re.findall(r"(?m)^[ -](.*\n)", fix.diff.decode().split("@@")[2]))
+    assert "IS_ENABLED(CONFIG_PAGE_REF_FROZEN)" in patched(read_only)
+    writable = read_only.replace("PAGE_KERNEL_RO", "PAGE_KERNEL")
+    assert patched(writable) == writable
+    with pytest.raises(UsageError, match=f"{HVO}, at line"):
+        patched(read_only.replace("Remap", "Map"))
 
 
 def test_only_the_cache_needs_a_path_that_kbuild_can_take(build, tree, tmp_path):

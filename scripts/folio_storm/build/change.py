@@ -145,14 +145,22 @@ def baseline(target: Target) -> Target | None:
     return replace(target, range=f"{name}..{name}", baseline=None, committed=True)
 
 
+def _our_series(change: Change) -> list[Patch]:
+    """Ask the tree, not the patch: one that is needed and does not apply must be an error."""
+    [(_, hvo)] = trees.edited(change.tree, change.edits, ["mm/hugetlb_vmemmap.c"])
+    read_only = hvo and b"PAGE_KERNEL_RO" in hvo.data
+    return patching.shipped(PATCHES) + (patching.shipped(PATCHES / "hvo") if read_only else [])
+
+
 def resolve(target: Target) -> Change:
     """Reads and tries the patches, and fetches the tree if need be. Builds nothing."""
     if target.kdir or target.machine == "host":
         raise UsageError("this needs a kernel's source, and not one that is built: use --source")
     packages.require("git", "patch")
     chosen = series.select(target.patches, target.incomplete)
-    ours = patching.shipped(PATCHES) if target.kernel in PATCHED else []
-    change, patches = _unpatched(target), (*ours, *chosen.patches)
+    change = _unpatched(target)
+    ours = _our_series(change) if target.kernel in PATCHED else []
+    patches = (*ours, *chosen.patches)
     lines = list(change.description)
     with patching.patcher(change.tree, change.edits) as patcher:
         for patch in patches:
