@@ -55,18 +55,30 @@ def results_folder():
 
 
 @pytest.fixture(scope="session")
-def guest_pool(results_folder):
-    """get(target) gives the session's guest for it, booted anew if a test has ended it."""
+def shared_guests():
     guests = {}
-
-    def get(target):
-        if target not in guests or not guests[target].alive:
-            guests[target] = Guest(target, results_folder).__enter__()
-        return guests[target]
-
-    yield get
+    yield guests
     for guest in guests.values():
         guest.close()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def guest_pool(shared_guests, results_folder):
+    """get(target) gives the shared guest for it, booted anew if it has been ended.
+
+    An idle emulated guest takes up to a third of a core, so a file that has no use for one ends it.
+    """
+    used = set()
+
+    def get(target):
+        used.add(target)
+        if target not in shared_guests or not shared_guests[target].alive:
+            shared_guests[target] = Guest(target, results_folder).__enter__()
+        return shared_guests[target]
+
+    yield get
+    for target in shared_guests.keys() - used:
+        shared_guests.pop(target).close()
 
 
 def _lend(guest):
