@@ -283,7 +283,7 @@ def test_failure_of_each_allocation(debug_guest):
     ]
     for file, text in writes:
         text += " pages=4" if re.search("=(pagecache|read) ", text) else ""
-        text += " threads=1" if "=dead_pages " in text else ""
+        text = text.replace("dead_pages threads=2", "dead_pages")
         command = shlex.join(["python3", "-c", EACH_ALLOCATION, file, text])
         assert int(script(debug_guest, command, timeout=1800)) >= 5, text
 
