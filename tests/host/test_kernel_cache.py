@@ -14,7 +14,7 @@ import pytest
 from toy import PAGE, changed, commit, diff, edit, hunk, mail
 
 from folio_storm import cache
-from folio_storm.build import change, hunks, kbuild, kernel, patching
+from folio_storm.build import change, diffs, kbuild, kernel, patching
 from folio_storm.errors import UsageError
 from folio_storm.paths import PATCHES
 from folio_storm.setup import source, toolchain
@@ -114,14 +114,14 @@ def test_the_uml_fix_goes_only_where_it_is_needed(tree):
 
 def test_hvo_is_patched_wherever_its_tails_are_read_only(tree):
     for patch in patching.shipped(PATCHES):
-        for name in re.findall(r"(?m)^--- a/(.*)", patch.diff.decode()):
-            if (stock := source.debian(source.SERIES) / name).exists():
+        for name in {it.partition("/")[2] for it in diffs.names(patch.diff)}:
+            if (stock := source.debian(source.SERIES) / name).is_file():
                 (tree / name).parent.mkdir(parents=True, exist_ok=True)
                 shutil.copy(stock, tree / name)
 
     def patched(text):
         (tree / HVO).write_text(text)
-        return hunks.text(change.resolve(Target(kernel="handoff", source=tree)), HVO)
+        return change.resolve(Target(kernel="handoff", source=tree)).text(HVO)
 
     [fix] = patching.shipped(PATCHES / "hvo")
     read_only = "".join(re.findall(r"(?m)^[ -](.*\n)", fix.diff.decode().split("@@")[2]))

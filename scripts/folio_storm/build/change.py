@@ -59,6 +59,11 @@ class Change:
                 done.stdout if done.returncode == 1 and done.stdout else git.output(done, scratch)
             )
 
+    def text(self, name: str) -> str:
+        """Empty if the patched tree has no such file."""
+        [(_, file)] = trees.edited(self.tree, self.edits, [name])
+        return file.data.decode(errors="replace") if file else ""
+
     def plus(self, *patches: Patch) -> "Change | None":
         """With more patches, if they all apply."""
         with patching.patcher(self.tree, self.edits) as patcher:
@@ -147,8 +152,7 @@ def baseline(target: Target) -> Target | None:
 
 def _our_series(change: Change) -> list[Patch]:
     """Ask the tree, not the patch: one that is needed and does not apply must be an error."""
-    [(_, hvo)] = trees.edited(change.tree, change.edits, ["mm/hugetlb_vmemmap.c"])
-    read_only = hvo and b"PAGE_KERNEL_RO" in hvo.data
+    read_only = "PAGE_KERNEL_RO" in change.text("mm/hugetlb_vmemmap.c")
     return patching.shipped(PATCHES) + (patching.shipped(PATCHES / "hvo") if read_only else [])
 
 

@@ -8,7 +8,6 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import PurePosixPath
 
-from . import hunks
 from .change import Change
 
 Config = Mapping[str, str]
@@ -85,7 +84,7 @@ def unbuilt(change: Change, name: str, config: Config) -> list[str] | None:
     reasons: list[str] = []
     built = True
     for folder in path.parents[:-1]:
-        rules = hunks.text(change, f"{folder}/Kbuild") or hunks.text(change, f"{folder}/Makefile")
+        rules = change.text(f"{folder}/Kbuild") or change.text(f"{folder}/Makefile")
         if not rules:
             entry = f"{folder.name}/{entry}"
             continue
@@ -93,7 +92,7 @@ def unbuilt(change: Change, name: str, config: Config) -> list[str] | None:
         if (off := _unlisted(lines, entry, config)) is not None:
             built, reasons = False, off + reasons
         entry = f"{folder.name}/"
-    top = hunks.text(change, "Kbuild").split("\n")
+    top = change.text("Kbuild").split("\n")
     if any(entry in line.split() for line in top) and (off := _unlisted(top, entry, config)):
         built, reasons = False, off + reasons
     return None if built else reasons

@@ -1,10 +1,9 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Which lines a change touches, and the text of the tree after it."""
+"""Which lines a change touches."""
 
 import re
 from dataclasses import dataclass, field
 
-from . import trees
 from .change import Change
 
 
@@ -34,9 +33,3 @@ def touched(change: Change) -> dict[str, Touched]:
         elif name := re.match(r'\+\+\+ (?:"?b/([^\t"]*)|/dev/null)', line):
             file = files.setdefault(name[1], Touched()) if name[1] else Touched()
     return files
-
-
-def text(change: Change, name: str) -> str:
-    """Empty if the patched tree has no such file."""
-    [(_, file)] = trees.edited(change.tree, change.edits, [name])
-    return file.data.decode(errors="replace") if file else ""

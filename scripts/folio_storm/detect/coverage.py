@@ -98,9 +98,9 @@ class _Runs:
 
     def macros_used(self, touched: Collection[str]) -> set[str]:
         """The words of the lines that ran, and of the changed files' macros that those use."""
-        files = {name: code_of(hunks.text(self.change, name)) for name in touched}
+        files = {name: code_of(self.change.text(name)) for name in touched}
         for name in {name for name, _ in self.ran} - {*files}:
-            files[name] = code_of(hunks.text(self.change, name))
+            files[name] = code_of(self.change.text(name))
 
         def words(name: str, numbers: range) -> set[str]:
             return {it for n in numbers for it in re.findall(r"\w+", files[name][n - 1])}
@@ -126,7 +126,7 @@ class _Runs:
         return writes.union(re.findall(r"_refcount\.(counter)", line) if passed_by else ())
 
     def lines(self, name: str, touched: hunks.Touched, used: Collection[str]) -> Iterator[Line]:
-        code = code_of(hunks.text(self.change, name))
+        code = code_of(self.change.text(name))
         unbuilt = conditions.unbuilt(self.change, name, self.config) if name[-1] == "c" else None
         skipped = list(conditions.skipped(code, self.config))
         # The old code may have been kept, as the other side of a switch.
@@ -181,7 +181,7 @@ def changed_lines(
     used = runs.macros_used(c_files) if c_files else set()
     lines = [line for name in c_files for line in runs.lines(name, touched[name], used)]
     for name in (name for name in touched if name.endswith((".rs", ".S"))):
-        code = code_of(hunks.text(change, name))
+        code = code_of(change.text(name))
         added = (it for it in sorted(touched[name].added) if code[it - 1].strip())
         lines += (Line(name, it, False, bool(USE.search(code[it - 1]))) for it in added)
     return lines

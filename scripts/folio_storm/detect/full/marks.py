@@ -47,7 +47,7 @@ def _insertion(code: Sequence[str], number: int, added: bool) -> tuple[int, int,
 
 
 def _marked(change: Change, name: str, numbers: Sequence[int]) -> Iterator[str]:
-    text, added = hunks.text(change, name), hunks.touched(change)[name].added
+    text, added = change.text(name), hunks.touched(change)[name].added
     old, code = text.split("\n"), coverage.code_of(text)
     places: dict[tuple[int, int, str], list[str]] = {}
     for number in numbers:
