@@ -63,10 +63,19 @@ def shared_guests():
 
 
 @pytest.fixture(scope="module", autouse=True)
+def no_idle_guests(request, shared_guests):
+    """An idle emulated guest takes up to a third of a core from a file that has no use for it."""
+    tests = [it for it in request.session.items if it.module is request.module]
+    if not any("guest_pool" in it.fixturenames for it in tests):
+        while shared_guests:
+            shared_guests.popitem()[1].close()
+
+
+@pytest.fixture(scope="module")
 def guest_pool(shared_guests, results_folder):
     """get(target) gives the shared guest for it, booted anew if it has been ended.
 
-    An idle emulated guest takes up to a third of a core, so a file that has no use for one ends it.
+    Only those that a file has used stay up for the next.
     """
     used = set()
 
