@@ -168,9 +168,19 @@ fn handoff_passes_with_the_guard() {
 
 #[test]
 #[ignore = "slow"]
-fn deep_cas_and_handoff_pass() {
+fn deep_cas_passes() {
     check::<Cas>(PLAIN, FAR, all).unwrap();
+}
+
+#[test]
+#[ignore = "slow"]
+fn deep_handoff_passes() {
     check::<Handoff>(PLAIN, DEEP, all).unwrap();
+}
+
+#[test]
+#[ignore = "slow"]
+fn deep_handoff_passes_with_the_guard() {
     check::<Handoff>(GUARD, FAR, all).unwrap();
 }
 
