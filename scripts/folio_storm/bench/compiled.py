@@ -19,6 +19,8 @@ from .user import CRATE
 C = CRATE / "c"
 # src/ops/object.rs has the same.
 PLACEMENTS = 64
+# Room for the task that follows each CPU's variables, ahead of the symbols that were not linked.
+TASK = 64 << 10
 # The kernel's own addressing, without a GOT. The code is position-independent all the same.
 DIRECT = ("-fno-pic",)
 GENERATE = "clang -O2 -fPIC -falign-loops=1 -w -Xclang -disable-llvm-passes -c"
@@ -86,7 +88,7 @@ def _link(tree: Headers, text: str, work: Path, output: Path) -> list[str]:
     padding.with_suffix(".s").write_text(f'.section storm_text,"ax"\n.skip {(1 - size) % 64}\n')
     tree.run("clang", "-c", padding.with_suffix(".s"), "-o", padding)
     missing = userspace.undefined(tree, code)
-    (work / "start.s").write_text('.section storm_text,"ax"\n.balign 64\n')
+    (work / "start.s").write_text(f'.bss\n.skip {TASK}\n.section storm_text,"ax"\n.balign 64\n')
     parts = [work / "start.s", *[code, padding] * PLACEMENTS, userspace.stand_in_for(missing, work)]
     tree.run("clang", *userspace.SHARED.split(), "-o", output, *parts)
     return missing

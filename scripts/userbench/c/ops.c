@@ -91,6 +91,11 @@ unsigned long __per_cpu_offset[NR_CPUS];
 unsigned int nr_cpu_ids;
 struct cpumask __cpu_possible_mask, __cpu_online_mask;
 
+void *storm_cpu_start(void)
+{
+	return __start_storm_per_cpu;
+}
+
 unsigned long storm_cpu_size(void)
 {
 	return PAGE_ALIGN(__stop_storm_per_cpu - __start_storm_per_cpu) +

@@ -61,15 +61,35 @@ fn set_per_cpu_offset(offset: usize) {
     assert_eq!(status, 0, "cannot set GS: {}", Error::last_os_error());
 }
 
-/// Zeroed memory above `address`: Linux refuses an offset in GS that is negative.
-fn memory_above(address: usize, bytes: usize) -> Result<usize> {
+/// Addresses above `address`, which fault: Linux refuses an offset in GS that is negative.
+fn reserve_above(address: usize, bytes: usize) -> Result<usize> {
     let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED_NOREPLACE;
-    let access = libc::PROT_READ | libc::PROT_WRITE;
+    let access = libc::PROT_NONE;
     let starts = (address.next_multiple_of(1 << 21)..1 << 47).step_by(1 << 21);
     // SAFETY: With `MAP_FIXED_NOREPLACE` no other mapping is replaced.
     let map = |&start: &usize| unsafe { libc::mmap(start as _, bytes, access, flags, -1, 0) };
     let found = starts.take(1 << 16).find(|it| map(it) as usize == *it);
     found.ok_or_else(|| Error::other("no room for the per-CPU variables"))
+}
+
+/// Zeroed memory of `size` for each CPU's copy of the variables at `start`.
+///
+/// A per-CPU variable that was not linked is in `missing`, so its copy is as far from the others.
+/// Each CPU has addresses of its own that far, where an access faults and tells which it was.
+fn cpu_areas(cpus: usize, start: usize, size: usize, missing: &Range<usize>) -> Result<Vec<usize>> {
+    if start + size > missing.start {
+        return Err(Error::other("the per-CPU variables are out of place"));
+    }
+    let stride = (missing.end - start).next_multiple_of(sys::page_size());
+    let first = reserve_above(missing.end + sys::page_size(), cpus * stride)?;
+    let open = |area: usize| {
+        // SAFETY: These pages have just been reserved, and hold nothing.
+        match unsafe { libc::mprotect(area as _, size, libc::PROT_READ | libc::PROT_WRITE) } {
+            0 => Ok(area),
+            _ => Err(Error::last_os_error()),
+        }
+    };
+    (0..cpus).map(|cpu| open(first + cpu * stride)).collect()
 }
 
 impl Object {
@@ -117,14 +137,15 @@ impl Object {
             }
         }
 
+        let start = function!(symbol("storm_cpu_start")?, fn() -> usize);
         let size = function!(symbol("storm_cpu_size")?, fn() -> usize);
         let add_cpu = function!(symbol("storm_add_cpu")?, fn(usize) -> usize);
-        // SAFETY: It only computes.
-        let size = unsafe { size() };
-        let areas = memory_above(missing.end + sys::page_size(), cpus * size)?;
+        // SAFETY: They only compute.
+        let (start, size) = unsafe { (start(), size()) };
+        let areas = cpu_areas(cpus, start, size, &missing)?;
         // SAFETY: Each area is zeroed, of that size and never unmapped, and the C has room for
         // `MOST_CPUS`.
-        let offsets = (0..cpus).map(|cpu| unsafe { add_cpu(areas + cpu * size) });
+        let offsets = areas.into_iter().map(|area| unsafe { add_cpu(area) });
 
         let boot = (0..).map_while(|number| symbol(&format!("storm_boot_{number}")).ok());
         Ok(Self {
@@ -155,12 +176,14 @@ impl Object {
 
     /// As JSON: the number of the symbol that was used and not linked, or else a word.
     pub fn describe(&self, stop: Stop) -> String {
-        match stop {
-            Stop::Fault(address) if self.missing.contains(&address) => {
-                ((address - self.missing.start) / MISSING_SIZE).to_string()
-            }
-            Stop::Fault(_) => r#""fault""#.into(),
-            Stop::Hang => r#""hang""#.into(),
+        let Stop::Fault(address) = stop else {
+            return r#""hang""#.into();
+        };
+        let offsets = [0].iter().chain(&self.offsets);
+        let mut places = offsets.map(|&offset| address.wrapping_sub(offset));
+        match places.find(|it| self.missing.contains(it)) {
+            Some(it) => ((it - self.missing.start) / MISSING_SIZE).to_string(),
+            None => r#""fault""#.into(),
         }
     }
 
