@@ -116,9 +116,12 @@ impl Object {
             .ok_or(format!("the object lacks {name}"))
     }
 
-    /// Gives the C `size` bytes of its own.
+    /// Gives the C `size` bytes for the copies of its per-CPU variables.
     pub(super) fn allocate(&mut self, size: usize) -> Result<usize, String> {
-        let address = coroutine::map(size.max(1))?;
+        // The copy of one that was not linked is up to this much further on, and must not be taken
+        // for some other memory.
+        let span = self.missing.end - self.data.first().ok_or("no segments")?.start;
+        let address = coroutine::map(size + span)?;
         self.data.push(address..address + size);
         Ok(address)
     }
