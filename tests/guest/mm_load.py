@@ -32,12 +32,12 @@ def scan():
 
 
 @contextmanager
-def rising(*counters):
+def rising(*counters, by=1):
     before = numbers("/proc/vmstat")
     yield
     after = numbers("/proc/vmstat")
     for name in counters:
-        assert after[name] > before[name], f"{name} did not rise"
+        assert after[name] - before[name] >= by, f"{name} rose by {after[name] - before[name]}"
 
 
 def stamp(offset):
@@ -76,11 +76,15 @@ def thp():
 
 
 def compaction():
-    with rising("pgmigrate_success"), filled(32 * HUGE, advice=mmap.MADV_NOHUGEPAGE) as memory:
+    # Compaction cannot fill holes that are on the per-CPU lists, which have room for them all.
+    (VM / "percpu_pagelist_high_fraction").write_text("1000000")
+    moved = rising("pgmigrate_success", by=1000)
+    with moved, filled(32 * HUGE, advice=mmap.MADV_NOHUGEPAGE) as memory:
         for offset in range(PAGE, len(memory), 2 * PAGE):
             memory.madvise(mmap.MADV_DONTNEED, offset, PAGE)
         (VM / "compact_memory").write_text("1")
         verify(memory, 2 * PAGE)
+    (VM / "percpu_pagelist_high_fraction").write_text("0")
 
 
 def swap():

@@ -36,7 +36,10 @@ STIRS = (
         "compaction",
         "COMPACTION",
         (
-            """mounted size=64m; head -c 16M /dev/zero | tee holes >kept; rm holes
+            # It cannot fill holes that are on the per-CPU lists, so those are kept short.
+            """lists=/proc/sys/vm/percpu_pagelist_high_fraction
+            trap "echo $(cat $lists) >$lists" EXIT; echo 1000000 >$lists
+            mounted size=64m; head -c 16M /dev/zero | tee holes >kept; rm holes
             before=$(count pgmigrate_success); echo 1 >/proc/sys/vm/compact_memory
             cd; umount /tmp/stir; test "$(count pgmigrate_success)" -gt "$before"
             """,
