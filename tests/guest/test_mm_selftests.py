@@ -19,6 +19,8 @@ pytestmark = pytest.mark.slow
 # For each command. Enough for an emulated guest on a busy host.
 SECONDS = 600
 TIMED_OUT = 124
+# In MiB. khugepaged faults in 512 huge pages at once, and bails out unless it gets every one.
+MEMORY = 2048
 BOOT = ("brd.rd_size=65536", "hugetlb_free_vmemmap=on")
 
 # With the arguments that run_vmtests.sh gives them, except for shorter stress runs.
@@ -108,7 +110,7 @@ def regressions(stock, patched):
 
 def run(target, kernel, folder):
     programs = mm_tools.selftests(source.debian(source.SERIES), PROGRAMS)
-    target = replace(target, machine="vng", kernel=kernel, append=BOOT)
+    target = replace(target, machine="vng", kernel=kernel, memory=MEMORY, append=BOOT)
     outcomes = {}
     with (
         Guest(target, folder, load=False) as guest,
