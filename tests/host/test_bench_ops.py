@@ -74,7 +74,9 @@ def test_a_patch_is_set_against_its_baseline_and_a_control(cli, tmp_path):
     ],
 )
 def test_a_correct_patch_has_every_figure(name):
-    suite = measured("--threads=1,3", patches=series(name))
+    # With more threads than CPUs a spinlock's next waiter is preempted, as it never is in a kernel.
+    spins = any("SPINLOCK" in patch.read_text() for patch in series(name))
+    suite = measured("--threads=1,2" if spins else "--threads=1,3", patches=series(name))
     assert failures(suite) == {}
     assert all(it.workers == case.threads for case in suite.measured for it in case.samples)
     assert all(len(case.samples) == 2 for case in suite.measured)
