@@ -1,21 +1,41 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The import paths of release 0.1, for modules that have moved since."""
+"""The import paths of earlier releases, for modules that have moved since."""
 
 import importlib
 import sys
 from importlib.machinery import ModuleSpec
 from types import CodeType, ModuleType
 
+
+def _each(names: str, old: str, new: str) -> dict[str, str]:
+    return {f"{old}{name}": f"{new}{name}" for name in names.split()}
+
+
 MOVED = {
-    **{name: f"setup.{name}" for name in "apt source toolchain venv".split()},
-    **{name: f"build.{name}" for name in "kconfig kernel module patching".split()},
-    **{name: f"guest.{name}" for name in "agent arm64 console machines process".split()},
-    **{name: f"detect.{name}" for name in "detectors herd ktap litmus loom".split()},
-    "matrix": "detect.matrix",
-    "timeline": "detect.timeline",
+    **_each("apt source toolchain venv", "", "setup."),
+    **_each("kconfig kernel module", "", "build."),
+    **_each("agent arm64 console ktap machines process", "", "guest."),
+    **_each("detectors herd litmus loom matrix", "", "selftest."),
+    "patching": "patches.patching",
+    "timeline": "races.timeline",
     "farm": "torture.formats",
     "faults": "torture.faults",
+    **_each("change diffs git hunks inputs mail patching series trees", "build.", "patches."),
+    "build.conditions": "build.makefiles",
+    "build.ir": "userspace.ir",
+    "build.userspace": "userspace.objects",
+    **_each("detectors herd litmus loom matrix", "detect.", "selftest."),
+    **_each("explorer findings replaying timeline", "detect.", "races."),
+    **_each("ktap kunit", "detect.", "guest."),
+    **_each("full full.guests full.steps full.text", "detect.", "check."),
+    "detect.check": "check.explore",
+    "detect.coverage": "userspace.changes",
+    "detect.full.marks": "userspace.changes",
+    "detect.full.stirs": "loads.stirs",
+    "detect.races": "races.files",
 }
+# Its modules have gone to several packages, so it is now an empty one.
+_SPLIT = f"{__package__}.detect"
 _PATHS = {f"{__package__}.{old}": f"{__package__}.{new}" for old, new in MOVED.items()}
 
 
@@ -23,13 +43,16 @@ class Importer:
     """Gives the very module under its old name, so that there is one copy of its state."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in _PATHS else None  # type: ignore[arg-type]
+        if name != _SPLIT and name not in _PATHS:
+            return None
+        return ModuleSpec(name, self, is_package=name == _SPLIT)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = importlib.import_module(_PATHS[module.__name__])
+        if module.__name__ != _SPLIT:
+            sys.modules[module.__name__] = importlib.import_module(_PATHS[module.__name__])
 
     def get_code(self, name: str) -> CodeType:
         """For `python -m`."""

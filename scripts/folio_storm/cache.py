@@ -6,6 +6,9 @@ import hashlib
 import os
 import re
 import shutil
+import tempfile
+import threading
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,6 +17,9 @@ from .errors import SetupError
 from .steps import held_locks, say
 
 _held: dict[Path, int] = {}
+_holding = threading.Lock()
+# In a directory that sealed() has made: the checksum of its files.
+SEAL = ".seal"
 
 
 def kbuild_takes(path: Path) -> bool:
@@ -51,6 +57,15 @@ def tree_digest(*roots: Path) -> str:
     return digest([(file, stat.st_size, stat.st_mtime_ns) for file, stat in stats])
 
 
+def is_locked(name: str) -> bool:
+    with (directory("locks") / name).open("w") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+    return False
+
+
 @contextmanager
 def lock(name: str) -> Iterator[None]:
     """Exclude other commands. The kernel drops the lock however its holder ends."""
@@ -84,9 +99,10 @@ def hold(path: Path) -> bool:
         return hold(path)
     with suppress(OSError):  # In a cache that is someone else's.
         os.utime(fd)
-    if path in _held:
-        os.close(_held[path])
-    _held[path] = fd
+    with _holding:
+        if path in _held:
+            os.close(_held[path])
+        _held[path] = fd
     return True
 
 
@@ -107,3 +123,48 @@ def once(path: Path, fill: Callable[[Path], object]) -> Path:
                     shutil.rmtree(partial, ignore_errors=True)
                     os.close(_held.pop(partial))
     return path
+
+
+def checksum(*files: Path) -> str:
+    """Tells files from what a full disk or a power cut has left of them."""
+    try:
+        return digest([(file.name, zlib.crc32(file.read_bytes())) for file in files])
+    except FileNotFoundError:
+        return ""
+
+
+def sealed(path: Path, fill: Callable[[Path], object]) -> Path:
+    """As once(), for a small directory. It is made again if one of its files is damaged."""
+
+    def contents(folder: Path) -> str:
+        return checksum(*sorted(it for it in folder.rglob("*") if it.is_file() and it.name != SEAL))
+
+    def fill_and_seal(into: Path) -> None:
+        fill(into)
+        (into / SEAL).write_text(contents(into))
+
+    def is_whole() -> bool:
+        return (path / SEAL).exists() and (path / SEAL).read_bytes() == contents(path).encode()
+
+    once(path, fill_and_seal)
+    if not is_whole():
+        with lock(path.name):
+            if not is_whole():
+                say(f"{path} is damaged, so making it again")
+                shutil.rmtree(path, ignore_errors=True)
+    return once(path, fill_and_seal)
+
+
+def put(file: Path, data: bytes) -> None:
+    """Write a file for fetch(). It appears whole or not at all."""
+    with tempfile.NamedTemporaryFile(dir=file.parent, prefix=".partial-", delete=False) as partial:
+        partial.write(zlib.compress(data, 1))
+    os.replace(partial.name, file)
+
+
+def fetch(file: Path) -> bytes | None:
+    """None if the file is missing or damaged."""
+    try:
+        return zlib.decompress(file.read_bytes())
+    except (FileNotFoundError, zlib.error):
+        return None

@@ -17,7 +17,7 @@ from types import FrameType
 from typing import NoReturn
 
 from . import __version__, commands
-from .errors import Error, nearest
+from .errors import Error, Exit, nearest
 from .steps import say
 from .target import PATCH_NAME
 
@@ -104,3 +104,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 128 + signal.SIGPIPE
+    except (MemoryError, OSError, RuntimeError) as error:
+        # Python would exit with 1, which means a violation.
+        say(f"this machine could not run the command: {str(error) or 'it is out of memory'}")
+        return Exit.ENVIRONMENT

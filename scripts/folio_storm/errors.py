@@ -50,6 +50,10 @@ class GuestError(Error):
     """The guest died or stopped answering."""
 
 
+class HangError(GuestError):
+    """The guest is there, and does not answer."""
+
+
 class SplatError(Error):
     """The kernel complained on its console."""
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from .errors import Exit
 from .schema import ModuleResult, RunResult
+from .verdict import Verdict
 
 
 def table(rows: Sequence[Sequence[str]], right: Iterable[int] = ()) -> str:
@@ -19,6 +20,10 @@ def table(rows: Sequence[Sequence[str]], right: Iterable[int] = ()) -> str:
         ).rstrip()
         for row in rows
     )
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def only_known_defects(result: ModuleResult) -> bool:
@@ -44,9 +49,8 @@ def status(results: Iterable[ModuleResult], forgive_known: bool = False) -> Exit
 
 
 def status_of(verdicts: set[str]) -> Exit:
-    if "fail" in verdicts:
-        return Exit.FAIL
-    return Exit.INCONCLUSIVE if verdicts & {"inconclusive", "stopped"} else Exit.PASS
+    doubted = bool(verdicts & {Verdict.INCONCLUSIVE, "stopped"})
+    return Verdict.of(failed=Verdict.FAIL in verdicts, doubted=doubted).status
 
 
 def findings(result: ModuleResult) -> list[str]:

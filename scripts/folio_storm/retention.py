@@ -17,10 +17,13 @@ from .steps import say
 # The cache's directories, and how many entries each keeps. None is for no limit.
 KINDS: dict[str, int | None] = {
     "edited": 6,
-    "checkouts": 4,
+    "checkouts": 6,
     "kernels": 16,
     "modules": 48,
-    "objects": 200,
+    "objects": 400,
+    "headers": 64,
+    "units": 24,
+    "snapshots": 4,
     "src": 12,
     "tools": None,
     "cargo": None,

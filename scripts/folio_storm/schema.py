@@ -109,3 +109,20 @@ class ReplayResult(ModuleResult):
     trace: list[Step]
     # Added by the command.
     file: NotRequired[str]
+
+
+def violation(kind: str, detail: str) -> Violation:
+    """One that the host has seen, and not the module."""
+    return Violation(
+        kind=kind,
+        known=False,
+        defect=None,
+        detail=detail,
+        thread=None,
+        line=None,
+        folio=None,
+        word=None,
+        expected=None,
+        found=None,
+        at_ns=0,
+    )

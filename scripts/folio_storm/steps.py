@@ -1,20 +1,26 @@
 # SPDX-License-Identifier: GPL-2.0
 """Running tools, with progress on standard error."""
 
+import os
 import re
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from contextvars import ContextVar
 from pathlib import Path
+from typing import TypeVar
 
 from .errors import SetupError
 
 Command = Sequence[str | Path]
+Item = TypeVar("Item")
+Made = TypeVar("Made")
 
+CPUS = len(os.sched_getaffinity(0))
 PROGRESS_SECONDS = 30
 TAIL_LINES = 60
 
@@ -95,3 +101,12 @@ def step(
             where = f" (the whole log is {log})" if log else ""
             raise SetupError(f"{title} failed{where}:\n{cause(output())}")
         return output()
+
+
+def in_parallel(work: Callable[[Item], Made], items: Iterable[Item]) -> list[Made]:
+    """In order, with a thread for each CPU."""
+    pool = ThreadPoolExecutor(CPUS)
+    try:
+        return list(pool.map(work, items))
+    finally:
+        pool.shutdown(cancel_futures=True)

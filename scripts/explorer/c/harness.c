@@ -11,21 +11,36 @@
 
 #define STORM_CPUS	17
 #define STORM_PAGES	512
+#define MEMMAP_SIZE	(STORM_PAGES * sizeof(struct page))
 
-static struct page pages[STORM_PAGES];
+/* compound_head() may find a head by masking a tail's address, so the block has to be aligned. */
+static char room[2 * MEMMAP_SIZE];
+#define pages		((struct page *)ALIGN((unsigned long)room, MEMMAP_SIZE))
+
 static char memory[STORM_PAGES][PAGE_SIZE] __aligned(PAGE_SIZE);
 static struct task_struct tasks[STORM_CPUS];
 /* So that the section exists. */
 DEFINE_PER_CPU(long, storm_unused);
 
-struct page *mem_map = pages;
-unsigned long max_mapnr = STORM_PAGES;
-unsigned long uml_physmem = (unsigned long)memory;
-struct task_struct *cpu_tasks[NR_CPUS];
+/* The block is at PFN 0. */
+unsigned long vmemmap_base;
+unsigned long page_offset_base = (unsigned long)memory;
+unsigned long phys_base;
+unsigned long max_pfn = STORM_PAGES;
 unsigned long __per_cpu_offset[NR_CPUS];
 unsigned int nr_cpu_ids = STORM_CPUS;
 struct cpumask __cpu_possible_mask = { { BIT(STORM_CPUS) - 1 } };
 struct cpumask __cpu_online_mask = { { BIT(STORM_CPUS) - 1 } };
+
+/* No page is charged to a cgroup, has an optimized memmap or is the huge zero page. */
+struct static_key_true memory_cgrp_subsys_enabled_key;
+struct static_key_false hugetlb_optimize_vmemmap_key;
+struct folio *huge_zero_folio;
+
+void *storm_current(void)
+{
+	return &tasks[storm_cpu()];
+}
 
 struct page *storm_memmap(bool end)
 {
@@ -54,10 +69,10 @@ unsigned long storm_per_cpu_offset(int cpu)
 
 void storm_set_up(char *per_cpu)
 {
+	vmemmap_base = (unsigned long)pages;
 	for (int cpu = 0; cpu < STORM_CPUS; cpu++, per_cpu += storm_per_cpu_size()) {
 		memcpy(per_cpu, __start_storm_per_cpu, __stop_storm_per_cpu - __start_storm_per_cpu);
 		__per_cpu_offset[cpu] = per_cpu - __start_storm_per_cpu;
-		cpu_tasks[cpu] = &tasks[cpu];
 	}
 	/* No page has a type. */
 	for (int i = 0; i < STORM_PAGES; i++)

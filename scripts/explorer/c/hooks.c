@@ -44,13 +44,54 @@ void storm_entry(void)
 	storm_tell(STORM_RETURN, storm_channel.function(a[0], a[1], a[2], a[3], a[4]));
 }
 
-/* @ran is the line's byte in @all. */
-void storm_line(u8 *all, u8 *ran)
+/* A byte for each line and each mark. The analyzer numbers them, and has the same limit. */
+u8 storm_ran[1 << 18];
+const u64 storm_ran_size = sizeof(storm_ran);
+
+void storm_mark(u64 number)
 {
-	*ran = 1;
-	storm_channel.line = ran - all + 1;
+	storm_ran[number] = 1;
+}
+
+void storm_line(u64 number)
+{
+	storm_channel.line = number + 1;
 	if (--storm_channel.fuel < 0)
 		storm_tell(STORM_OUT_OF_FUEL, 0);
+}
+
+void storm_fence(enum storm_fence fence)
+{
+	storm_tell(STORM_FENCE, fence);
+}
+
+void storm_assertion(void)
+{
+	storm_tell(STORM_ASSERTION, 0);
+}
+
+int storm_asserted(int failed)
+{
+	storm_tell(STORM_ASSERTED, failed);
+	return failed;
+}
+
+/* Every kernel evaluates a warning's condition, so the explorer need not know where it begins. */
+void storm_warning(void)
+{
+}
+
+int storm_warned(int failed)
+{
+	if (failed)
+		storm_tell(STORM_WARNING, true);
+	return failed;
+}
+
+void storm_bug(void)
+{
+	for (;;)
+		storm_tell(STORM_PANIC, 0);
 }
 
 void storm_assembly(const void *operand)
@@ -160,7 +201,7 @@ void __tsan_atomic_thread_fence(int model)
 		[STORM_FULL] = STORM_MB,
 	};
 
-	storm_tell(STORM_FENCE, fences[order_of(model)]);
+	storm_fence(fences[order_of(model)]);
 }
 
 void *__tsan_memset(void *to, int byte, u64 size)
@@ -180,20 +221,18 @@ void *__tsan_memmove(void *to, const void *from, u64 size)
 
 /* Stand-ins for the rest of the kernel. */
 
-int uml_curr_cpu(void)
+u32 storm_cpu(void)
 {
 	return storm_channel.cpu;
 }
 
-void warn_slowpath_fmt(void)
+/* Interrupts are enabled. */
+u64 storm_irq_flags(void)
 {
-	storm_tell(STORM_WARNING, true);
+	return 1 << 9;
 }
 
-void panic(void)
-{
-	storm_tell(STORM_PANIC, 0);
-}
+#pragma weak panic = storm_bug
 
 /* Of a spinlock or a mutex, as of any that waits for its first word to be zero. */
 bool _raw_spin_trylock(u32 *lock)
@@ -230,10 +269,7 @@ u64 storm_nothing(void)
 }
 
 #pragma weak __tsan_atomic_signal_fence = storm_nothing
-#pragma weak block_signals = storm_nothing
-#pragma weak unblock_signals = storm_nothing
-#pragma weak um_get_signals = storm_nothing
-#pragma weak um_set_signals = storm_nothing
+#pragma weak storm_preempt_count = storm_nothing
 #pragma weak __rcu_read_lock = storm_nothing
 #pragma weak __rcu_read_unlock = storm_nothing
 #pragma weak __cond_resched = storm_nothing

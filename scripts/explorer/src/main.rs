@@ -91,7 +91,7 @@ fn main() -> ExitCode {
         }
     }
     if let Some(tree) = tree {
-        let ran = tree.lines_run();
+        let ran = tree.marks();
         println!("{}", object(|out| out.field("ran", array(ran.iter()))));
     }
     ExitCode::SUCCESS

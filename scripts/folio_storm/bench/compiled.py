@@ -3,17 +3,18 @@
 
 import json
 import re
+import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache as memoize
 from pathlib import Path
 
 from .. import cache, retention
-from ..build import ir, userspace
-from ..build.change import Change
 from ..build.headers import Headers
-from ..build.userspace import Request
+from ..patches.change import Change
 from ..target import Target
+from ..userspace import ir, objects
+from ..userspace.objects import Request
 from .user import CRATE
 
 C = CRATE / "c"
@@ -51,14 +52,15 @@ def _optimized(tree: Headers, texts: dict[Path, str], work: Path) -> str:
     modules = {file.with_suffix(".detached"): text for file, text in texts.items()}
     for file, text in modules.items():
         file.write_text(ir.detach(text, *ir.FREES))
-    live = _defined(userspace.link_ir(tree, list(modules), work))
+    live = _defined(objects.link_ir(tree, list(modules), work / "all.ll").read_text())
     (work / "live").write_text("\n".join(live))
     passes = ["-passes=internalize,globaldce,default<O2>", "--strip-debug"]
     passes.append(f"-internalize-public-api-file={work / 'live'}")
     needed = [file for file, text in modules.items() if live & _defined(text)]
     for file in needed:
         tree.run("opt", *passes, file, "-o", file.with_suffix(".bc"))
-    return userspace.link_ir(tree, [file.with_suffix(".bc") for file in needed], work)
+    optimized = [file.with_suffix(".bc") for file in needed]
+    return objects.link_ir(tree, optimized, work / "needed.ll").read_text()
 
 
 def _repeatable(text: str) -> str:
@@ -87,30 +89,30 @@ def _link(tree: Headers, text: str, work: Path, output: Path) -> list[str]:
     size = int(re.findall(r"(?m)^storm_text +(\d+)", tree.run("llvm-size", "-A", code))[0])
     padding.with_suffix(".s").write_text(f'.section storm_text,"ax"\n.skip {(1 - size) % 64}\n')
     tree.run("clang", "-c", padding.with_suffix(".s"), "-o", padding)
-    missing = userspace.undefined(tree, code)
+    missing = objects.undefined(tree, code)
     (work / "start.s").write_text(f'.bss\n.skip {TASK}\n.section storm_text,"ax"\n.balign 64\n')
-    parts = [work / "start.s", *[code, padding] * PLACEMENTS, userspace.stand_in_for(missing, work)]
-    tree.run("clang", *userspace.SHARED.split(), "-o", output, *parts)
+    parts = [work / "start.s", *[code, padding] * PLACEMENTS, objects.stand_in_for(missing, work)]
+    tree.run("clang", *objects.SHARED.split(), "-o", output, *parts)
     return missing
 
 
 @memoize
 def _recipe() -> str:
     ours = [C / "ops.c", C / "ops.h", Path(__file__)]
-    return cache.digest(userspace.recipe(), [file.read_bytes() for file in ours])
+    return cache.digest(objects.recipe(), [file.read_bytes() for file in ours])
 
 
 def build(wanted: Request) -> Object:
-    key = wanted.key(_recipe())
+    tree, modules = wanted.tree, objects.to_ir(wanted, C / "ops.c", last=DIRECT)
 
     def fill(into: Path) -> None:
-        with userspace.workplace(wanted, "x86_64", key) as (tree, work):
-            modules = userspace.to_ir(tree, wanted, work, C / "ops.c", last=DIRECT)
-            text = _optimized(tree, userspace.with_boot_code(wanted, modules), work)
+        with tempfile.TemporaryDirectory(prefix="folio-storm-") as scratch:
+            work = Path(scratch)
+            text = _optimized(tree, objects.with_boot_code(wanted, modules, work), work)
             missing = _link(tree, text, work, into / "tree.so")
             code = cache.digest((work / "code.o").read_bytes())
         (into / "facts.json").write_text(json.dumps([missing, code]))
 
-    home = cache.once(cache.directory("objects") / f"{key}-{cache.digest(wanted.follow)}", fill)
+    home = cache.sealed(cache.directory("objects") / objects.key(wanted, modules, _recipe()), fill)
     retention.trim("objects")
     return Object(home / "tree.so", *json.loads((home / "facts.json").read_text()))

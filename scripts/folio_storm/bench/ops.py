@@ -14,11 +14,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..build import change
-from ..build.userspace import Request
 from ..errors import SetupError
+from ..patches import change
 from ..steps import tail
 from ..target import Target
+from ..userspace.objects import Request
 from . import compiled, runner, schedule, user
 from .model import CONTROL, Block, Case, Machine, Suite, printable
 
@@ -72,8 +72,8 @@ class Runner:
         for name, request in wanted.items():
             # A --config may turn on an option that only the patch has.
             foreign = added - _options_added(request)
-            options = {k: v for k, v in request.options.items() if k not in foreign}
-            self.requests[name] = replace(request, options=options)
+            required = {k: v for k, v in request.required.items() if k not in foreign}
+            self.requests[name] = replace(request, required=required)
             self.objects[name] = compiled.build(self.requests[name])
         self.threads = max(case.threads for suite in suites for case in suite.cases)
         with self._cleanup:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from statistics import fmean, median
 
 from ..errors import Exit
+from ..verdict import Verdict
 from . import stats
 from .model import Bench, Block, Case, Goal, Suite
 from .stats import Interval
@@ -144,6 +145,4 @@ def changes(old: Bench, new: Bench, confidence: float) -> tuple[list[Change], in
 
 def status(bench: Bench) -> Exit:
     failures = {case.failure for suite in bench.suites for case in suite.cases}
-    if "violation" in failures:
-        return Exit.FAIL
-    return Exit.INCONCLUSIVE if "inconclusive" in failures else Exit.PASS
+    return Verdict.of(failed="violation" in failures, doubted="inconclusive" in failures).status

@@ -1,2 +1,2 @@
 # SPDX-License-Identifier: GPL-2.0
-"""From a tree and its patches to a kernel, and the module for it."""
+"""Building kernels and the module."""

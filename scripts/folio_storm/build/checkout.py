@@ -4,14 +4,15 @@
 import json
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import filterfalse
 from pathlib import Path
 from typing import NamedTuple
 
 from .. import cache, retention
-from ..steps import say, step
-from . import trees
-from .change import Change
-from .trees import Unpacked
+from ..patches import trees
+from ..patches.change import Change
+from ..patches.trees import Unpacked
+from ..steps import CPUS, say, step
 
 
 class Checkout(NamedTuple):
@@ -56,13 +57,18 @@ def _update(home: Path, change: Change) -> None:
 
 
 @contextmanager
-def checkout(change: Change, purpose: str, seed: Seed | None = None) -> Iterator[Checkout]:
+def checkout(
+    change: Change, purpose: str, seed: Seed | None = None, spares: bool = False
+) -> Iterator[Checkout]:
     """The patched tree, and a directory to build in, which are ours alone until the block ends.
 
     The paths depend only on where the tree is and on `purpose`, a word fit for a file's name.
     A file has a new time only if it differs from what the last user of those paths had.
+    With `spares`, a command takes another pair of paths sooner than wait for these.
     """
-    home = cache.directory("checkouts") / f"{purpose}-{cache.digest(str(change.tree.path))}"
+    name = f"{purpose}-{cache.digest(str(change.tree.path))}"
+    others = [f"{name}-{number}" for number in range(1, CPUS)] if spares else []
+    home = cache.directory("checkouts") / next(filterfalse(cache.is_locked, [name, *others]), name)
 
     def create(partial: Path) -> None:
         new = _inside(partial)

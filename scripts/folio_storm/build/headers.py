@@ -1,108 +1,208 @@
 # SPDX-License-Identifier: GPL-2.0
-"""A patched tree with its generated headers, in which C files compile without a kernel."""
+"""A patched tree with its generated headers, in which C files compile without a kernel.
 
+The source is a snapshot that nobody writes to. The compiler sees the patched files in its place
+through an overlay, so checks of different patches share all else and do not wait for each other.
+"""
+
+import json
 import os
 import re
 import shlex
-from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+import shutil
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
-from .. import cache
+from .. import cache, retention
 from ..errors import CompileError, SetupError
+from ..patches import trees
+from ..patches.change import Change
+from ..patches.trees import Files, Unpacked
 from ..paths import SOURCE
 from ..setup import toolchain
-from ..steps import capture, cause, step
-from . import checkout, conditions, hunks, kconfig
-from .change import Change
+from ..steps import capture, cause, step, tail
+from . import checkout, kconfig, snapshots
 
 HELPERS = SOURCE / "rust/helpers"
-# Of the generated headers, C reads only those that come from files other than these.
-PLAIN_C = re.compile(r"(?!scripts/|arch/|kernel/bounds\.c|.*/(page-flags|mmzone)\.h).*\.[ch]")
-NOT_BUILT = re.compile(r"Documentation/.*|tools/testing/.*|MAINTAINERS")
+# The files that the generated headers come from.
+INPUTS = re.compile(
+    r"Makefile|Kbuild|(.*/)?Kconfig[^/]*|(scripts|arch/x86|arch/um|arch/arm64)/(?!.*\.c$).*"
+    r"|scripts/.*|.*-offsets\w*\.c|kernel/bounds\.c|include/linux/(page-flags|mmzone)\.h"
+    r"|include/(uapi/)?asm-generic/Kbuild"
+)
+GENERATED = ("include/generated", "include/config/auto.conf", "arch/*/include/generated", ".config")
 DROPPED = re.compile(r"-Wp,.*|-D_*KBUILD_.*|-fverbose-asm|-S")
 
 
 @dataclass(frozen=True)
+class Settings:
+    """How a tree is configured."""
+
+    arch: str
+    options: Mapping[str, str]
+    # The target of make that sets all the other options.
+    rest: str = "alldefconfig"
+
+
+@dataclass(frozen=True, eq=False)
 class Headers:
     source: Path
+    # How the patched tree differs from `source`.
+    edits: Files
     objects: Path
-    config: Mapping[str, str]
-    flags: tuple[str, ...]
+
+    @cached_property
+    def config(self) -> Mapping[str, str]:
+        return kconfig.read(self.objects / ".config")
+
+    @cached_property
+    def identity(self) -> str:
+        """Changes with the snapshot, the generated headers and the flags, and not with `edits`."""
+        return (self.objects / "identity").read_text()
+
+    @cached_property
+    def _overlay(self) -> Path:
+        def fill(into: Path) -> None:
+            roots = []
+            for name, file in self.edits.items():
+                gone = f'#error "the patch removes {name}"\n'.encode()
+                trees.store(into / "files", [(name, file or trees.File(trees.PLAIN, gone))])
+                real = str(home / "files" / name)
+                roots.append(
+                    {"type": "file", "name": str(self.source / name), "external-contents": real}
+                )
+            overlay = {"version": 0, "use-external-names": False, "roots": roots}
+            (into / "overlay.json").write_text(json.dumps(overlay, ensure_ascii=False))
+
+        key = cache.digest(str(self.source), sorted(self.edits.items()))
+        cache.sealed(home := cache.directory("objects") / f"overlay-{key}", fill)
+        return home
+
+    @cached_property
+    def kernel_flags(self) -> Sequence[str]:
+        return (self.objects / "flags").read_text().split("\n")
+
+    @cached_property
+    def flags(self) -> tuple[str, ...]:
+        words = self.kernel_flags
+        overlay = ["-ivfsoverlay", str(self._overlay / "overlay.json")] if self.edits else []
+        return (
+            *(it.replace("-I.", f"-I{self.objects}", it.startswith("-I.")) for it in words),
+            *overlay,
+        )
+
+    def path(self, name: str) -> Path:
+        """Where a program other than the compiler finds a file of the patched tree."""
+        return (self._overlay / "files" if name in self.edits else self.source) / name
+
+    def has(self, name: str) -> bool:
+        return (
+            self.edits[name] is not None if name in self.edits else (self.source / name).is_file()
+        )
+
+    def text(self, name: str) -> str:
+        """Empty if there is no such file."""
+        return self.path(name).read_text(errors="replace") if self.has(name) else ""
+
+    def edited(self, names: Iterable[str]) -> str:
+        """Changes whenever one of these files does."""
+        return cache.digest([(it, self.edits[it]) for it in sorted(self.edits.keys() & names)])
+
+    def mentioning(
+        self, words: Iterable[str], folders: Sequence[str], whole: bool = True
+    ) -> list[str]:
+        """The C files and headers under `folders` that have one of `words` anywhere in them."""
+        grep = ["env", "-C", str(self.source), "LC_ALL=C", "grep", "-rlFZs", "--include=*.[ch]"]
+        grep += [*(["-w"] if whole else []), "-e", "\n".join(words)]
+        found = set(capture([*grep, *folders]).stdout.split("\0")[:-1]) - self.edits.keys()
+        under = tuple(f"{it}/" for it in folders)
+        edited = {
+            str(self.path(it)): it for it in self.edits if it.startswith(under) and self.has(it)
+        }
+        if edited:
+            found |= {edited[it] for it in capture([*grep, *edited]).stdout.split("\0")[:-1]}
+        return sorted(found)
 
     def run(self, *command: str | Path) -> str:
         """A failure shows the compiler's lines, with files named as in the tree."""
-        env = toolchain.environment(kernel_rust=False)
-        done = capture(["env", "-C", self.objects, *command], env)
-        if done.returncode:
+        done = capture(command, toolchain.environment(kernel_rust=False))
+        # Any other status is that of a tool which crashed, or had no memory to start in.
+        if done.returncode == 1:
             lines = cause(done.stderr).replace(f"{self.source}/", "").split("\n")[:12]
             raise CompileError("\n".join(["the patched tree does not compile:", *lines]))
+        if done.returncode:
+            raise SetupError(f"{command[0]} could not run to its end:\n{tail(done.stderr, 4)}")
         return done.stdout
 
-    def compile(self, jobs: Sequence[tuple[Path, Sequence[str | Path]]], *first: str) -> None:
-        """Each job is a file and its own arguments. The `first` come before the kernel's flags."""
+    def flags_for(self, file: Path) -> list[str]:
+        """The kernel's flags, with those that Kbuild derives from a file's name."""
+        name = re.sub(r"\W", "_", file.stem)
+        names = [f'-DKBUILD_{what}="{name}"' for what in ("MODFILE", "BASENAME", "MODNAME")]
+        return [*self.flags, f"-I{file.parent}", *names, f"-D__KBUILD_MODNAME={name}"]
 
-        def one(file: Path, arguments: Sequence[str | Path]) -> None:
-            name = re.sub(r"\W", "_", file.stem)
-            names = [f'-DKBUILD_{what}="{name}"' for what in ("MODFILE", "BASENAME", "MODNAME")]
-            own = [f"-I{file.parent}", *names, f"-D__KBUILD_MODNAME={name}"]
-            self.run("clang", *first, *self.flags, *own, *arguments, file)
-
-        with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
-            list(pool.map(lambda job: one(*job), jobs))
+    def compile(self, file: Path, *arguments: str | Path, first: Sequence[str] = ()) -> None:
+        """The flags `first` come before the kernel's."""
+        # The driver looks for its input before it reads the overlay, so that is included instead.
+        self.run(
+            "clang", *first, *self.flags_for(file), *arguments, "-include", file, "-xc", os.devnull
+        )
 
     def probe(self, into: Path, *more: str) -> None:
         """Write the header that tells fallbacks.h which of mm's helpers the tree has."""
         found = self.run("sh", HELPERS / "probe.sh", "clang", *self.flags, *more)
         (into / "storm_probed.h").write_text(found)
 
-    def built(self, change: Change) -> list[str]:
-        """The C files that the change touches and that this config compiles."""
-        names = [name for name in hunks.touched(change) if name.endswith(".c")]
-        return [name for name in names if conditions.unbuilt(change, name, self.config) is None]
 
-
-def _flags(objects: Path) -> tuple[str, ...]:
+def _flags(objects: Path) -> list[str]:
     command = (objects / "kernel/.bounds.s.cmd").read_text().partition("\n")[0]
     words = shlex.split(command.partition(":=")[2])
-    return tuple(word for word in words[1 : words.index("-o")] if not DROPPED.fullmatch(word))
+    return [word for word in words[1 : words.index("-o")] if not DROPPED.fullmatch(word)]
 
 
-def _prepare(tree: checkout.Checkout, arch: str, options: Mapping[str, str], rest: str) -> None:
+def _prepare(tree: checkout.Checkout, settings: Settings) -> None:
     env, wanted = toolchain.environment(kernel_rust=False), tree.objects / "wanted.config"
-    wanted.write_text(kconfig.render(options))
+    wanted.write_text(kconfig.render(settings.options))
     make: list[str | Path] = ["make", toolchain.jobs(), "-C", tree.source, f"O={tree.objects}"]
-    make += [f"ARCH={arch}", f"KCONFIG_ALLCONFIG={wanted}"]
-    step("configuring the tree", [*make, rest], env=env)
+    make += [f"ARCH={settings.arch}", f"KCONFIG_ALLCONFIG={wanted}"]
+    step("configuring the tree", [*make, settings.rest], env=env)
     try:
-        step("generating its headers", [*make, "CONFIG_OBJTOOL=", "prepare"], env=env)
+        # Neither tool is needed for a header, and each takes long to build.
+        tools = ["CONFIG_OBJTOOL=", "CONFIG_DEBUG_INFO_BTF="]
+        step("generating its headers", [*make, *tools, "prepare"], env=env)
     except SetupError as error:
         raise CompileError(str(error).replace(f"{tree.source}/", "")) from None
 
 
-@contextmanager
-def prepared(
-    change: Change, arch: str, options: Mapping[str, str], defaults: bool = True
-) -> Iterator[Headers]:
-    """The tree is ours alone until the block ends.
+def _generate(source: Path, inputs: Files, settings: Settings, into: Path) -> None:
+    tree = Unpacked(source)
+    with checkout.checkout(
+        Change((), tree, inputs, (), tree), f"headers-{settings.arch}", spares=True
+    ) as made:
+        _prepare(made, settings)
+        flags = [it.replace(str(made.source), str(source)) for it in _flags(made.objects)]
+        for path in (it for pattern in GENERATED for it in made.objects.glob(pattern)):
+            (copy := into / path.relative_to(made.objects)).parent.mkdir(
+                parents=True, exist_ok=True
+            )
+            (shutil.copytree if path.is_dir() else shutil.copy)(path, copy)
+    (into / "flags").write_text("\n".join(flags))
+    # Kconfig does not keep the order of the lines that it writes.
+    contents = [sorted(it.read_bytes().split(b"\n")) for it in sorted(into.rglob("*.h"))]
+    (into / "identity").write_text(cache.digest(str(source), flags, contents))
 
-    The other options have their `defaults`, so that one which the patch adds is as its author
-    meant it. Or else they are off, as in the kernels that we build.
-    """
-    inputs = {
-        name: file
-        for name, file in sorted(change.edits.items())
-        if not PLAIN_C.fullmatch(name) and not NOT_BUILT.fullmatch(name)
-    }
-    compiler = toolchain.version("clang", toolchain.environment(kernel_rust=False))
-    key = cache.digest(change.tree.identity, inputs, sorted(options.items()), compiler)
-    with checkout.checkout(change, f"{'headers' if defaults else 'preflight'}-{arch}") as tree:
-        stamp = tree.objects / "prepared"
-        if not stamp.exists() or stamp.read_text() != key:
-            stamp.unlink(missing_ok=True)
-            _prepare(tree, arch, options, "alldefconfig" if defaults else "allnoconfig")
-            stamp.write_text(key)
-        config = kconfig.read(tree.objects / ".config")
-        yield Headers(tree.source, tree.objects, config, _flags(tree.objects))
+
+def prepared(change: Change, settings: Settings) -> Headers:
+    source = snapshots.nearest(change.baseline)
+    edits = snapshots.edits(source, change.tree, change.edits)
+    inputs = {name: file for name, file in sorted(edits.items()) if INPUTS.fullmatch(name)}
+    options = sorted(settings.options.items())
+    key = cache.digest(
+        str(source), inputs, settings.arch, options, settings.rest, toolchain.clang()
+    )
+    objects = cache.sealed(
+        cache.directory("headers") / key, lambda into: _generate(source, inputs, settings, into)
+    )
+    retention.trim("headers")
+    return Headers(source, edits, objects)

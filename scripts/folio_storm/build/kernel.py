@@ -10,11 +10,12 @@ from pathlib import Path
 
 from .. import cache, retention
 from ..errors import SetupError, UsageError
+from ..patches import trees
 from ..paths import SCRIPTS
 from ..setup import toolchain
 from ..steps import capture, say
 from ..target import Target
-from . import checkout, incremental, kbuild, kconfig, preflight, trees
+from . import checkout, incremental, kbuild, kconfig, preflight
 from .kbuild import DONE, IMAGES
 from .recipes import Recipe, options, recipe
 

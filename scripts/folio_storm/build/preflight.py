@@ -1,54 +1,55 @@
 # SPDX-License-Identifier: GPL-2.0
 """What would stop the build of a user's kernel or of the module, found before either begins."""
 
-import re
+import tempfile
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from ..errors import CompileError
-from ..steps import capture, say
-from . import conditions, headers
-from .change import Change
-from .headers import HELPERS, Headers
+from ..patches.change import Change
+from ..steps import in_parallel, say
+from . import headers, makefiles, snapshots, symbols
+from .headers import HELPERS, Headers, Settings
 from .recipes import Recipe
 
-DEFINITION = re.compile(r"(?m)^-(?:#\s*define\s+(\w+)|(?:\w[^(\n=]*[ *])?(\w+)\((?!.*\) *\{? *\\))")
 SEARCHED = ("mm", "fs", "kernel", "lib")
 # Of the files that use what a patch removes. Each takes a second or two.
 MOST_USERS = 12
 
 
-def _users(tree: Headers, change: Change) -> list[str]:
-    """The C files that mention a function or macro which the change removes from a header."""
-    parts = re.split(r"(?m)^(?=diff --git )", change.diff.decode(errors="replace"))
-    in_headers = "".join(it for it in parts if it.partition("\n")[0].endswith(".h"))
-    kept = set(re.findall(r"\w+", "".join(re.findall(r"(?m)^\+.*\n", in_headers))))
-    if not (gone := {"".join(names) for names in DEFINITION.findall(in_headers)} - kept):
-        return []
-    grep = ["grep", "-rlwF", "--include=*.c", "-e", "\n".join(sorted(gone)), *SEARCHED]
-    files = capture(["env", "-C", tree.source, *grep]).stdout.split()
-    return [it for it in files if conditions.unbuilt(change, it, tree.config) is None][:MOST_USERS]
-
-
-def _parse(tree: Headers, names: list[str]) -> None:
+def _error(tree: Headers, name: str) -> CompileError | None:
     try:
-        tree.compile([(tree.source / name, ["-fsyntax-only"]) for name in names])
+        tree.compile(tree.source / name, "-fsyntax-only", *makefiles.flags(tree, name) or ())
     except CompileError as error:
-        # Its Makefile may add to the include path, which only the real build knows.
-        if not re.search(r"(?m)\A.*\n(?!mm/|include/).* file not found$", str(error)):
-            raise
+        return error
+    return None
+
+
+def _parse(tree: Headers, before: Headers, names: list[str]) -> None:
+    for name, error in zip(names, in_parallel(partial(_error, tree), names), strict=True):
+        # A file may need a header that only the real build makes. Then it failed before, too.
+        if error and not (before.has(name) and _error(before, name)):
+            raise error
+
+
+def _baseline(tree: Headers, change: Change) -> Headers:
+    return replace(tree, edits=snapshots.edits(tree.source, change.baseline, change.under))
 
 
 def left_behind(tree: Headers, change: Change) -> None:
     """Raises CompileError if a file that the change does not touch still uses what it removes."""
-    _parse(tree, [name for name in _users(tree, change) if name not in tree.built(change)])
+    before = _baseline(tree, change)
+    if gone := symbols.removed(before, tree, [it for it in change.files if it.endswith(".h")]):
+        users = (it for it in tree.mentioning(gone, SEARCHED) if it not in change.files)
+        _parse(tree, before, [it for it in users if makefiles.builds(tree, it)][:MOST_USERS])
 
 
 def _module(tree: Headers, work: Path) -> None:
-    work.mkdir(exist_ok=True)
     tree.probe(work, "-DMODULE", '-DKBUILD_MODNAME="folio_storm"')
-    flags = ["-fsyntax-only", "-DMODULE", f"-I{work}"]
+    flags = ["-fsyntax-only", "-DMODULE", f"-I{work}", "-Wno-missing-prototypes"]
     try:
-        tree.compile([(HELPERS / "helpers.c", [*flags, "-Wno-missing-prototypes"])])
+        tree.compile(HELPERS / "helpers.c", *flags)
     except CompileError as error:
         lines = str(error).partition("\n")[2].replace(f"{HELPERS}/", "rust/helpers/")
         raise CompileError(
@@ -58,9 +59,12 @@ def _module(tree: Headers, work: Path) -> None:
 
 def run(recipe: Recipe) -> None:
     """Raises CompileError. Without Rust, whose share of `make prepare` takes minutes."""
+    change = recipe.change
     options = {name: it for name, it in recipe.options.items() if "RUST" not in name}
-    with headers.prepared(recipe.change, recipe.arch, options, defaults=False) as tree:
-        say("compiling what the patch changes, and the module's C, before any kernel")
-        _parse(tree, tree.built(recipe.change))
-        left_behind(tree, recipe.change)
-        _module(tree, tree.objects / "module")
+    tree = headers.prepared(change, Settings(recipe.arch, options, "allnoconfig"))
+    say("compiling what the patch changes, and the module's C, before any kernel")
+    portable = (it for it in change.files if not it.startswith("arch/"))
+    _parse(tree, _baseline(tree, change), [it for it in portable if makefiles.builds(tree, it)])
+    left_behind(tree, change)
+    with tempfile.TemporaryDirectory(prefix="folio-storm-") as work:
+        _module(tree, Path(work))

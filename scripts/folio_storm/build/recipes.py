@@ -6,13 +6,14 @@ from functools import cached_property
 from pathlib import Path
 
 from .. import cache
+from ..patches import change, patching
+from ..patches.change import Change
+from ..patches.patching import Patch
+from ..patches.trees import Unpacked
 from ..paths import CONFIGS, PATCHES
 from ..setup import source, toolchain
 from ..target import PATCHED, Target
-from . import change, kconfig, patching
-from .change import Change
-from .patching import Patch
-from .trees import Unpacked
+from . import kconfig
 
 WATCH = "CONFIG_ATOMIC_WATCH"
 

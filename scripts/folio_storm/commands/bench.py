@@ -15,9 +15,10 @@ from .. import cache, results, target
 from ..bench import ops, runner, saved, summary, text, topology
 from ..bench.model import Bench, Machine, Suite, printable
 from ..bench.suites import SUITES, Setting, add_controls
-from ..build import change, vocabulary
+from ..build import vocabulary
 from ..errors import Exit, UsageError, unknown
 from ..guest import machines
+from ..patches import change
 from ..setup import venv
 from ..steps import say
 from ..target import PATCHED, Target, positive

@@ -33,7 +33,7 @@ def _tools(wanted: target.Target) -> Iterator[Finding]:
     env = toolchain.environment(install=False)
     machine = [qemu.PROGRAM] if wanted.machine == "vng" else []
     compilers = list(toolchain.lacking(env))
-    lacking = compilers + packages.absent(["git", "patch", "insmod", *machine])
+    lacking = compilers + packages.absent(["git", "patch", "ctags", "insmod", *machine])
     for tool in dict.fromkeys([*toolchain.COMPILERS, *machine, *lacking]):
         if tool not in lacking:
             yield Finding("ok", tool, toolchain.version(tool, env))
@@ -66,7 +66,7 @@ def _kernel(wanted: target.Target, tools_ready: bool) -> Iterator[Finding]:
         return
     if not wanted.source and not source.cached(wanted.series):
         problem = source.problem(wanted.series)
-        fetch = f"Linux {wanted.series} will be fetched from Debian's {source.SUITE}"
+        fetch = f"Linux {wanted.series} will be fetched from Debian"
         yield Finding("problem" if problem else "later", "source", problem or fetch)
     elif tools_ready and ((built := kernel.recipe(wanted).dir) / kernel.DONE).exists():
         yield Finding("ok", "kernel", str(built))

@@ -7,12 +7,12 @@ from functools import cache as memoize
 from pathlib import Path
 
 from .. import report, results, target
-from ..build import change
-from ..build.userspace import Request
-from ..detect import explorer, findings, races
-from ..detect.explorer import Exploration
 from ..errors import UsageError
+from ..races import explorer, files, findings
+from ..races.explorer import Exploration
 from ..steps import say
+from ..userspace import configs
+from ..userspace.objects import Request
 
 HELP = "run every order of races, on a Rust protocol or on a tree's own C"
 
@@ -20,22 +20,22 @@ REPLAY_ONLY = ("locked_bit_c", "mixed")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    races.add_arguments(parser, "explore")
+    files.add_arguments(parser, "explore")
     target.add_arguments(parser)
 
 
-def _run(args: argparse.Namespace, protocol: str, chosen: list[races.Race]) -> explorer.Run:
+def _run(args: argparse.Namespace, protocol: str, chosen: list[files.Race]) -> explorer.Run:
     if protocol != "kernel":
         return explorer.explore(protocol, chosen)
     wanted = target.Target.from_args(args, here=True)
-    judged = change.resolve(wanted)
+    judged = configs.resolve(wanted)
     for line in judged.description:
         say(line)
     return explorer.explore_tree(Request.of(wanted, judged), chosen)
 
 
 def main(args: argparse.Namespace) -> int:
-    suite = races.Suite.from_args(args)
+    suite = files.Suite.from_args(args)
     cases = list(dict.fromkeys(suite.cases(unable=REPLAY_ONLY)))
     protocols, known = list(dict.fromkeys(it for _, it in cases)), explorer.protocols()
     for protocol in (it for it in protocols if it not in known):
@@ -47,7 +47,7 @@ def main(args: argparse.Namespace) -> int:
     if "kernel" not in protocols and (args.patches or args.source or args.kernel):
         raise UsageError("--patch, --source and --kernel are for --protocol kernel")
 
-    found: dict[tuple[races.Race, str], Exploration | str] = {}
+    found: dict[tuple[files.Race, str], Exploration | str] = {}
     for protocol in protocols:
         chosen = [race for race, it in cases if it == protocol]
         run = _run(args, protocol, chosen)
@@ -60,7 +60,9 @@ def main(args: argparse.Namespace) -> int:
             suite.refuse(race, result)
             continue
         if (violations := result["violations"]["list"]) or args.results:
-            findings.save(violations, folder(), f"{Path(race.name).stem}-{protocol}-".lstrip("-"))
+            prefix = f"{Path(race.name).stem}-{protocol}-".lstrip("-")
+            saved = findings.saved(findings.explain(violations), folder(), prefix)
+            result = {**result, "violations": {**result["violations"], "list": saved}}
             results.record(folder(), result)
         text = "\n" * bool(explored) + findings.exploration(result)
         suite.show(race, protocol, result, text, args.json)

@@ -7,9 +7,8 @@ from pathlib import Path
 
 from .. import results, target
 from ..build import kernel
-from ..detect import ktap, kunit
 from ..errors import Exit
-from ..guest import Guest, arm64
+from ..guest import Guest, arm64, ktap, kunit
 
 HELP = "run the module's KUnit suites"
 

@@ -5,9 +5,9 @@ import argparse
 from pathlib import Path
 
 from .. import results, target
-from ..detect import herd, litmus
 from ..errors import Exit
 from ..results import Result
+from ..selftest import herd, litmus
 from ..steps import say
 
 HELP = "run litmus tests and their twins in herd7, with the kernel tree's memory model"

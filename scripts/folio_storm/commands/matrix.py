@@ -4,8 +4,8 @@
 import argparse
 
 from .. import report, results, target
-from ..detect import detectors, matrix
 from ..errors import UsageError
+from ..selftest import detectors, matrix
 
 HELP = "run every detector against every planted bug, and print the times to detection"
 

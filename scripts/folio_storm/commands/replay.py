@@ -5,22 +5,22 @@ import argparse
 from pathlib import Path
 
 from .. import report, results, target
-from ..detect import races, timeline
-from ..detect.replaying import replay
 from ..errors import UsageError
 from ..guest import Guest
+from ..races import files, timeline
+from ..races.replaying import replay
 from ..schema import ModuleResult
 
 HELP = "replay races on a real folio, and print each as a timeline"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    races.add_arguments(parser, "replay")
+    files.add_arguments(parser, "replay")
     target.add_arguments(parser)
 
 
 def main(args: argparse.Namespace) -> int:
-    suite = races.Suite.from_args(args)
+    suite = files.Suite.from_args(args)
     replayed: list[ModuleResult] = []
     with Guest(target.Target.from_args(args), results.folder("replay", args.results)) as guest:
         for race, protocol in suite.cases():

@@ -9,17 +9,17 @@ from dataclasses import asdict
 from typing import TypedDict
 
 from .. import results, target, torture
-from ..errors import Exit
 from ..guest import Guest
 from ..steps import say
 from ..torture import formats
+from ..verdict import Verdict
 
 HELP = "cycle through protocols, workloads and disturbances, and end with one verdict"
 
 
 class Summary(TypedDict):
     kind: str
-    verdict: str
+    verdict: Verdict
     seed: int
     cases: Counter[str]
     ops: int
@@ -88,5 +88,7 @@ def main(args: argparse.Namespace) -> int:
         print(f"cases: {_counted(summary['cases'])}")
         print(f"operations: {summary['ops']:,}")
         print(f"faults survived: {_counted(summary['faults'])}")
+        if unproven := torture.unproven(cases):
+            print(f"workloads with no conclusive case: {', '.join(sorted(unproven))}")
         print(f"verdict: {summary['verdict']}")
-    return Exit[summary["verdict"].upper()]
+    return summary["verdict"].status

@@ -15,12 +15,20 @@ from typing import NamedTuple, Self, cast
 
 from .. import report, results
 from ..build import kernel, module
-from ..errors import BootError, GuestError, RefusedError, SetupError, SplatError, UsageError
+from ..errors import (
+    BootError,
+    GuestError,
+    HangError,
+    RefusedError,
+    SetupError,
+    SplatError,
+    UsageError,
+)
 from ..schema import ModuleResult, ReplayResult, RunResult
 from ..steps import capture, say, tail
 from ..target import Target
 from . import agent, boot, machines, topology, vng
-from .channel import LostError, Printer
+from .channel import LateError, LostError, Printer
 from .console import MARK, find_splats
 
 DEBUGFS = "/sys/kernel/debug/folio_storm"
@@ -164,11 +172,12 @@ class Guest:
             f"{cpus} CPU{'' if cpus == 1 else 's'}{nodes}"
         )
 
-    def _lost(self, how: str) -> GuestError:
+    def _lost(self, how: LostError) -> GuestError:
         self.close()
         self._running.console.append(self._running.channel.last_words())
         evidence = "\n".join(self.splats()) or tail(self.console(), 20)
-        return GuestError(f"the guest {how} (its console is in {self.log}):\n{evidence}")
+        kind = HangError if isinstance(how, LateError) else GuestError
+        return kind(f"the guest {how} (its console is in {self.log}):\n{evidence}")
 
     def _exchange(
         self,
@@ -182,7 +191,7 @@ class Guest:
         try:
             return self._running.channel.exchange(request, timeout, output, keyboard)
         except LostError as error:
-            raise self._lost(str(error)) from None
+            raise self._lost(error) from None
 
     def stream(
         self,
@@ -275,7 +284,7 @@ class Guest:
             mark = f"{MARK} {os.getpid()}.{self._marks}\n"
             self.write("/dev/kmsg", f"<2>{mark}")
             if not self._running.console.wait_for(mark, TIMEOUT):
-                raise self._lost("stopped printing")
+                raise self._lost(LateError("stopped printing"))
         return self._running.console.text()
 
     def splats(self) -> list[str]:

@@ -16,6 +16,10 @@ class LostError(Exception):
     """The message says what became of the guest."""
 
 
+class LateError(LostError):
+    """The guest has not died, as far as anyone knows."""
+
+
 class Channel:
     def __init__(self, requests: int, replies: int) -> None:
         os.set_blocking(requests, False)
@@ -53,7 +57,7 @@ class Channel:
                     continue
             left = None if deadline is None else deadline - time.monotonic()
             if left is not None and left <= 0:
-                raise LostError(f"did not finish within {timeout:g} seconds")
+                raise LateError(f"did not finish within {timeout:g} seconds")
             sinks = [self._requests] if request and self._window else []
             readable, writable, _ = select.select(sources, sinks, [], left)
             if writable:

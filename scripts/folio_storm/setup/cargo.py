@@ -22,7 +22,7 @@ def program(crate: Path, title: str, shared: Iterable[Path] = ()) -> Path:
             step(f"building {title}", cargo, env=env, cwd=crate)
             shutil.copy(objects / "release" / crate.name, into)
 
-    sources = [file for folder in [crate / "src", *shared] for file in sorted(folder.rglob("*.rs"))]
-    contents = [file.read_bytes() for file in [*sorted(crate.glob("Cargo.*")), *sources]]
-    key = cache.digest(contents, toolchain.version("rustc", env))
+    sources = [file for folder in [crate / "src", *shared] for file in sorted(folder.rglob("*.*"))]
+    contents = [file.read_bytes() for file in [*sorted(crate.glob("*.*")), *sources]]
+    key = cache.digest(contents, toolchain.version("rustc", env), toolchain.clang())
     return cache.once(cache.directory("tools") / f"{crate.name}-{key}", build) / crate.name

@@ -23,6 +23,7 @@ INSTALL = Names("apt-get install", "dnf install", "pacman -S --needed", "zypper 
 PACKAGES = {
     "bindgen": Names("bindgen", "bindgen-cli", "rust-bindgen", "rust-bindgen"),
     "cargo": Names("cargo", "cargo", "rust", "cargo"),
+    "ctags": Names("universal-ctags", "ctags", "ctags", "universal-ctags"),
     "insmod": Names(*["kmod"] * 4),
     "ld.lld": Names(*["lld"] * 4),
     "libelf": Names("libelf-dev", "elfutils-libelf-devel", "libelf", "libelf-devel"),

@@ -12,18 +12,26 @@ from ..steps import step
 from . import apt, packages
 
 SERIES = "7.3"
-SUITE = "trixie-backports"
+# Backports has the last few series, and the release has a long-term one.
+SUITES = ("trixie-backports", "trixie")
+
+
+def version_in(makefile: str) -> str | None:
+    parts = re.findall(r"^(?:VERSION|PATCHLEVEL|SUBLEVEL) = (\d+)$", makefile[:1000], re.MULTILINE)
+    return ".".join(parts) if len(parts) == 3 else None
 
 
 def version(tree: Path) -> str:
-    try:
-        head = (tree / "Makefile").read_text(errors="replace")[:1000]
-    except OSError:
-        head = ""
-    parts = re.findall(r"^(?:VERSION|PATCHLEVEL|SUBLEVEL) = (\d+)$", head, re.MULTILINE)
-    if len(parts) != 3:
-        raise UsageError(f"'{tree}' is not a Linux source tree")
-    return ".".join(parts)
+    with suppress(OSError):
+        if found := version_in((tree / "Makefile").read_text(errors="replace")):
+            return found
+    raise UsageError(f"'{tree}' is not a Linux source tree")
+
+
+def require(found: str, oldest: str, what: str) -> None:
+    """Refuse a version of Linux that is too old for `what`."""
+    if _numbers(found) < _numbers(oldest):
+        raise UsageError(f"{what} needs Linux {oldest} or later, and this is Linux {found}")
 
 
 def enclosing(directory: Path) -> Path | None:
@@ -53,19 +61,29 @@ def cached(series: str) -> Path | None:
     return max(trees, key=lambda tree: _numbers(tree.name), default=None)
 
 
-def problem(series: str) -> str | None:
-    """Backports keep only the last few series: say which, if this is not one of them."""
+def _suite(series: str) -> str:
     if not apt.can_fetch():
-        return "Debian's Linux cannot be fetched without apt: name a tree with --source"
-    names = apt.names(SUITE, "linux-source-")
-    offered = sorted((name.removeprefix("linux-source-") for name in names), key=_numbers)
-    if series in offered:
-        return None
+        raise SetupError("Debian's Linux cannot be fetched without apt: name a tree with --source")
+    offered: list[str] = []
+    for suite in SUITES:
+        offered += (it.removeprefix("linux-source-") for it in apt.names(suite, "linux-source-"))
+        if series in offered:
+            return suite
+    offered = sorted(set(offered), key=_numbers)
     choice = f"--series {offered[-1]} or " if offered else ""
-    return (
-        f"Debian's {SUITE} has no Linux {series} (it has {', '.join(offered) or 'none'}): "
+    raise SetupError(
+        f"Debian has no Linux {series} (it has {', '.join(offered) or 'none'}): "
         f"use {choice}--source with a tree of your own"
     )
+
+
+def problem(series: str) -> str | None:
+    """Why that series cannot be fetched."""
+    try:
+        _suite(series)
+    except SetupError as error:
+        return str(error)
+    return None
 
 
 def debian(series: str) -> Path:
@@ -74,14 +92,13 @@ def debian(series: str) -> Path:
     with cache.lock(f"linux-{series}"):
         if tree := cached(series):
             return tree
-        if cause := problem(series):
-            raise SetupError(cause)
+        suite = _suite(series)
         # The tree's name holds the point release, which is known only once it is unpacked.
         work = cache.directory("src") / f".partial-linux-{series}"
         shutil.rmtree(work, ignore_errors=True)
         (work / "tree").mkdir(parents=True)
         cache.hold(work)
-        apt.unpack(SUITE, [f"linux-source-{series}"], work)
+        apt.unpack(suite, [f"linux-source-{series}"], work)
         _untar(work / f"usr/src/linux-source-{series}.tar.xz", work / "tree")
         tree = (work / "tree").rename(work.parent / f"linux-{version(work / 'tree')}")
         shutil.rmtree(work)

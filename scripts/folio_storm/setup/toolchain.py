@@ -10,7 +10,7 @@ from pathlib import Path
 
 from .. import cache
 from ..errors import SetupError
-from ..steps import capture, step
+from ..steps import CPUS, capture, step
 from . import apt, packages
 
 # Debian's packages: for the kernel's headers and for our programs, then for a whole kernel.
@@ -156,5 +156,11 @@ def versions() -> tuple[str, ...]:
     return tuple(version(tool, environment()) for tool in COMPILERS)
 
 
+@memoize
+def clang() -> str:
+    """Its version, for what needs no other compiler."""
+    return version("clang", environment(kernel_rust=False))
+
+
 def jobs() -> str:
-    return f"-j{len(os.sched_getaffinity(0))}"
+    return f"-j{CPUS}"

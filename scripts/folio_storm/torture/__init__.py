@@ -8,17 +8,20 @@ import re
 import shlex
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from .. import report, results
 from ..errors import GuestError, RefusedError, SplatError
 from ..guest import DEBUGFS, Guest, agent, longer, words
 from ..schema import ModuleResult
+from ..verdict import Verdict
 from .faults import FAULTS, PRELUDE, Fault
 
 CANARY = "busted"
 KMEMLEAK = "/sys/kernel/debug/kmemleak"
 FAULT_SHARE = 0.3
+# The storms that a workload gets, however short the run, for one of them to be conclusive.
+TRIES = 8
 # Each key joins a storm with this chance, if the workload takes it, with one of these values.
 KEY_SHARE = 0.25
 DISTURBANCES = {
@@ -48,14 +51,21 @@ class Case:
     ops: int = 0
     # The fault that really happened.
     fault: str | None = None
+    # Of a storm.
+    workload: str | None = None
 
 
-def verdict(cases: list[Case]) -> str:
-    """Storms in which no race happened prove nothing, so most must have had one."""
+def unproven(cases: list[Case]) -> set[str]:
+    """The workloads that have had cases, and none in which their race happened."""
+    proven = {it.workload for it in cases if it.verdict != Verdict.INCONCLUSIVE}
+    return {it.workload for it in cases if it.workload and it.workload not in proven}
+
+
+def verdict(cases: list[Case]) -> Verdict:
+    """Storms in which no race happened prove nothing. Most must have had one, in every workload."""
     verdicts = [case.verdict for case in cases]
-    if "fail" in verdicts:
-        return "fail"
-    return "pass" if 2 * verdicts.count("inconclusive") < len(verdicts) else "inconclusive"
+    doubted = 2 * verdicts.count(Verdict.INCONCLUSIVE) >= len(verdicts) or bool(unproven(cases))
+    return Verdict.of(failed=Verdict.FAIL in verdicts, doubted=doubted)
 
 
 class Torture:
@@ -174,17 +184,27 @@ class Torture:
         yield self._canary()
         pairs = list(itertools.product(self._protocols, self._workloads))
         queue: list[tuple[str, str]] = []
-        refusals, stormed = {}, False
-        while pairs and self._guest.alive and not (stormed and time.monotonic() > deadline):
-            queue = queue or self._random.sample(pairs, len(pairs))
-            pair = queue.pop()
+        # A workload with no conclusive case goes first, even when the time is up.
+        tries, refusals = dict.fromkeys(self._workloads, TRIES), {}
+        while pairs and self._guest.alive:
+            owed = [pair for pair in pairs if tries[pair[1]]]
+            if not owed and time.monotonic() > deadline:
+                break
+            queue = [it for it in queue if it in pairs] or self._random.sample(pairs, len(pairs))
+            pair = self._random.choice(owed) if owed else queue.pop()
             try:
-                yield self.storm(*self._choose(*pair))
-                stormed = True
+                case = self.storm(*self._choose(*pair))
             except RefusedError as error:
                 pairs.remove(pair)
                 refusals[pair[1]] = str(error)
+                continue
+            tries[pair[1]] = (
+                max(tries[pair[1]] - 1, 0) if case.verdict == Verdict.INCONCLUSIVE else 0
+            )
+            yield replace(case, workload=pair[1])
         for workload in sorted(refusals.keys() - {workload for _, workload in pairs}):
-            yield Case(f"workload={workload}", "inconclusive", [refusals[workload]])
+            yield Case(
+                f"workload={workload}", "inconclusive", [refusals[workload]], workload=workload
+            )
         if self._guest.alive and self._guest.target.machine != "host" and self._exists(KMEMLEAK):
             yield self._leaks()

@@ -46,6 +46,19 @@ void storm_hook(enum storm_event event, const void *address, unsigned long size,
 		unsigned long value);
 void storm_freed(const void *page, unsigned int order);
 
+/* The analyzer knows these by name. */
+void storm_fence(enum storm_fence fence);
+void storm_assertion(void);
+int storm_asserted(int failed);
+void storm_warning(void);
+int storm_warned(int failed);
+_Noreturn void storm_bug(void);
+
+unsigned int storm_cpu(void);
+void *storm_current(void);
+int storm_preempt_count(void);
+unsigned long storm_irq_flags(void);
+
 extern char __start_storm_per_cpu[], __stop_storm_per_cpu[];
 
 #define storm_tell(event, value)	storm_hook(event, (void *)0, 0, value)

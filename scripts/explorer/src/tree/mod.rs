@@ -18,7 +18,7 @@ use crate::{
 };
 use coroutine::Stacks;
 use object::{Hook, Object, CPUS};
-use std::{collections::HashMap, rc::Rc};
+use std::{collections::HashMap, ops::Range, rc::Rc};
 use stepper::{Context, End, Stepper};
 
 #[derive(PartialEq, Eq, Hash)]
@@ -42,6 +42,8 @@ pub(crate) struct Tree {
     entry: usize,
     run: usize,
     shape: usize,
+    /// The addresses of `storm_ran`.
+    marks: Range<usize>,
     /// The address of each shared location.
     shared: Vec<usize>,
     /// Their values after boot.
@@ -59,7 +61,10 @@ pub(crate) struct Tree {
 impl Tree {
     pub(crate) fn load(path: &str) -> Result<Self, String> {
         let object = Object::load(path)?;
+        let marks = object.symbol("storm_ran")?;
+        let count = object.peek(object.symbol("storm_ran_size")?) as usize;
         let mut tree = Self {
+            marks: marks..marks + count,
             entry: object.symbol("storm_entry")?,
             run: object.symbol("storm_run")?,
             shape: object.symbol("storm_shape")?,
@@ -112,11 +117,10 @@ impl Tree {
         Ok(())
     }
 
-    /// The numbers of the source lines that have run.
-    pub(crate) fn lines_run(&self) -> Vec<usize> {
-        let ends = ["storm_ran", "storm_ran_end"].map(|name| self.object.symbol(name).unwrap_or(0));
-        let ran = self.object.bytes(ends[0], ends[1] - ends[0]);
-        (0..ran.len()).filter(|&line| ran[line] != 0).collect()
+    /// The numbers of the marks that the C has passed.
+    pub(crate) fn marks(&self) -> Vec<usize> {
+        let ran = self.object.bytes(self.marks.start, self.marks.len());
+        (0..ran.len()).filter(|&mark| ran[mark] != 0).collect()
     }
 
     fn write_words(&mut self, words: &[u32]) {

@@ -7,11 +7,11 @@
 #include <asm/cpufeatures.h>
 #include <storm.h>
 
-#define __mb()				storm_tell(STORM_FENCE, STORM_MB)
-#define __rmb()				storm_tell(STORM_FENCE, STORM_RMB)
-#define __wmb()				storm_tell(STORM_FENCE, STORM_WMB)
-#define __smp_mb__before_atomic()	storm_tell(STORM_FENCE, STORM_MB_BEFORE_ATOMIC)
-#define __smp_mb__after_atomic()	storm_tell(STORM_FENCE, STORM_MB_AFTER_ATOMIC)
+#define __mb()				storm_fence(STORM_MB)
+#define __rmb()				storm_fence(STORM_RMB)
+#define __wmb()				storm_fence(STORM_WMB)
+#define __smp_mb__before_atomic()	storm_fence(STORM_MB_BEFORE_ATOMIC)
+#define __smp_mb__after_atomic()	storm_fence(STORM_MB_AFTER_ATOMIC)
 
 #define __smp_store_release(p, v)				\
 do {								\

@@ -13,35 +13,35 @@
 #undef arch_try_cmpxchg64
 #undef xadd
 
+/* These builtins also take the structures that page table entries are. */
 #define storm_xchg(order, ptr, new)						\
 ({										\
 	__auto_type __s_ptr = (ptr);						\
-	typeof(*__s_ptr) __s_new = (new);					\
+	__unqual_scalar_typeof(*__s_ptr) __s_old, __s_new = (new);		\
 										\
 	storm_tell(STORM_NEXT_ORDER, order);					\
-	__atomic_exchange_n(__s_ptr, __s_new, __ATOMIC_RELAXED);		\
-})
-
-#define storm_cmpxchg(order, ptr, old, new)					\
-({										\
-	__auto_type __s_ptr = (ptr);						\
-	__unqual_scalar_typeof(*__s_ptr) __s_old = (old), __s_new = (new);	\
-										\
-	storm_tell(STORM_NEXT_ORDER, order);					\
-	__atomic_compare_exchange_n(__s_ptr, (void *)&__s_old, __s_new, false,	\
-				    __ATOMIC_RELAXED, __ATOMIC_RELAXED);	\
+	__atomic_exchange(__s_ptr, (void *)&__s_new, (void *)&__s_old,		\
+			  __ATOMIC_RELAXED);					\
 	__s_old;								\
 })
 
 #define storm_try_cmpxchg(order, ptr, old, new)					\
 ({										\
 	__auto_type __s_ptr = (ptr);						\
-	__auto_type __s_old = (old);						\
+	__auto_type __s_seen = (old);						\
 	__unqual_scalar_typeof(*__s_ptr) __s_new = (new);			\
 										\
 	storm_tell(STORM_NEXT_ORDER, order);					\
-	__atomic_compare_exchange_n(__s_ptr, (void *)__s_old, __s_new, false,	\
-				    __ATOMIC_RELAXED, __ATOMIC_RELAXED);	\
+	__atomic_compare_exchange(__s_ptr, (void *)__s_seen, (void *)&__s_new,	\
+				  false, __ATOMIC_RELAXED, __ATOMIC_RELAXED);	\
+})
+
+#define storm_cmpxchg(order, ptr, old, new)					\
+({										\
+	__unqual_scalar_typeof(*(ptr)) __s_old = (old);				\
+										\
+	storm_try_cmpxchg(order, ptr, &__s_old, new);				\
+	__s_old;								\
 })
 
 #define arch_xchg(...)			storm_xchg(STORM_FULL, __VA_ARGS__)

@@ -8,15 +8,7 @@
 
 #ifdef CONFIG_DEBUG_VM
 
-#define storm_assertion(cond, ...)		\
-({						\
-	bool __s_failed;			\
-						\
-	storm_tell(STORM_ASSERTION, 0);		\
-	__s_failed = !!(cond);			\
-	storm_tell(STORM_ASSERTED, __s_failed);	\
-	__s_failed;				\
-})
+#define storm_assert(cond, ...)	(storm_assertion(), storm_asserted(!!(cond)))
 
 #undef VM_BUG_ON
 #undef VM_BUG_ON_PAGE
@@ -30,17 +22,17 @@
 #undef VM_WARN
 #undef VM_WARN_ONCE
 
-#define VM_BUG_ON		storm_assertion
-#define VM_BUG_ON_PAGE		storm_assertion
-#define VM_BUG_ON_FOLIO		storm_assertion
-#define VM_WARN_ON		storm_assertion
-#define VM_WARN_ON_ONCE		storm_assertion
-#define VM_WARN_ON_PAGE		storm_assertion
-#define VM_WARN_ON_ONCE_PAGE	storm_assertion
-#define VM_WARN_ON_FOLIO	storm_assertion
-#define VM_WARN_ON_ONCE_FOLIO	storm_assertion
-#define VM_WARN			storm_assertion
-#define VM_WARN_ONCE		storm_assertion
+#define VM_BUG_ON		storm_assert
+#define VM_BUG_ON_PAGE		storm_assert
+#define VM_BUG_ON_FOLIO		storm_assert
+#define VM_WARN_ON		storm_assert
+#define VM_WARN_ON_ONCE		storm_assert
+#define VM_WARN_ON_PAGE		storm_assert
+#define VM_WARN_ON_ONCE_PAGE	storm_assert
+#define VM_WARN_ON_FOLIO	storm_assert
+#define VM_WARN_ON_ONCE_FOLIO	storm_assert
+#define VM_WARN			storm_assert
+#define VM_WARN_ONCE		storm_assert
 
 #endif
 

@@ -1,0 +1,444 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Whether the scenarios have exercised all that changed in a function.
+
+use super::align::{follow, Difference, Edge, Side};
+use crate::{
+    ir::{
+        self,
+        instrument::{is_condition, Mark, Program},
+        Function, Name, Op, Operand, Type,
+    },
+    library::{Body, Library},
+    primitives::{self, Role},
+};
+use rustc_hash::{FxHashMap, FxHashSet};
+use serde::Deserialize;
+use std::{mem::discriminant, path::PathBuf};
+
+/// The explorer's way into the tree's functions, in its `c/harness.c`.
+const ENTRY: &str = "storm_run";
+/// The hooks for a free and for a barrier.
+const EFFECTS: [&str; 2] = ["storm_freed", "storm_fence"];
+const ATOMICS: &str = "include/linux/atomic/";
+
+/// An exploration, as the host command gives it.
+#[derive(Deserialize)]
+pub(crate) struct Run {
+    program: PathBuf,
+    ran: Vec<usize>,
+}
+
+pub(crate) struct Coverage {
+    library: Library,
+    /// By symbol. A function that was not instrumented has no entry.
+    marks: FxHashMap<Name, FxHashSet<Mark>>,
+    /// The symbols that a scenario can reach. Boot code is not among them.
+    reached: FxHashSet<Name>,
+}
+
+/// Why a function is not explored.
+pub(crate) struct Shortfall {
+    pub(crate) reason: String,
+    /// The variables that a condition which went only one way depends on.
+    pub(crate) switches: Vec<Name>,
+}
+
+fn shortfall(reason: String) -> Shortfall {
+    Shortfall {
+        reason,
+        switches: Vec::new(),
+    }
+}
+
+fn role(function: &Function, at: usize) -> Option<Role> {
+    function.insts[at]
+        .callee()
+        .and_then(|it| primitives::role(it))
+}
+
+impl Coverage {
+    /// The runs are of the same code, apart from how it boots. None if there are none.
+    pub(crate) fn load(runs: &[Run]) -> Result<Option<Self>, String> {
+        let mut marks = FxHashMap::<Name, FxHashSet<Mark>>::default();
+        let mut library = Library::default();
+        for run in runs {
+            let Program {
+                unit,
+                marks: numbered,
+            } = ir::load(&run.program)?;
+            let ran: FxHashSet<_> = run.ran.iter().collect();
+            for (number, (position, mark)) in numbered
+                .iter()
+                .enumerate()
+                .filter_map(|(n, it)| Some((n, (*it)?)))
+            {
+                let seen = marks
+                    .entry(unit.functions[position].symbol.clone())
+                    .or_default();
+                seen.extend(ran.contains(&number).then_some(mark));
+            }
+            if library.units().next().is_none() {
+                library.add(unit);
+            }
+        }
+        if runs.is_empty() {
+            return Ok(None);
+        }
+        let (mut reached, mut todo) = (FxHashSet::default(), vec![Name::from(ENTRY)]);
+        while let Some(symbol) = todo.pop() {
+            if let Some(body) = library
+                .defined(0, &symbol)
+                .filter(|_| reached.insert(symbol))
+            {
+                todo.extend(body.function.callees().cloned());
+            }
+        }
+        Ok(Some(Self {
+            library,
+            marks,
+            reached,
+        }))
+    }
+
+    /// Each file that uses an inline function has a copy of it, which linking has renamed.
+    fn copies<'a>(&'a self, function: &'a Function) -> impl Iterator<Item = Body> + 'a {
+        let same =
+            |it: &Body| it.function.name == function.name && it.function.file == function.file;
+        self.library.bodies().filter(same)
+    }
+
+    /// The marks that have run in any copy that has the same instructions.
+    pub(crate) fn marks(&self, function: &Function) -> FxHashSet<Mark> {
+        let shape = |it: &Function| {
+            it.insts
+                .iter()
+                .map(|it| discriminant(&it.op))
+                .collect::<Vec<_>>()
+        };
+        let copies = self
+            .copies(function)
+            .filter(|it| shape(&it.function) == shape(function));
+        copies
+            .filter_map(|it| self.marks.get(&it.function.symbol))
+            .flatten()
+            .copied()
+            .collect()
+    }
+
+    /// Whether a scenario's call has run it.
+    pub(crate) fn has_run(&self, function: &Function) -> bool {
+        let ran = |symbol| self.marks.get(symbol).is_some_and(|it| !it.is_empty());
+        let symbols: Vec<_> = self
+            .copies(function)
+            .map(|it| it.function.symbol.clone())
+            .collect();
+        symbols
+            .iter()
+            .any(|it| self.reached.contains(it) && ran(it))
+    }
+
+    /// Whether what has run of this function wrote to shared memory, ordered accesses or freed.
+    fn had_effect(&self, symbol: &str, seen: &mut FxHashSet<Name>) -> bool {
+        let Some(body) = self
+            .library
+            .defined(0, symbol)
+            .filter(|_| seen.insert(symbol.into()))
+        else {
+            return EFFECTS.contains(&symbol);
+        };
+        let (function, marks) = (&body.function, self.marks.get(symbol));
+        let ran = |at| marks.is_none_or(|it| it.contains(&Mark::Block(function.block_of(at))));
+        let is_shared = |address: &Operand| match address {
+            Operand::Inst(at) => function
+                .slice(*at)
+                .into_iter()
+                .map(|it| &function.insts[it])
+                .any(|it| {
+                    matches!(
+                        it.op,
+                        Op::Address {
+                            of: Type::Page | Type::Folio,
+                            ..
+                        }
+                    ) || it
+                        .operands
+                        .iter()
+                        .any(|it| matches!(it, Operand::Variable(..)))
+                }),
+            other => matches!(other, Operand::Variable(..)),
+        };
+        function
+            .insts
+            .iter()
+            .enumerate()
+            .filter(|it| ran(it.0))
+            .any(|(_, inst)| match inst.op {
+                Op::Atomic(_) | Op::Store { volatile: true } => true,
+                Op::Store { .. } => is_shared(&inst.operands[1]),
+                _ => inst.callee().is_some_and(|it| self.had_effect(it, seen)),
+            })
+    }
+
+    /// Of the call at `at`, in any copy of `function`.
+    fn call_had_effect(&self, function: &Function, at: usize) -> bool {
+        self.copies(function).any(|copy| {
+            let callee = copy.function.insts.get(at).and_then(|it| it.callee());
+            callee.is_some_and(|it| self.had_effect(it, &mut FxHashSet::default()))
+        })
+    }
+}
+
+/// One version of a function, with what has run of it.
+struct Judged<'a> {
+    library: &'a Library,
+    body: &'a Body,
+    marks: FxHashSet<Mark>,
+    users: Vec<Vec<usize>>,
+    /// The instructions that serve only a warning or an assertion, and change nothing.
+    quiet: Vec<bool>,
+    /// The blocks and the branches that need not have run, or gone both ways.
+    excused: FxHashSet<Mark>,
+}
+
+impl<'a> Judged<'a> {
+    fn new(library: &'a Library, body: &'a Body, coverage: &Coverage) -> Self {
+        let function = &*body.function;
+        let (users, mut quiet, mut depth) = (function.users(), Vec::new(), 0);
+        let is_pure = |at: usize| !library.traits_of(body, &function.insts[at]).writes;
+        for at in 0..function.insts.len() {
+            let role = role(function, at);
+            quiet.push((depth > 0 && is_pure(at)) || role.is_some_and(Role::only_reports));
+            depth += i32::from(matches!(role, Some(Role::Assertion | Role::Warning)));
+            depth -= i32::from(matches!(role, Some(Role::Asserted | Role::Warned)));
+        }
+        for at in (0..function.insts.len()).rev() {
+            quiet[at] |=
+                is_pure(at) && !users[at].is_empty() && users[at].iter().all(|&it| quiet[it]);
+        }
+        let marks = coverage.marks(function);
+        let mut judged = Self {
+            library,
+            body,
+            marks,
+            users,
+            quiet,
+            excused: FxHashSet::default(),
+        };
+        for at in (0..function.insts.len()).filter(|&it| function.insts[it].is_branch()) {
+            judged.excuse_warning(at);
+        }
+        judged
+    }
+
+    fn function(&self) -> &'a Function {
+        &self.body.function
+    }
+
+    fn went(&self, at: usize, value: bool) -> bool {
+        self.marks.contains(&Mark::Way(at, value))
+    }
+
+    fn block_ran(&self, block: usize) -> bool {
+        self.marks.contains(&Mark::Block(block))
+    }
+
+    /// Whether the branch follows a `WARN_ON()` that asks about nothing but the count. The
+    /// scenarios have every count that a correct caller can make, so only misuse takes it.
+    fn handles_misuse(&self, branch: usize) -> bool {
+        let function = self.function();
+        let slice = function.slice(branch);
+        let is_count = |name: &Name| {
+            let callee = self.library.defined(self.body.unit, name);
+            callee.is_some_and(|it| it.function.file.starts_with(ATOMICS))
+                || primitives::role(name).is_some_and(|it| it == Role::Count || it.changes_count())
+        };
+        let mut calls = slice
+            .iter()
+            .filter(|&&it| role(function, it) != Some(Role::Warned));
+        slice
+            .iter()
+            .any(|&it| role(function, it) == Some(Role::Warned))
+            && calls.all(|&at| match function.insts[at].op {
+                Op::Call => function.insts[at].callee().is_some_and(is_count),
+                Op::Load { .. } | Op::Phi(_) | Op::Assembly(_) => false,
+                _ => true,
+            })
+    }
+
+    /// Excuses the way of a branch that was not taken, if that way only warns.
+    fn excuse_warning(&mut self, branch: usize) {
+        let function = self.function();
+        let Some(way) = [0, 1]
+            .into_iter()
+            .find(|&it| !self.went(branch, it == 0) && self.went(branch, it != 0))
+        else {
+            return;
+        };
+        let start = function.successors(function.block_of(branch))[way];
+        let region = function.reachable(start, |it| !self.block_ran(it));
+        let blocks = || (0..region.len()).filter(|&it| region[it]);
+        let insts = || blocks().flat_map(|it| function.blocks[it].clone());
+        let other = follow(function, Some((branch, 1 - way)));
+        let is_harmless = |at: usize| match &function.insts[at].op {
+            Op::Jump(to) => (0..to.len()).all(|way| {
+                let edge = follow(function, Some((at, way)));
+                region[function.block_of(edge.to)]
+                    || (edge.to, &edge.assigned) == (other.to, &other.assigned)
+            }),
+            Op::Return => false,
+            _ => {
+                !self
+                    .library
+                    .traits_of(self.body, &function.insts[at])
+                    .writes
+            }
+        };
+        let warns = insts().any(|it| role(function, it).is_some_and(Role::only_reports));
+        if (warns && insts().all(is_harmless)) || self.handles_misuse(branch) {
+            let marks: Vec<_> = blocks()
+                .map(Mark::Block)
+                .chain([Mark::Way(branch, way == 0)])
+                .collect();
+            self.excused.extend(marks);
+        }
+    }
+
+    /// Whether nothing but branches and warnings depends on the value.
+    fn only_steers(&self, at: usize) -> bool {
+        self.users[at].iter().all(|&user| {
+            let inst = &self.function().insts[user];
+            let converts = matches!(
+                inst.op,
+                Op::Cast { .. } | Op::Compare { .. } | Op::Binary(_)
+            );
+            self.quiet[user]
+                || inst.is_branch()
+                || (converts && inst.inputs().count() == 1 && self.only_steers(user))
+        })
+    }
+
+    fn is_excused(&self, at: usize) -> bool {
+        self.quiet[at]
+            || self
+                .excused
+                .contains(&Mark::Block(self.function().block_of(at)))
+    }
+
+    /// A condition that `at` makes or chooses by, and a value that it never had.
+    fn untaken(&self, at: usize) -> Option<(usize, bool)> {
+        let (function, inst) = (self.function(), &self.function().insts[at]);
+        let tested = match inst.operands.first() {
+            Some(&Operand::Inst(condition))
+                if inst.op == Op::Select && is_condition(function, condition) =>
+            {
+                condition
+            }
+            _ if inst.is_branch() || (is_condition(function, at) && !self.only_steers(at)) => at,
+            _ => return None,
+        };
+        let lacks =
+            |&it: &bool| !self.went(tested, it) && !self.excused.contains(&Mark::Way(tested, it));
+        [true, false].into_iter().find(lacks).map(|it| (tested, it))
+    }
+
+    fn edge_ran(&self, edge: &Edge) -> bool {
+        let Some((at, way)) = edge.from else {
+            return self.block_ran(0);
+        };
+        let mark = match self.function().insts[at].is_branch() {
+            true => Mark::Way(at, way == 0),
+            false => Mark::Block(self.function().block_of(at)),
+        };
+        self.marks.contains(&mark) || self.excused.contains(&mark) || self.is_excused(at)
+    }
+
+    /// `whose` ends the name of a line.
+    fn check(&self, side: &Side, whose: &str) -> Result<(), Shortfall> {
+        let function = self.function();
+        let line = |at| format!("line {}{whose}", function.line_of(at));
+        let insts = || {
+            side.insts
+                .iter()
+                .copied()
+                .filter(|&it| !self.is_excused(it))
+        };
+        let ran = |at: &usize| self.block_ran(function.block_of(*at));
+        if let Some((at, _)) = insts().filter(ran).find_map(|it| self.untaken(it)) {
+            let operands = function
+                .slice(at)
+                .into_iter()
+                .flat_map(|it| &function.insts[it].operands);
+            let variables = operands.filter_map(|it| match it {
+                Operand::Variable(name, 0) => Some(name.clone()),
+                _ => None,
+            });
+            let reason = format!(
+                "a condition on {} went only one way in the scenarios",
+                line(at)
+            );
+            return Err(Shortfall {
+                reason,
+                switches: variables.collect(),
+            });
+        }
+        if let Some(at) = insts().find(|it| !ran(it)) {
+            return Err(shortfall(format!("no scenario runs {}", line(at))));
+        }
+        match side.edges.iter().find(|it| !self.edge_ran(it)) {
+            Some(edge) => {
+                let from = edge.from.map_or(0, |it| it.0);
+                Err(shortfall(format!(
+                    "no scenario goes on from {} to {}",
+                    line(from),
+                    line(edge.to)
+                )))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+/// A version of a function, in its tree, with that tree's exploration.
+pub(crate) type Version<'a> = (&'a Library, &'a Body, &'a Coverage);
+
+/// Whether the scenarios ran all the new code, and took each new branch both ways.
+pub(crate) fn check_added(
+    (library, body, coverage): Version<'_>,
+    difference: &Difference,
+) -> Result<(), Shortfall> {
+    let judged = Judged::new(library, body, coverage);
+    if judged.marks.is_empty() {
+        return Err(shortfall("no scenario calls it".into()));
+    }
+    judged.check(&difference.added, "")?;
+    match difference.loop_exit {
+        Some(at) => Err(shortfall(format!(
+            "the patch changes when a loop ends, after line {}, and a scenario has only one folio",
+            body.function.line_of(at)
+        ))),
+        None => Ok(()),
+    }
+}
+
+/// Whether all that was removed had done something in the scenarios.
+pub(crate) fn check_removed(
+    (library, body, coverage): Version<'_>,
+    difference: &Difference,
+) -> Result<(), Shortfall> {
+    let (judged, function) = (Judged::new(library, body, coverage), &*body.function);
+    judged.check(&difference.removed, " of the baseline")?;
+    let is_idle = |&&at: &&usize| {
+        let inst = &function.insts[at];
+        let may_act = inst.op == Op::Call && library.traits_of(body, inst).writes;
+        may_act && !judged.is_excused(at) && !coverage.call_had_effect(function, at)
+    };
+    match difference.removed.insts.iter().find(is_idle) {
+        Some(&at) => Err(shortfall(format!(
+            "the call of {}() on line {} of the baseline is gone or changed, and no scenario needs it",
+            function.insts[at].callee().map_or("a pointer", |it| it),
+            function.line_of(at)
+        ))),
+        None => Ok(()),
+    }
+}

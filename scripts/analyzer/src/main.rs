@@ -1,0 +1,129 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads a kernel tree's C as the compiler sees it. The host command compiles, and this judges.
+//!
+//! It takes one request as a line of JSON on standard input, and answers with a line of JSON.
+
+mod change;
+mod ir;
+mod library;
+mod paths;
+mod primitives;
+mod source;
+
+use serde::Deserialize;
+use serde_json::{json, Value};
+use std::{io, path::PathBuf, process::ExitCode};
+
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Request {
+    /// Saves a file's bitcode as a unit. `root` is the top of its tree.
+    Lower {
+        bitcode: PathBuf,
+        root: PathBuf,
+        output: PathBuf,
+    },
+    /// Saves the outlines of those `files` that `source` includes, and names them with their
+    /// functions.
+    Outline {
+        source: PathBuf,
+        flags: Vec<String>,
+        root: PathBuf,
+        files: Vec<String>,
+        output: PathBuf,
+    },
+    /// Rewrites the explorer's bitcode, and gives the site that each number stands for.
+    Instrument {
+        bitcode: PathBuf,
+        root: PathBuf,
+        touched: Vec<String>,
+        output: PathBuf,
+    },
+    Compare(change::Request),
+    Sweep(paths::sweep::Request),
+    Patch(paths::patch::Request),
+    Mutate {
+        #[serde(flatten)]
+        files: paths::sweep::Request,
+        share: usize,
+        shares: usize,
+    },
+}
+
+fn with_clang<T>(work: impl FnOnce(&clang::Index<'_>) -> Result<T, String>) -> Result<T, String> {
+    work(&clang::Index::new(&clang::Clang::new()?, false, false))
+}
+
+fn answer(request: Request) -> Result<Value, String> {
+    match request {
+        Request::Lower {
+            bitcode,
+            root,
+            output,
+        } => {
+            ir::save(&output, &ir::lower::lower(&bitcode, &root)?)?;
+            Ok(Value::Null)
+        }
+        Request::Outline {
+            source,
+            flags,
+            root,
+            files,
+            output,
+        } => with_clang(|index| {
+            let outlines = source::outline::outline(index, &source, &flags, &root, &files)?;
+            ir::save(&output, &outlines)?;
+            let functions = outlines
+                .iter()
+                .map(|(file, it)| (file.clone(), json!(it.functions())));
+            Ok(Value::Object(functions.collect()))
+        }),
+        Request::Instrument {
+            bitcode,
+            root,
+            touched,
+            output,
+        } => {
+            let (program, sites) = ir::instrument::instrument(&bitcode, &root, &touched)?;
+            ir::save(&output, &program)?;
+            Ok(json!(sites))
+        }
+        Request::Compare(request) => {
+            with_clang(|index| Ok(json!(change::compare(index, &request)?)))
+        }
+        Request::Sweep(request) => Ok(json!(paths::sweep::sweep(&request)?)),
+        Request::Patch(request) => Ok(json!(paths::patch::patch(&request)?)),
+        Request::Mutate {
+            files,
+            share,
+            shares,
+        } => Ok(json!(paths::mutate::mutate(&files, share, shares)?)),
+    }
+}
+
+/// Reads the next line of standard input.
+fn receive<T: serde::de::DeserializeOwned>() -> Result<T, String> {
+    let mut line = String::new();
+    io::stdin()
+        .read_line(&mut line)
+        .map_err(|error| error.to_string())?;
+    serde_json::from_str(&line).map_err(|error| error.to_string())
+}
+
+/// Puts a question to the host command, which compiles what it takes to answer.
+fn ask<T: serde::de::DeserializeOwned>(question: Value) -> Result<T, String> {
+    println!("{}", json!({ "question": question }));
+    receive()
+}
+
+fn main() -> ExitCode {
+    match receive().and_then(answer) {
+        Ok(answer) => println!("{}", json!({ "answer": answer })),
+        Err(cause) => {
+            eprintln!("{cause}");
+            return ExitCode::FAILURE;
+        }
+    }
+    ExitCode::SUCCESS
+}

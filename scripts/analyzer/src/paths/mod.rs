@@ -1,0 +1,299 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Follows each reference along every path of a function.
+//!
+//! A path knows a few facts about its values, so that it does not take a branch which contradicts
+//! an earlier one. For each folio it counts the references that the function holds. A callee is
+//! read once, into a summary of what it does for each kind of result. Where a folio goes out of
+//! sight, nothing more is said about it.
+
+mod calls;
+mod exits;
+mod facts;
+mod finding;
+mod folio;
+mod merge;
+pub(crate) mod mutate;
+pub(crate) mod patch;
+mod plan;
+mod references;
+mod search;
+mod state;
+mod step;
+mod summary;
+pub(crate) mod sweep;
+
+use crate::{
+    ir::{Name, Op},
+    library::{Body, Library},
+    primitives::{self, Role},
+};
+use finding::Finding;
+use plan::Plan;
+use rustc_hash::{FxHashMap, FxHashSet};
+use search::Search;
+use serde::Deserialize;
+use serde_json::json;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::PathBuf,
+    rc::Rc,
+};
+use summary::Summary;
+
+/// How many paths that agree about every reference are kept apart. A search that is cut short is
+/// made again with the next.
+const APART: [usize; 2] = [5, 1];
+/// How many files deep the callees of a function are read. Deeper ones are taken to borrow.
+const DEEPEST_FILE: usize = 2;
+/// How many calls deep, which bounds the stack.
+const DEEPEST_CALL: usize = 40;
+
+/// A function's file and name.
+type Key = (Name, Name);
+
+fn key(body: &Body) -> Key {
+    (body.function.file.clone(), body.function.name.clone())
+}
+
+#[derive(Default)]
+struct Analysis {
+    /// None if the search was cut short, or the function does too many different things.
+    summary: Option<Rc<Summary>>,
+    is_complete: bool,
+    findings: Vec<Finding>,
+    balances: exits::Balances,
+}
+
+#[derive(Default)]
+struct Analyzer {
+    library: Library,
+    /// None while the function is being followed, which is what a recursive call finds.
+    analyses: FxHashMap<Key, Option<Rc<Analysis>>>,
+    /// For each function, the analyses that have used its own, or would have.
+    users: FxHashMap<Name, FxHashSet<Key>>,
+    stack: Vec<Key>,
+    /// The callees that no unit defines, each with a C file that calls it.
+    wanted: BTreeMap<Name, Name>,
+    /// Those that have been looked for.
+    sought: BTreeMap<Name, Name>,
+    /// 1 for a patched tree, and 0 for any other.
+    side: usize,
+}
+
+/// The host command's answer to a question for more files.
+#[derive(Deserialize)]
+struct Units {
+    units: Vec<PathBuf>,
+}
+
+impl Analyzer {
+    fn note_use(&mut self, name: &Name) {
+        self.users
+            .entry(name.clone())
+            .or_default()
+            .extend(self.stack.last().cloned());
+    }
+
+    fn want(&mut self, name: &Name, caller: &Body) {
+        self.note_use(name);
+        if !self.sought.contains_key(name) {
+            self.wanted
+                .entry(name.clone())
+                .or_insert_with(|| self.library.source(caller.unit));
+        }
+    }
+
+    fn is_missing(&self, name: &Name) -> bool {
+        self.sought.contains_key(name)
+    }
+
+    /// Whether a call of `name` may make a speculative get.
+    fn speculates(&self, unit: usize, name: &str) -> bool {
+        let is_try =
+            |name: &str| matches!(primitives::role(name), Some(Role::TryGet | Role::TryGetN));
+        is_try(name)
+            || self
+                .library
+                .defined(unit, name)
+                .is_some_and(|it| it.function.callees().any(|it| is_try(it)))
+    }
+
+    /// Drops every analysis that rests on the function called `name`.
+    fn forget(&mut self, name: &Name) {
+        for user in self.users.remove(name).unwrap_or_default() {
+            if self.analyses.remove(&user).is_some() {
+                self.forget(&user.1);
+            }
+        }
+    }
+
+    fn follow(&mut self, body: &Body) -> Analysis {
+        let (function, plan) = (&*body.function, Plan::new(&self.library, body));
+        let mut search = |assumed: &BTreeSet<u32>| {
+            APART
+                .iter()
+                .find_map(|&apart| Search::run(self, body, &plan, assumed, apart))
+        };
+        let Some(mut found) = search(&BTreeSet::new()) else {
+            return Analysis::default();
+        };
+        let (exits, balances) = exits::check(function, &mut found);
+        // What a function puts on one path, it owns on all. That is a guess, so no summary has it.
+        let assumed = found
+            .put_unowned
+            .iter()
+            .copied()
+            .filter(|&it| matches!(function.insts[it as usize].op, Op::Call | Op::Load { .. }));
+        let assumed: BTreeSet<_> = assumed.collect();
+        if let Some(mut second) = (!assumed.is_empty()).then(|| search(&assumed)).flatten() {
+            exits::check(function, &mut second);
+            let is_about_those = |it: &(finding::Kind, folio::Site, _, _)| {
+                it.0 == finding::Kind::Leak && it.1.is_some_and(|it| assumed.contains(&it))
+            };
+            found
+                .faults
+                .extend(second.faults.into_iter().filter(|it| is_about_those(&it.0)));
+            found.balanced.extend(second.balanced);
+        }
+        let mut findings: Vec<Finding> = Vec::new();
+        for (&(_, start, ..), fault) in &found.faults {
+            let puts: Vec<_> = found
+                .balanced
+                .iter()
+                .filter(|it| it.0 == start && start.is_some())
+                .map(|it| it.1)
+                .collect();
+            let finding = fault.tell(function, &puts);
+            let is_same = |it: &&mut Finding| {
+                (it.kind, it.line, &it.origin) == (finding.kind, finding.line, &finding.origin)
+            };
+            match findings.iter_mut().find(is_same) {
+                Some(earlier) if finding.sure && !earlier.sure => *earlier = finding,
+                Some(_) => {}
+                None => findings.push(finding),
+            }
+        }
+        findings.sort_by_key(|it| it.line);
+        let summary = Summary::new(function, exits, self.library.traits(body)).map(Rc::new);
+        if std::env::var("DUMP").is_ok_and(|it| it.split(',').any(|it| it == &*function.name)) {
+            // DEBUG
+            use std::io::Write;
+            let mut f = std::fs::OpenOptions::new()
+                .append(true)
+                .create(true)
+                .open("/tmp/dump")
+                .unwrap(); // DEBUG
+            let _ = writeln!(
+                f,
+                "== {} {:?}",
+                function.name,
+                findings
+                    .iter()
+                    .map(|it| (it.kind, it.sure, it.line))
+                    .collect::<Vec<_>>()
+            ); // DEBUG
+            for o in summary.iter().flat_map(|it| &it.outcomes) {
+                // DEBUG
+                let _ = writeln!(
+                    f,
+                    " ret {:?} {:?} {:?}",
+                    o.get(function.params.len()).map(|it| (it, o.facts(it))),
+                    o.cells.iter().filter(|it| it.written).collect::<Vec<_>>(),
+                    o.symbols
+                        .iter()
+                        .enumerate()
+                        .filter(|it| it.1.folio.is_some())
+                        .map(|(n, it)| (n, it.input, it.folio))
+                        .collect::<Vec<_>>()
+                ); // DEBUG
+            } // DEBUG
+        } // DEBUG
+        Analysis {
+            summary,
+            is_complete: true,
+            findings,
+            balances,
+        }
+    }
+
+    fn analysis(&mut self, body: &Body) -> Option<Rc<Analysis>> {
+        let key = key(body);
+        self.note_use(&key.1);
+        if let Some(known) = self.analyses.get(&key) {
+            return known.clone();
+        }
+        if self.stack.len() == DEEPEST_CALL {
+            return None;
+        }
+        self.analyses.insert(key.clone(), None);
+        self.stack.push(key.clone());
+        let analysis = Rc::new(self.follow(body));
+        self.stack.pop();
+        self.analyses.insert(key, Some(analysis.clone()));
+        Some(analysis)
+    }
+
+    fn summary(&mut self, body: &Body) -> Option<Rc<Summary>> {
+        self.analysis(body)?.summary.clone()
+    }
+
+    fn was_cut_short(&self, body: &Body) -> bool {
+        matches!(self.analyses.get(&key(body)), Some(Some(analysis)) if analysis.summary.is_none())
+    }
+
+    /// Whether the function gets, puts or finds a folio, by itself or through what it calls.
+    fn is_worth_following(&self, body: &Body) -> bool {
+        self.library.traits(body).counts
+            && primitives::role(&body.function.name).is_none_or(|it| it == Role::Stable)
+    }
+
+    fn analyze_all(&mut self, bodies: &[Body]) -> Vec<Rc<Analysis>> {
+        let analyze = |body| match self.is_worth_following(body) {
+            true => self.analysis(body).unwrap_or_default(),
+            false => Rc::new(Analysis {
+                is_complete: true,
+                ..Analysis::default()
+            }),
+        };
+        bodies.iter().map(analyze).collect()
+    }
+
+    /// Asks the host command for the files that define the functions `wanted`.
+    fn fetch(&mut self, mut wanted: BTreeMap<Name, Name>) -> Result<(), String> {
+        wanted.retain(|name, _| !self.sought.contains_key(name));
+        if wanted.is_empty() {
+            return Ok(());
+        }
+        let Units { units } = crate::ask(json!({ "define": wanted, "side": self.side }))?;
+        let mut names: Vec<_> = wanted.keys().cloned().collect();
+        for path in units {
+            let known = self.library.units().count();
+            if self.library.load(&path)? == known {
+                names.extend(
+                    self.library
+                        .bodies_of(known)
+                        .filter(|it| !it.function.is_static)
+                        .map(|it| it.function.name.clone()),
+                );
+            }
+        }
+        self.sought.append(&mut wanted);
+        names.iter().for_each(|it| self.forget(it));
+        Ok(())
+    }
+
+    /// Analyzes `bodies`, after asking the host command for the files that define their callees.
+    fn settle(&mut self, bodies: &[Body]) -> Result<Vec<Rc<Analysis>>, String> {
+        for _ in 0..DEEPEST_FILE {
+            self.wanted.clear();
+            self.analyze_all(bodies);
+            if self.wanted.is_empty() {
+                break;
+            }
+            let wanted = std::mem::take(&mut self.wanted);
+            self.fetch(wanted)?;
+        }
+        Ok(self.analyze_all(bodies))
+    }
+}

@@ -1,0 +1,60 @@
+# SPDX-License-Identifier: GPL-2.0
+"""A user's tree as files that never change, so that many commands can compile them at once."""
+
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache as memoize
+from pathlib import Path
+
+from .. import cache, retention
+from ..patches import trees
+from ..patches.trees import Files, Tree, Unpacked
+from ..steps import say
+from . import checkout
+
+STAMPS = ".folio-storm-stamps.json"
+# A tree that differs from a snapshot in more files gets a snapshot of its own.
+MOST_EDITS = 400
+
+
+def _existing(tree: Tree, prefix: str) -> Iterator[tuple[Path, set[str]]]:
+    """Each snapshot of the tree's directory, with the files in which `tree` differs from it."""
+    for path in cache.directory("snapshots").glob(f"{prefix}-*"):
+        with suppress(OSError, ValueError):
+            yield path, tree.differences(json.loads((path / STAMPS).read_text()))
+
+
+@memoize
+def nearest(tree: Tree) -> Path:
+    """A copy of `tree`, or of an earlier state of it that differs in few files."""
+    if isinstance(tree, Unpacked):
+        return tree.path
+    prefix = cache.digest(str(tree.path))
+    start, names = min(_existing(tree, prefix), key=lambda it: len(it[1]), default=(None, set()))
+    if start and not cache.hold(start):
+        start = None
+    if start and len(names) <= MOST_EDITS:
+        return start
+
+    def fill(into: Path) -> None:
+        if start:
+            checkout.link(start, into)
+            (into / STAMPS).unlink()
+        wanted = names if start else tree.stamps.keys()
+        say(f"copying {len(wanted):,} files of {tree.path} into the cache")
+        trees.store(into, tree.read(wanted))
+        (into / STAMPS).write_text(json.dumps(tree.stamps))
+
+    made = cache.once(cache.directory("snapshots") / f"{prefix}-{tree.identity[:12]}", fill)
+    retention.trim("snapshots")
+    return made
+
+
+def edits(snapshot: Path, tree: Tree, more: Files) -> Files:
+    """How `tree`, with `more` edits, differs from `snapshot`."""
+    names = set(more)
+    if snapshot != tree.path:
+        names |= tree.differences(json.loads((snapshot / STAMPS).read_text()))
+    files = trees.edited(tree, more, names)
+    return {name: file for name, file in files if file != trees.load(snapshot / name)}

@@ -1,0 +1,97 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Steps in guests of a kernel that may be broken: a crash fails one step, and not the rest."""
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from pathlib import Path
+
+from ...build.kernel import Kernel
+from ...errors import BootError, GuestError, HangError, RefusedError, SetupError, SplatError
+from ...guest import Guest
+from ...steps import say
+from ...target import Target
+from .outcome import Outcome, of_error
+
+# Seconds that a boot or a step may take beyond its due, before it is a hang.
+PATIENCE = 40
+EMULATED_PATIENCE = 180
+
+
+class Guests:
+    """Use as a context manager."""
+
+    def __init__(
+        self, target: Target, kernel: Kernel, folder: Path, allow: Collection[str]
+    ) -> None:
+        self.target, self.kernel, self._folder, self.allow = target, kernel, folder, allow
+        self._guest = self.new()
+        self.description = self._guest.describe()
+        self.patience = self._guest.boot_timeout
+
+    def __enter__(self) -> "Guests":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._guest.close()
+
+    def new(self, kunit: bool = False) -> Guest:
+        """Not yet booted."""
+        guest = Guest(self.target, self._folder, load=not kunit, kunit=kunit, built=self.kernel)
+        guest.boot_timeout = EMULATED_PATIENCE if guest.emulated else PATIENCE
+        return guest
+
+    def _booted(self) -> Guest:
+        if not self._guest.alive:
+            if hasattr(self._guest, "log"):
+                self._guest = self.new()
+            try:
+                self._guest.__enter__()
+            except BootError as error:
+                if self._is_the_kernels_fault(error):
+                    hung = isinstance(error.__cause__, HangError)
+                    raise (HangError if hung else GuestError)(str(error)) from None
+                raise
+        return self._guest
+
+    def _is_the_kernels_fault(self, lost: BootError) -> bool:
+        """A boot that left no splat may have failed for the user's kernel, or for the machine."""
+        if self.target.is_ours:
+            return False
+        began = "Linux version" in self._guest.log.read_text(errors="replace")
+        if began and isinstance(lost.__cause__, HangError):
+            return True
+        say("the kernel ended without a word, so trying the stock kernel on this machine")
+        stock = replace(self.target, source=None, range=None, baseline=None, patches=(), configs=())
+        try:
+            with Guest(replace(stock, kernel="stock"), self._folder, load=False):
+                return True
+        except SetupError:
+            return False
+
+    def attempt(self, work: Callable[[Guest], Outcome]) -> Outcome:
+        try:
+            outcome = work(guest := self._booted())
+        except RefusedError as error:
+            return Outcome.unsure(str(error))
+        except (GuestError, SplatError) as error:
+            self._guest.close()
+            return of_error(error)
+        try:
+            guest.check()
+        except (GuestError, SplatError) as error:
+            outcome = Outcome.of_all([outcome, of_error(error, finished=True)])
+        if outcome.violations:
+            guest.close()
+        return outcome
+
+    def alone(self, work: Callable[[], Outcome]) -> Outcome:
+        """For work that boots a guest of its own."""
+        self._guest.close()
+        try:
+            return work()
+        except (GuestError, SplatError) as error:
+            return of_error(error)
+
+    @property
+    def has_booted(self) -> bool:
+        return self._guest.loaded

@@ -1,0 +1,151 @@
+# SPDX-License-Identifier: GPL-2.0
+"""What `check --full` does in a booted kernel."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+from ...guest import Guest, kunit, longer
+from ...loads.stirs import PRELUDE, STIRS, Stir
+from ...races import findings
+from ...races.explorer import Violation
+from ...schema import ModuleResult, violation
+from ...steps import say
+from ...verdict import Verdict
+from .guests import Guests
+from .outcome import Outcome, Step
+
+YIELDS = "threads={threads} yield_every=2"
+# Those of bugs.toml that catch the planted bugs soonest, and the rest of the kernel's callers.
+# Each is (name, keys, milliseconds).
+STORMS = (
+    ("callers", f"workload=callers {YIELDS} folios={{folios}}", 6000),
+    ("callers, delays", "workload=callers threads={threads} delay_us=20 yield_every=8", 2000),
+    ("pagecache", "workload=pagecache", 3000),
+    ("pagecache, delays", "workload=pagecache delay_us=20 delay_every=4", 4000),
+    ("churn", f"workload=churn {YIELDS} order=3", 3000),
+    ("churn, interrupts", f"workload=churn {YIELDS} batch=3 irq_us=200", 1500),
+    ("freeze", f"workload=freeze {YIELDS} drift=1", 1500),
+    ("mix", f"workload=mix {YIELDS}", 1500),
+    ("failed_get", "workload=failed_get batch=4096", 1000),
+    ("lookup", "workload=lookup threads={threads} yield_every=4 write_every=2", 1500),
+)
+# A storm that lasted less than this share of its time was ended by a violation.
+WHOLE = 0.9
+
+
+def _outcome(result: ModuleResult, passed: str) -> Outcome:
+    found = result["violations"]["list"]
+    if found:
+        unlisted = result["violations"]["total"] - len(found)
+        doubt = f"{unlisted:,} more violations were counted, of kinds that are not known"
+        kinds = ", ".join(dict.fromkeys(it["kind"] for it in found))
+        return Outcome(kinds, found, doubt if unlisted else None)
+    if result["verdict"] == Verdict.PASS:
+        return Outcome(passed)
+    return Outcome.unsure(result["reason"] or result["verdict"])
+
+
+def _audit(guests: Guests, guest: Guest) -> Outcome:
+    result = guest.run("workload=dead_pages", guests.patience + guest.target.memory / 256)
+    counts = (result["counters"][f"{kind}_pages"] for kind in ("free", "tail", "frozen"))
+    return _outcome(result, "{:,} free, {:,} tails, {:,} frozen".format(*counts))
+
+
+def _stir(stir: Stir, guests: Guests, guest: Guest) -> Outcome:
+    outcomes = []
+    for script in stir.scripts:
+        if guest.sh(PRELUDE + script, guests.patience).status:
+            outcomes.append(Outcome.unsure(f"the kernel did no {stir.name}"))
+        outcomes.append(_audit(guests, guest))
+    return Outcome.of_all(outcomes)
+
+
+def storm(keys: str, duration_ms: int, guests: Guests, guest: Guest) -> Outcome:
+    threads = 2 * max(guest.target.cpu_count, 2)
+    # A storm that halted at an allowed violation would hide the ones after it.
+    line = f"protocol=kernel halt={int(not guests.allow)} "
+    line += keys.format(threads=threads, folios=max(threads // 4, 1))
+    for length in longer(duration_ms, tries=2):
+        result = guest.run(f"{line} duration_ms={length}", guests.patience + length / 1000)
+        if result["verdict"] != Verdict.INCONCLUSIVE:
+            break
+    outcome = _outcome(result, f"{result['ops']:,} operations")
+    again = f"{line} duration_ms={length} seed={result['params']['seed']}"
+    cut_short = outcome.violations and result["elapsed_ns"] < WHOLE * length * 1e6
+    doubt = "a violation ended the storm early" if cut_short else outcome.doubt
+    return Outcome(outcome.summary, [{**it, "keys": again} for it in outcome.violations], doubt)
+
+
+def _kunit(guests: Guests) -> Outcome:
+    report = kunit.run(guests.new(kunit=True), 4 * guests.patience)
+    if failed := kunit.failures(report):
+        details = [violation("assertion", f"KUnit: {it}") for it in failed]
+        return Outcome(f"{len(failed)} failed", details)
+    return Outcome(f"{list(report.tests.values()).count('SUCCESS')} tests")
+
+
+def _replay(found: Violation, guests: Guests, guest: Guest) -> Outcome:
+    result = guest.replay("kernel", found["race"], guests.patience)
+    if result["violations"]["list"]:
+        return _outcome(result, "")
+    if found["kind"] == "stale_payload":
+        return Outcome("x86 cannot show a missing barrier")
+    if found["kind"] == "assertion" and not guests.kernel.has("DEBUG_VM"):
+        return Outcome("this kernel has no CONFIG_DEBUG_VM")
+    return Outcome(result["reason"] or "the booted kernel passed this order")
+
+
+def _confirm(found: Violation, guests: Guests) -> Outcome:
+    """The finding is in the result already, so this adds no violation."""
+    outcome = guests.attempt(partial(_replay, found, guests))
+    kinds = {it["kind"] for it in outcome.violations}
+    summary = outcome.summary
+    if kinds:
+        summary = "on a real folio" if found["kind"] in kinds else f"as {summary}"
+    replayed = (found["kind"], found["race"]), bool(kinds)
+    return Outcome(summary, label="reproduced" if kinds else "not reproduced", replayed=replayed)
+
+
+def left_out(guests: Guests) -> Iterator[str]:
+    """What this machine or kernel cannot do."""
+    if lacking := [stir.name for stir in STIRS if not guests.kernel.has(stir.needs)]:
+        yield f"the audits after {', '.join(lacking)}"
+    if not guests.kernel.has("DEBUG_VM"):
+        yield "mm's debug assertions (CONFIG_DEBUG_VM)"
+    if guests.target.machine == "uml":
+        yield "huge pages in the page cache, and preemption"
+
+
+def _table(
+    guests: Guests, found: Sequence[Violation]
+) -> Iterator[tuple[str, Callable[[], Outcome]]]:
+    """The steps in order, each with its name."""
+
+    def booted(work: Callable[[Guests, Guest], Outcome]) -> Callable[[], Outcome]:
+        return partial(guests.attempt, partial(work, guests))
+
+    yield "boot", booted(lambda *_: Outcome("with the module loaded"))
+    if not guests.has_booted:
+        yield "the rest", partial(Outcome.unsure, "the kernel does not boot", "not run")
+        return
+    yield "audit after boot", booted(_audit)
+    for finding in findings.shortest(found):
+        yield f"replay {finding['kind']}", partial(_confirm, finding, guests)
+    for name, keys, duration_ms in STORMS:
+        yield f"storm {name}", booted(partial(storm, keys, duration_ms))
+    yield "audit after the storms", booted(_audit)
+    for stir in STIRS:
+        if guests.kernel.has(stir.needs):
+            yield f"audit after {stir.name}", booted(partial(_stir, stir))
+    yield "KUnit", partial(guests.alone, partial(_kunit, guests))
+
+
+def run(guests: Guests, found: Sequence[Violation]) -> list[Step]:
+    """`found` is by the explorer."""
+    steps = []
+    for name, work in _table(guests, found):
+        say(f"running {name}")
+        began, outcome = time.monotonic_ns(), work()
+        steps.append(Step(name, outcome, guests.allow, time.monotonic_ns() - began))
+    return steps

@@ -1,0 +1,199 @@
+# SPDX-License-Identifier: GPL-2.0
+"""What the user asks us to judge: a tree, what is applied to it, and what it is compared with."""
+
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+
+from .. import cache
+from ..errors import UsageError
+from ..paths import PATCHES
+from ..setup import packages, source
+from ..target import PATCHED, Target
+from . import git, patching, series, trees
+from .patching import Patch
+from .trees import Commit, Directory, File, Files, Tree, Unpacked
+
+
+@dataclass(frozen=True)
+class Change:
+    # Lines to print: the tree, each patch in order, and what was left out.
+    description: tuple[str, ...]
+    tree: Tree
+    # How what is judged differs from `tree`: by uncommitted changes, then by `patches`.
+    edits: Files
+    patches: tuple[Patch, ...]
+    baseline: Tree
+    # How the baseline differs from that tree.
+    under: Files = field(default_factory=dict)
+    # How the baseline differs from that tree once it has our own series, if --kernel asks for that.
+    ours: Files = field(default_factory=dict)
+
+    @cached_property
+    def theirs(self) -> "Change":
+        """The same tree, against a baseline that has all but the user's own changes."""
+        return replace(self, under=self.ours) if self.ours else self
+
+    @cached_property
+    def before(self) -> "Change":
+        """The baseline, as a tree to judge."""
+        return Change((), self.baseline, self.under, (), self.baseline)
+
+    @cached_property
+    def files(self) -> Mapping[str, tuple[File | None, File | None]]:
+        """Each file that differs, as the baseline and as the patched tree have it."""
+        names = {*self.edits, *self.under}
+        if self.baseline is not self.tree:
+            names |= self.tree.differences(self.baseline.stamps)
+        old = dict(trees.edited(self.baseline, self.under, names))
+        new = dict(trees.edited(self.tree, self.edits, names))
+        return {name: (old[name], new[name]) for name in sorted(names) if old[name] != new[name]}
+
+    @cached_property
+    def identity(self) -> str:
+        """Changes whenever a file of the patched tree does."""
+        return cache.digest(self.tree.identity, sorted(self.edits.items()))
+
+    @cached_property
+    def diff(self) -> bytes:
+        """One diff, for -p1, from the baseline to the patched tree."""
+        with tempfile.TemporaryDirectory(prefix="folio-storm-") as name:
+            scratch = Path(name)
+            for position, side in enumerate("ab"):
+                (scratch / side).mkdir()
+                trees.store(scratch / side, ((k, v[position]) for k, v in self.files.items()))
+            options = "--no-index --no-prefix --no-renames --binary".split()
+            done = git.tool(scratch, "diff", *options, "a", "b")
+            # Its status is 1 when there are differences.
+            return (
+                done.stdout if done.returncode == 1 and done.stdout else git.output(done, scratch)
+            )
+
+    def text(self, name: str) -> str:
+        """Empty if the patched tree has no such file."""
+        [(_, file)] = trees.edited(self.tree, self.edits, [name])
+        return file.data.decode(errors="replace") if file else ""
+
+    def plus(self, *patches: Patch) -> "Change | None":
+        """With more patches, if they all apply."""
+        with patching.patcher(self.tree, self.edits) as patcher:
+            try:
+                for patch in patches:
+                    patcher.apply(patch)
+            except UsageError:
+                return None
+        return replace(self, edits=patcher.edits, patches=(*self.patches, *patches))
+
+    def noting(self, line: str) -> "Change":
+        return replace(self, description=(*self.description, line))
+
+
+def _is_in_git(path: Path) -> bool:
+    if not (path / ".git").exists():
+        return False
+    # Status 1 is for a repository that has no commit, or not this tree in it.
+    found = git.ask(path, "rev-parse", "--quiet", "--verify", "HEAD:Makefile")
+    return found.returncode != 1 and bool(git.output(found, path))
+
+
+def _ends(path: Path, target: Target) -> tuple[Commit, Commit]:
+    """The baseline and the commit to judge."""
+    if not target.range:
+        head = Commit(path, "HEAD")
+        return Commit(path, target.baseline) if target.baseline else head, head
+    start, end = (
+        Commit(path, name or "HEAD") for name in target.range.replace("...", "..").split("..")
+    )
+    # A..B is the commits that B has and A has not, wherever A has gone since.
+    fork = git.ask(path, "merge-base", start.name, end.name).stdout.decode().strip()
+    if not fork:
+        raise UsageError(f"the ends of {target.range} have no history in common: use --baseline")
+    if fork == end.name != start.name:
+        raise UsageError(f"there is no commit in {target.range}: are its ends the wrong way round?")
+    return Commit(path, fork), end
+
+
+def _repository(path: Path, target: Target) -> Change:
+    baseline, tree = _ends(path, target)
+    lines = [f"Linux {source.version(path)} in {path}, at {tree.describe()}"]
+    if baseline.name == tree.name:
+        baseline = tree
+    else:
+        lines.append(f"against {baseline.describe()}")
+    edits: Files = {}
+    if not target.committed and tree.name == Commit(path, "HEAD").name:
+        edits = tree.uncommitted()
+    if edits:
+        names = sorted(edits)
+        more = f" and {len(names) - 5} more" if len(names) > 5 else ""
+        lines.append(f"with uncommitted changes to {', '.join(names[:5])}{more}")
+    return Change(tuple(lines), tree, edits, (), baseline)
+
+
+def _unpatched(target: Target) -> Change:
+    tree: Tree
+    if target.source and target.source.is_dir():
+        path = target.source.resolve()
+        source.version(path)
+        if _is_in_git(path):
+            return _repository(path, target)
+        kind = Unpacked if path.parent == cache.directory("src") else Directory
+        tree, where = kind(path), f"in {path}"
+    elif target.source:
+        tree, where = Unpacked(source.tarball(target.source)), f"from {target.source}"
+    else:
+        tree, where = Unpacked(source.debian(target.series)), "from Debian (stock)"
+    if target.range or target.baseline:
+        raise UsageError("--range and --baseline need a git tree: name one with --source")
+    return Change((f"Linux {source.version(tree.path)} {where}",), tree, {}, (), tree)
+
+
+def baseline(target: Target) -> Target | None:
+    """For the baseline of a git tree that differs from it, before any --patch."""
+    if not (target.source and target.source.is_dir()):
+        return None
+    packages.require("git")
+    found = _unpatched(target)
+    if not isinstance(found.baseline, Commit) or (found.baseline is found.tree and not found.edits):
+        return None
+    name = found.baseline.name
+    return replace(target, range=f"{name}..{name}", baseline=None, committed=True)
+
+
+def from_fork_point(target: Target) -> Target:
+    """On a branch with an upstream, with the commit where the two parted as the baseline."""
+    if target.range or target.baseline or not (target.source and target.source.is_dir()):
+        return target
+    packages.require("git")
+    if not _is_in_git(target.source):
+        return target
+    fork = git.ask(target.source, "merge-base", "HEAD", "@{upstream}").stdout.decode().strip()
+    return replace(target, baseline=fork or None)
+
+
+def _our_series(change: Change) -> list[Patch]:
+    """Ask the tree, not the patch: one that is needed and does not apply must be an error."""
+    read_only = "PAGE_KERNEL_RO" in change.text("mm/hugetlb_vmemmap.c")
+    return patching.shipped(PATCHES) + (patching.shipped(PATCHES / "hvo") if read_only else [])
+
+
+def resolve(target: Target) -> Change:
+    """Reads and tries the patches, and fetches the tree if need be. Builds nothing."""
+    if target.kdir or target.machine == "host":
+        raise UsageError("this needs a kernel's source, and not one that is built: use --source")
+    packages.require("git", "patch")
+    chosen = series.select(target.patches, target.incomplete)
+    change = _unpatched(target)
+    ours = _our_series(change) if target.kernel in PATCHED else []
+    patches = (*ours, *chosen.patches)
+    lines = list(change.description)
+    if ours and (under := change.before.plus(*ours)):
+        change = replace(change, ours=under.edits)
+    with patching.patcher(change.tree, change.edits) as patcher:
+        for patch in patches:
+            merged = patcher.apply(patch)
+            lines.append(f"applied {patch.name}{', by a three-way merge' * merged}")
+    lines += (f"left out {line}" for line in chosen.left_out)
+    return replace(change, description=tuple(lines), edits=patcher.edits, patches=patches)

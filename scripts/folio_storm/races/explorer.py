@@ -1,0 +1,244 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Running the explorer, and putting names to the numbers in what it finds."""
+
+import json
+import signal
+import subprocess
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache as memoize
+from pathlib import Path
+from typing import Any, NotRequired, TypedDict, cast
+
+from .. import cache, schema
+from ..errors import SetupError
+from ..paths import SCRIPTS, SOURCE
+from ..setup import cargo
+from ..steps import in_parallel, tail
+from ..userspace import objects
+from ..userspace.ir import Site
+from ..userspace.objects import Object, Request
+from ..verdict import Verdict
+from .files import Race
+
+CRATE = SCRIPTS / "explorer"
+# Rounds of linking in what the code turned out to call.
+MAX_FOLLOWS = 6
+# For one race. The explorer's own limits end a search long before.
+TIMEOUT = 120
+# The processes that a tree's races are divided among.
+SHARES = 4
+
+
+class Where(TypedDict):
+    file: str
+    line: int
+    function: str
+
+
+class Access(TypedDict):
+    kind: str
+    order: str
+    word: bool
+    debug: bool
+    site: Where | None
+
+
+class Move(schema.Step):
+    access: Access | None
+    site: Where | None
+
+
+class Violation(schema.Violation):
+    site: Where | None
+    consequence: bool
+    race: str
+    trace: list[Move]
+    scenario: NotRequired[str]
+    allowed: NotRequired[bool]
+    # Its race also shows a graver kind, so the two probably have one cause.
+    explained: NotRequired[bool]
+    # Where `race` was saved.
+    file: NotRequired[str]
+    # In a full check: whether a replay showed it too, or else the step that found it.
+    reproduced: NotRequired[bool]
+    step: NotRequired[str]
+
+
+class Violations(TypedDict):
+    total: int
+    unknown: int
+    list: list[Violation]
+
+
+class Remark(TypedDict):
+    """A doubt or a note."""
+
+    detail: str
+    site: Where | None
+
+
+class Exploration(TypedDict):
+    schema: int
+    kind: str
+    file: str
+    verdict: str
+    reason: str | None
+    violations: Violations
+    params: dict[str, str | int]
+    actors: list[str]
+    orders: int
+    states: int
+    complete: bool
+    doubts: list[Remark]
+    notes: list[Remark]
+
+
+@dataclass(frozen=True)
+class Run:
+    # For each race, what was found or why it was refused.
+    results: Sequence[Exploration | str]
+    # Of a tree: its C, and the numbers of the marks in that which were passed.
+    object: Object | None = None
+    ran: Sequence[int] = ()
+
+
+@memoize
+def program() -> Path:
+    shared = (SOURCE / "rust" / it for it in ("checker", "protocol", "text", "util"))
+    return cargo.program(CRATE, "the explorer", shared)
+
+
+@memoize
+def protocols() -> list[str]:
+    """Those that can be explored."""
+    return ["kernel", *subprocess.check_output([program()], text=True).split()]
+
+
+def place(site: Where | None) -> str:
+    return f"{site['file']}:{site['line']}" if site else ""
+
+
+def describe(remark: Remark) -> str:
+    return remark["detail"] + (f" ({place(remark['site'])})" if remark["site"] else "")
+
+
+def _lost(protocol: str, status: int | None) -> dict[str, Any]:
+    """The result of a race that the explorer did not survive.
+
+    The explorer catches the faults of the code that it runs, so that code is not to blame.
+    """
+    how = (
+        f"died of {signal.Signals(-status).name}, as when memory is short"
+        if status
+        else "ran out of time"
+    )
+    result: dict[str, Any] = {"schema": 1, "kind": "explore", "verdict": Verdict.INCONCLUSIVE}
+    result |= {"params": {"protocol": protocol, "guard": 0, "readonly": 0, "bug": "none"}}
+    result |= {"actors": [], "orders": 0, "states": 0, "complete": False, "notes": []}
+    result["doubts"] = [{"detail": f"the explorer {how}", "site": None}]
+    return result | {"violations": {"total": 0, "unknown": 0, "list": []}, "lost": True}
+
+
+def _lines(protocol: str, built: Object | None, races: Sequence[Race]) -> Iterator[dict[str, Any]]:
+    """An object for each race, and after each process's last, one with the marks that it passed."""
+    with tempfile.TemporaryDirectory(prefix="folio-storm-") as scratch:
+        files = [Path(scratch, str(number)) for number in range(len(races))]
+        for file, race in zip(files, races, strict=True):
+            file.write_bytes(race.text)
+        done = 0
+        while done < len(races):
+            command = [program(), protocol, built.file if built else "-", *files[done:]]
+            status: int | None
+            try:
+                ended = subprocess.run(command, capture_output=True, timeout=TIMEOUT * len(races))
+                output, errors, status = ended.stdout, ended.stderr, ended.returncode
+            except subprocess.TimeoutExpired as late:
+                output, errors, status = late.stdout or b"", b"", None
+            if status and (status > 0 or not built):
+                raise SetupError(f"the explorer failed:\n{tail(errors.decode(errors='replace'))}")
+            for line in output.split(b"\n")[:-1]:
+                found = json.loads(line)
+                done += "ran" not in found
+                yield found
+            if status != 0 and done < len(races):
+                yield _lost(protocol, status)
+                done += 1
+
+
+def _answers(protocol: str, built: Object | None, races: Sequence[Race]) -> list[dict[str, Any]]:
+    """As _lines(). A search always goes the same way, so a tree's is made only once."""
+    if not built:
+        return list(_lines(protocol, built, races))
+    cache.hold(folder := cache.directory(f"objects/explored-{built.file.parent.name}"))
+    file = folder / cache.digest(str(program()), [it.text for it in races])
+    if saved := cache.fetch(file):
+        return list(json.loads(saved))
+    # Each process takes a run of the races, so that the answers stay in order.
+    size = -(-len(races) // SHARES)
+    shares = [races[start : start + size] for start in range(0, len(races), size or 1)]
+    parts = in_parallel(lambda share: list(_lines(protocol, built, share)), shares)
+    answers = [it for part in parts for it in part]
+    if not [it for it in answers if it.pop("lost", False)]:
+        cache.put(file, json.dumps(answers).encode())
+    return answers
+
+
+def _name_sites(value: object, sites: Sequence[Site | None]) -> None:
+    if isinstance(value, dict) and isinstance(value.get("site"), int):
+        site = sites[value["site"]]
+        value["site"] = site and Where(file=site.file, line=site.line, function=site.function)
+    if isinstance(value, dict | list):
+        for inner in value.values() if isinstance(value, dict) else value:
+            _name_sites(inner, sites)
+
+
+def _blame(violation: Violation) -> None:
+    """Point at the last access of the call, where the place that it returns from says nothing."""
+    if violation["kind"] in ("stale_payload", "differs_from_mainline"):
+        actor = violation["trace"][-1]["actor"]
+        made = [it["access"] for it in violation["trace"] if it["actor"] == actor]
+        sites = [it["site"] for it in made if it and not it["debug"]]
+        violation["site"] = sites[-1] if sites else violation["site"]
+
+
+def _run(protocol: str, built: Object | None, races: Sequence[Race]) -> tuple[Run, set[str]]:
+    """Also gives the symbols that were used and not linked."""
+    results: list[Exploration | str] = []
+    ran, missing = set[int](), set[str]()
+    for found in _answers(protocol, built, races):
+        if "ran" in found:
+            ran.update(found["ran"])
+            continue
+        if "error" in found:
+            results.append(found["error"])
+            continue
+        _name_sites(found, built.sites if built else [])
+        for violation in found["violations"]["list"]:
+            _blame(violation)
+        for doubt in found["doubts"]:
+            if built and "missing" in doubt:
+                missing.add(symbol := built.missing[doubt.pop("missing")])
+                doubt["detail"] = f"the code uses {symbol}, which cannot be run outside a kernel"
+        reasons = "; ".join(map(describe, found["doubts"]))
+        found |= {"file": races[len(results)].name, "reason": reasons or None}
+        results.append(cast(Exploration, found))
+    return Run(results, built, sorted(ran)), missing
+
+
+def explore(protocol: str, races: Sequence[Race]) -> Run:
+    """On a Rust protocol."""
+    return _run(protocol, None, races)[0]
+
+
+def explore_tree(request: Request, races: Sequence[Race]) -> Run:
+    """On a tree's own C, which is followed into whichever files define what it uses."""
+    built = objects.build(request)
+    for _ in range(MAX_FOLLOWS):
+        run, missing = _run("kernel", built, races)
+        if missing <= set(request.follow):
+            break
+        request = replace(request, follow=tuple(sorted({*request.follow, *missing})))
+        built = objects.build(request)
+    return run

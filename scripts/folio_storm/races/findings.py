@@ -1,0 +1,114 @@
+# SPDX-License-Identifier: GPL-2.0
+"""What the explorer found, as text and as race files."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+from .. import report, results
+from ..verdict import Verdict
+from . import explorer, timeline
+from .explorer import Exploration, Remark, Violation
+from .timeline import wrapped
+
+# After one of these, the count is wrong and anything may follow.
+CORRUPTING = {
+    *("use_after_free", "double_free", "get_on_frozen", "freeze_while_shared"),
+    *("lost_reference", "leak"),
+}
+
+
+def explain(violations: Sequence[Violation]) -> list[Violation]:
+    """Copies that say whether each is `explained` by a graver kind in the same scenario.
+
+    One fault shows as many kinds, and only the gravest needs a timeline.
+    """
+    explained = list(violations)
+    corrupted: set[str | None] = set()
+    for kind in dict.fromkeys(it["kind"] for it in violations):
+        same = {number: it for number, it in enumerate(violations) if it["kind"] == kind}
+        for number, it in same.items():
+            explained[number] = {
+                **it,
+                "explained": it["consequence"] or it.get("scenario") in corrupted,
+            }
+        if kind in CORRUPTING and not any(it.get("allowed") for it in same.values()):
+            corrupted |= {it.get("scenario") for it in same.values()}
+    return explained
+
+
+def shortest(violations: Sequence[Violation]) -> list[Violation]:
+    """The first of each kind, preferring one that is not explained."""
+    explained = violations if all("explained" in it for it in violations) else explain(violations)
+    kinds = dict.fromkeys(it["kind"] for it in explained)
+    by_kind = ([it for it in explained if it["kind"] == kind] for kind in kinds)
+    return [min(same, key=lambda it: it["explained"]) for same in by_kind]
+
+
+def saved(violations: Sequence[Violation], folder: Path, prefix: str = "") -> list[Violation]:
+    """Write the race of the first of each kind. In what this returns, those name their `file`."""
+    files = {}
+    for violation in shortest(violations):
+        files[id(violation)] = file = results.claim(folder, f"{prefix}{violation['kind']}.race")
+        file.write_text(violation["race"])
+    return [{**it, "file": str(files[id(it)])} if id(it) in files else it for it in violations]
+
+
+def _violation(violation: Violation, about: Mapping[str, str]) -> Iterator[str]:
+    labels = ["allowed"] if violation.get("allowed") else []
+    if violation["known"]:
+        labels.append(f"known defect: {violation['defect']}")
+    label = f" ({', '.join(labels)})" if labels else ""
+    yield wrapped(f"{violation['kind']}{label}: {violation['detail']}", 0)
+    if site := violation["site"]:
+        yield f"  at {explorer.place(site)}, in {site['function']}()"
+    if scenario := violation.get("scenario"):
+        yield wrapped(f"in the scenario '{scenario}': {about[scenario]}")
+    if table := timeline.order(violation, numbered=not scenario):
+        yield from ("", table)
+    if file := violation.get("file"):
+        yield from ("", f"  This order is saved as {file}")
+
+
+def body(
+    violations: Sequence[Violation],
+    notes: Sequence[Remark],
+    doubts: Sequence[Remark],
+    about: Mapping[str, str],
+) -> Iterator[str]:
+    """`about` says what each scenario is for."""
+    first = shortest(violations)
+    for violation in first:
+        if not violation["explained"]:
+            yield from (*_violation(violation, about), "")
+    if more := [it["kind"] for it in first if it["explained"]]:
+        yield from (wrapped(f"Other orders of the same races show {', '.join(more)}.", 0), "")
+    for word, remarks in (("note", notes), ("not seen", doubts)):
+        yield from (wrapped(f"{word}: {explorer.describe(it)}", 0) for it in remarks)
+
+
+def extent(orders: int, complete: bool) -> str:
+    many = ("over " if orders >= 2**64 - 1 else "") + report.count(orders, "interleaving")
+    return f"{many}. The search was {'exhaustive' if complete else 'NOT exhaustive'}"
+
+
+def kinds(outcome: str, violations: Sequence[Violation]) -> list[str]:
+    """Those to name beside that verdict."""
+    first = [it for it in shortest(violations) if outcome != Verdict.FAIL or not it.get("allowed")]
+    return [it["kind"] for it in [it for it in first if not it["explained"]] or first]
+
+
+def verdict(outcome: str, named: Sequence[str], remark: str = "") -> str:
+    """The last line of a report. It is never wrapped, so that a script can read it."""
+    listed = ", ".join(dict.fromkeys(named))
+    if listed and outcome != Verdict.FAIL:
+        listed = f"allowing {listed}"
+    reasons = "; ".join(filter(None, [listed, remark]))
+    return f"verdict: {outcome}" + (f" ({reasons})" if reasons else "")
+
+
+def exploration(result: Exploration) -> str:
+    violations = result["violations"]["list"]
+    lines = [timeline.title(Path(result["file"]).name, result["params"]), ""]
+    lines += body(violations, result["notes"], result["doubts"], {})
+    lines.append(f"Explored {extent(result['orders'], result['complete'])}.")
+    return "\n".join([*lines, verdict(result["verdict"], kinds(result["verdict"], violations))])

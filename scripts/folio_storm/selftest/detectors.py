@@ -1,0 +1,214 @@
+# SPDX-License-Identifier: GPL-2.0
+"""The detectors, each run against the planted bugs, and without a bug as a control."""
+
+import re
+import time
+import tomllib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..check import judges
+from ..check.case import Case
+from ..check.result import Result as Checked
+from ..guest import Guest
+from ..guest import kunit as suites
+from ..patches import change
+from ..paths import SOURCE
+from ..results import Result
+from ..steps import say
+from ..target import Target
+from ..userspace.changes import Trees
+from ..verdict import Verdict
+from . import litmus, loom
+
+RACES = SOURCE / "tests/races/bugs"
+PATCHES = SOURCE / "tests/patches"
+CONTROL = "none"
+
+# A leak shows only when a storm ends, so storms start short and double.
+FIRST_MS = 50
+PATIENCE_MS = 30_000
+# For a bug that the machine cannot show, and the least for a control.
+GLANCE_MS = 350
+
+
+@dataclass(frozen=True)
+class Bug:
+    """A table of bugs.toml."""
+
+    name: str
+    storm: str
+    protocol: str = "handoff"
+    x86: bool = True
+
+
+@dataclass(frozen=True)
+class Cell:
+    """`outcome` is caught or missed for a bug, and pass or fail for the control."""
+
+    outcome: str
+    elapsed_ns: int
+    detail: str = ""
+
+
+# By the bug's name. A detector that has no test for a bug has no cell for it.
+Column = dict[str, Cell]
+
+
+def bugs() -> list[Bug]:
+    tables = tomllib.loads(Path(__file__).with_name("bugs.toml").read_text())
+    return [Bug(name, **table) for name, table in tables.items()]
+
+
+def _control(elapsed_ns: int, tests: int, failures: Sequence[str]) -> Cell:
+    if failures or not tests:
+        return Cell("fail", elapsed_ns, "; ".join(failures) or "nothing ran")
+    return Cell("pass", elapsed_ns, f"{tests} passed")
+
+
+def _logged(text: str) -> Column:
+    """KUnit and loom both print a line for each bug."""
+    lines = re.findall(r"planted (\w+) (caught|missed) in (\d+) ns(?:: (.*))?", text)
+    return _best((name, Cell(outcome, int(ns), why)) for name, outcome, ns, why in lines)
+
+
+def _best(cells: Iterable[tuple[str, Cell]]) -> Column:
+    """Of several tests for one bug, the quickest that caught it."""
+    worst_first = sorted(cells, key=lambda it: (it[1].outcome == "caught", -it[1].elapsed_ns))
+    return dict(worst_first)
+
+
+def _kinds(result: Result) -> str:
+    return ", ".join(dict.fromkeys(found["kind"] for found in result["violations"]["list"]))
+
+
+def _failure(what: str, result: Result) -> str:
+    return f"{what}: {_kinds(result) or result['reason'] or result['verdict']}"
+
+
+def kunit(guest: Guest) -> Column:
+    """Loads the module, whose suites run as it does."""
+    start = time.monotonic_ns()
+    guest.insmod()
+    elapsed = time.monotonic_ns() - start
+    console = guest.console()
+    report = suites.report(console, guest.kernel.source, [])
+    passed = list(report.tests.values()).count("SUCCESS")
+    return _logged(console) | {CONTROL: _control(elapsed, passed, suites.failures(report))}
+
+
+def _hunt(guest: Guest, keys: str, patience_ms: int) -> Cell:
+    spent, duration = 0, FIRST_MS
+    while (left := patience_ms - spent // 1_000_000) >= FIRST_MS:
+        result = guest.run(f"{keys} halt=1 duration_ms={min(duration, left)}")
+        if result["violations"]["unknown"]:
+            return Cell("caught", spent + result["violations"]["first_ns"], _kinds(result))
+        spent += max(result["elapsed_ns"], min(duration, left) * 1_000_000)
+        duration *= 2
+    return Cell("missed", spent)
+
+
+def storm(guest: Guest, wanted: Sequence[Bug]) -> Column:
+    column: Column = {}
+    # Without its bug, each storm runs for at least as long as it took to catch it.
+    controls: dict[str, int] = {}
+    for bug in wanted:
+        keys = f"protocol={bug.protocol} {bug.storm}"
+        cell = _hunt(guest, f"{keys} bug={bug.name}", PATIENCE_MS if bug.x86 else GLANCE_MS)
+        column[bug.name] = cell
+        took = cell.elapsed_ns // 1_000_000 if cell.outcome == "caught" else 0
+        controls[keys] = max(controls.get(keys, GLANCE_MS), took)
+
+    spent, failures = 0, []
+    for keys, duration in controls.items():
+        while True:
+            result = guest.run(f"{keys} duration_ms={duration}")
+            spent += result["elapsed_ns"]
+            duration *= 2
+            if result["verdict"] != "inconclusive" or duration > PATIENCE_MS:
+                break
+        if result["verdict"] != "pass":
+            failures.append(_failure(keys, result))
+    return column | {CONTROL: _control(spent, len(controls), failures)}
+
+
+def replay(guest: Guest, wanted: Sequence[Bug]) -> Column:
+    column: Column = {}
+    spent, failures = 0, []
+    for bug in wanted:
+        if not (file := RACES / f"{bug.name}.race").exists():
+            continue
+        race = file.read_text()
+        clean = guest.replay(bug.protocol, race)
+        spent += clean["elapsed_ns"]
+        if clean["verdict"] != "pass":
+            failures.append(_failure(file.name, clean))
+        result = guest.replay(bug.protocol, f"bug {bug.name}\n{race}")
+        found = result["violations"]
+        if found["unknown"]:
+            column[bug.name] = Cell("caught", found["first_ns"], _kinds(result))
+        else:
+            column[bug.name] = Cell("missed", result["elapsed_ns"])
+    return column | {CONTROL: _control(spent, len(column), failures)} if column else {}
+
+
+def series(patch: Path) -> list[Path]:
+    """One of our C patches, after any that its `after:` line says it builds on."""
+    earlier = re.search(r"(?m)^after: (.*?)(\.patch)?$", patch.read_text())
+    return [*(series(PATCHES / f"{earlier[1]}.patch") if earlier else []), patch]
+
+
+def _checked(patches: Sequence[Path], folder: Path) -> Checked:
+    target = Target(patches=tuple(patches))
+    judged = change.resolve(target)
+    return judges.run(Case(target, judged, Trees(target, judged), (), lambda: folder))
+
+
+def quick_check(wanted: Sequence[Bug], folder: Path) -> Column:
+    """On each bug's form in C. The control is the same C without the bug."""
+    column: Column = {}
+    controls: set[tuple[Path, ...]] = set()
+    for bug in wanted:
+        if (file := PATCHES / f"planted/{bug.name}.patch").exists():
+            say(f"checking {file.name}")
+            result = _checked(patches := series(file), folder)
+            outcome = "caught" if result.verdict == Verdict.FAIL else "missed"
+            column[bug.name] = Cell(
+                outcome, result.elapsed_ns, ", ".join(sorted(set(result.kinds)))
+            )
+            controls.add(tuple(patches[:-1]))
+    clean = [_checked(patches, folder) for patches in sorted(controls)]
+    failed = (it for it in clean if it.verdict != Verdict.PASS)
+    failures = [f"{it.change.description[-1]}: {it.verdict}" for it in failed]
+    spent = sum(it.elapsed_ns for it in clean)
+    return column | {CONTROL: _control(spent, len(clean), failures)} if column else {}
+
+
+def models(folder: Path) -> Column:
+    """All the loom models. The control is every test that plants nothing."""
+    loom.build()
+    say("running the loom models")
+    start = time.monotonic_ns()
+    clean = loom.run(folder, "--skip", "planted")
+    elapsed = time.monotonic_ns() - start
+    planted = loom.run(folder, "planted", "--nocapture", "--test-threads=1")
+    failures = [f"{name} (see {run.log})" for run in (clean, planted) for name in run.failed]
+    return _logged(planted.output) | {CONTROL: _control(elapsed, clean.passed, failures)}
+
+
+def herd7(model: Path, folder: Path) -> Column:
+    """All the litmus tests. The control is every test and twin that is not a planted bug."""
+    say("running the litmus tests")
+    names = {bug.name for bug in bugs()}
+    cells, spent, tests, failures = [], 0, 0, []
+    for result in litmus.run(litmus.collect(), model, folder):
+        if result["twin"] in names:
+            outcome = "caught" if result["positive"] else "missed"
+            cells.append((result["twin"], Cell(outcome, result["elapsed_ns"], result["test"])))
+        else:
+            spent, tests = spent + result["elapsed_ns"], tests + 1
+        if result["verdict"] != "pass":
+            name = " twin ".join(filter(None, (result["test"], result["twin"])))
+            failures.append(f"{name}: {result['reason']}")
+    return _best(cells) | {CONTROL: _control(spent, tests, failures)}

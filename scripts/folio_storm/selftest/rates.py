@@ -1,0 +1,114 @@
+# SPDX-License-Identifier: GPL-2.0
+"""How much the analyzer catches, and how often it is wrong, on code that is not ours."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from ..analyze import findings, sweep
+from ..analyze.library import Library, server
+from ..steps import CPUS, in_parallel
+from ..target import Target
+from ..userspace import analyzer, configs
+
+
+@dataclass(frozen=True)
+class Figure:
+    name: str
+    value: float
+    unit: str
+    # What it is a share of, or how it was taken.
+    detail: str = ""
+    # The misses or the alarms behind it.
+    cases: Sequence[str] = field(default_factory=tuple)
+
+
+def _library(target: Target) -> Library:
+    return Library(target, configs.resolve(target))
+
+
+def _share(name: str, part: int, whole: int, of: str, cases: Sequence[str]) -> Figure:
+    return Figure(name, 100 * part / max(whole, 1), "%", f"{part:,} of {whole:,} {of}", cases)
+
+
+def _place(it: Mapping[str, Any]) -> str:
+    return f"{it['file']}:{it['line']}: {it.get('function') or it['name']}()"
+
+
+def mutants(target: Target) -> Iterator[Figure]:
+    """Each put in mm/, fs/*.c and ext4 is deleted in turn, and doubled."""
+    library = _library(target)
+    tree = next(library.trees())
+    names = sweep.files(tree, ["mm", "fs"])
+    names = [it for it in names if it.startswith(("mm/", "fs/ext4/")) or it.count("/") == 1]
+    made, _ = sweep.compiled(library, names)
+    progress = sweep.Progress("mutated", len(made))
+
+    def share(number: int) -> Any:
+        request = {"files": list(made.items()), "share": number, "shares": CPUS}
+        return analyzer.ask("mutate", request, server([library], progress.advance))
+
+    found = [it for part in in_parallel(share, range(CPUS)) for it in part]
+    for change in ("deleted", "doubled"):
+        missed = [_place(it) for it in found if not it[change]]
+        yield _share(f"{change} puts caught", len(found) - len(missed), len(found), "puts", missed)
+
+
+def reports(target: Target) -> Iterator[Figure]:
+    """What a sweep says of mm/ and ext4 as they are."""
+    library = _library(target)
+    tree = next(library.trees())
+    swept = sweep.sweep(library, sweep.files(tree, ["mm", "fs/ext4"]))
+    found = findings.violations([it for it in swept.findings if it["sure"]], tree, ())
+    cases = [next(findings.text(it)) for it in found]
+    yield Figure("reports on mm/ and ext4", len(found), "", f"in {len(swept.files)} files", cases)
+    followed = [it for it in swept.functions if it["handles_references"] or not it["is_complete"]]
+    cut = [_place(it) for it in followed if not it["is_complete"]]
+    yield _share("functions cut short", len(cut), len(followed), "that handle a reference", cut)
+
+
+def _bodies(library: Library, names: Sequence[str]) -> dict[tuple[str, str], list[str]]:
+    """The text of each function in those files."""
+    tree, bodies = next(library.trees()), {}
+    for function in sweep.sweep(library, names).functions:
+        lines = tree.text(function["file"]).split("\n")[
+            function["line"] - 1 : function["last_line"]
+        ]
+        bodies[function["file"], function["name"]] = " ".join(lines).split()
+    return bodies
+
+
+def alarms(target: Target, earlier: str) -> Iterator[Figure]:
+    """The functions of mm/ and fs/ that changed since the series `earlier`, a file as one patch.
+
+    Every finding counts as false, though some may be real bugs.
+    """
+    sides = [_library(replace(target, series=earlier, source=None, patches=())), _library(target)]
+    old, new = (next(it.trees()) for it in sides)
+    names = sweep.files(new, ["mm", "fs"])
+    counting = set(new.mentioning(["folio_", "_page(", "_pages("], ["mm", "fs"], whole=False))
+    names = [it for it in names if it in counting and old.has(it) and old.text(it) != new.text(it)]
+    made = [sweep.compiled(side, names)[0] for side in sides]
+    names = [it for it in names if it in made[0] and it in made[1]]
+    before, after = (_bodies(side, names) for side in sides)
+    changed = [key for key, body in after.items() if before.get(key) != body]
+    progress, serve = sweep.Progress("compared", len(names)), server(sides, apart=True)
+
+    def in_this_file(question: Mapping[str, Any]) -> object:
+        return {"units": [], "is_complete": True} if "callers" in question else serve(question)
+
+    def judge(name: str) -> Any:
+        pairs = [(key, key if key in before else None) for key in changed if key[0] == name]
+        units: list[list[Path]] = [[it[name]] for it in made]
+        answer = analyzer.ask("patch", {"units": units, "changed": pairs}, in_this_file)
+        progress.advance()
+        return answer
+
+    answers = in_parallel(judge, names)
+    found = findings.violations([it for answer in answers for it in answer["findings"]], new, ())
+    alarmed = {(it["site"]["file"], it["function"]) for it in found}
+    handling = sum(it["handling_references"] for it in answers)
+    cases = [f"{next(findings.text(it))}, in {it['function']}()" for it in found]
+    of = "changed functions that handle a reference"
+    yield _share(f"alarms since Linux {earlier}", len(alarmed), handling, of, cases)
