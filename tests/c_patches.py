@@ -1,10 +1,13 @@
 # SPDX-License-Identifier: GPL-2.0
 """The C patches in tests/patches, and what their comments expect."""
 
+import difflib
+import json
 import re
 
-from folio_storm.detect import detectors
-from folio_storm.detect.detectors import PATCHES
+from folio_storm.selftest import detectors
+from folio_storm.selftest.detectors import PATCHES
+from folio_storm.setup import source
 
 
 def comment(path, word):
@@ -19,3 +22,26 @@ def series(name):
 
 def names(folder):
     return [f"{folder}/{path.stem}" for path in sorted((PATCHES / folder).glob("*.patch"))]
+
+
+def written(folder, edits):
+    """A patch that makes each edit to the stock tree. One is (file, old text, new text)."""
+    tree, texts = source.debian(source.SERIES), {}
+    for file, old, new in edits:
+        before = (tree / file).read_text()
+        text = texts.get(file, before)
+        assert old in text, (file, old)
+        texts[file] = text.replace(old, new, 1)
+    sides = (
+        (it, (tree / it).read_text().splitlines(True), texts[it].splitlines(True)) for it in texts
+    )
+    diffs = (difflib.unified_diff(old, new, f"a/{it}", f"b/{it}") for it, old, new in sides)
+    (folder / "edit.patch").write_text("".join(line for diff in diffs for line in diff))
+    return folder / "edit.patch"
+
+
+def check(cli, *words, **options):
+    """The exit status and the result."""
+    done = cli("check", "--json", *words, **options)
+    assert done.stdout, done.stderr
+    return done.returncode, json.loads(done.stdout)

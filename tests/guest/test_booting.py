@@ -10,7 +10,7 @@ from dataclasses import replace
 import pytest
 
 from folio_storm.build import kernel
-from folio_storm.detect.full.guests import Guests, Outcome
+from folio_storm.check.full.guests import Guests, Outcome
 from folio_storm.errors import SetupError
 from folio_storm.guest import Guest, initramfs, topology, vng
 from folio_storm.setup import source

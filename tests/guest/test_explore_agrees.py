@@ -9,11 +9,11 @@ import random
 
 import pytest
 
-from folio_storm.build import change
-from folio_storm.build.userspace import Request
-from folio_storm.detect import explorer
-from folio_storm.detect.races import Race
+from folio_storm.patches import change
+from folio_storm.races import explorer
+from folio_storm.races.files import Race
 from folio_storm.target import Target
+from folio_storm.userspace.objects import Request
 
 STARTS = [
     *["start 1\nholds A 1"] * 4,

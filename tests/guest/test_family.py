@@ -7,8 +7,8 @@ import pytest
 from storms import PROTOCOLS, assert_raced, assert_sound, caught, kinds, until
 
 from folio_storm.commands import run
-from folio_storm.detect import detectors
 from folio_storm.errors import RefusedError
+from folio_storm.selftest import detectors
 
 # Yields make the races happen even while the host runs only one of the guest's CPUs.
 RACY = {"threads": 3, "yield_every": 4}

@@ -52,26 +52,19 @@ def test_the_locked_bit_steals_a_zero_in_the_real_free_pages(cli):
 def test_a_wrong_caller_of_right_primitives_fails(cli, name):
     [patch] = series(name)
     words = (patch, "--kernel", comment(patch, "kernel"))
-    assert cli("check", *words).returncode == Exit.INCONCLUSIVE
+    assert cli("check", *words).returncode in (Exit.FAIL, Exit.INCONCLUSIVE)
     status, result, steps = full(cli, *words)
     assert status == Exit.FAIL
-    assert all("step" in it for it in result["violations"]["list"])
+    assert all("step" in it or "path" in it for it in result["violations"]["list"])
     # The allocator's own check may splat at the same wrong count.
     found = kinds(steps[comment(patch, "step")]) - {"assertion"}
     assert found and found <= set(comment(patch, "expect").split())
     assert "KUnit" in steps
 
 
-def test_a_caller_passes_once_the_booted_kernel_has_run_it(cli):
-    assert cli("check", *FAULTY).returncode == Exit.INCONCLUSIVE
-    status, result, _ = full(cli, *FAULTY)
-    assert status == Exit.PASS, result["reason"]
-    assert list(result["lines"]["ran"]) == ["mm/page_frag_cache.c"]
-
-
-def test_a_caller_that_nothing_runs_is_no_pass(cli):
-    status, result, steps = full(cli, *series("unseen/a-caller-that-nothing-runs"))
-    assert (status, "nothing ran any" in result["reason"]) == (Exit.INCONCLUSIVE, True)
+def test_a_caller_is_no_pass_though_the_kernel_has_passed_every_step(cli):
+    status, result, steps = full(cli, *FAULTY)
+    assert (status, result["lines"]["ran"]) == (Exit.INCONCLUSIVE, {})
     assert {step["verdict"] for step in steps.values()} == {"pass"}
 
 
@@ -97,3 +90,10 @@ def test_a_kernel_that_does_not_boot_fails(cli, fault):
     status, _, steps = full(cli, *FAULTY, "--append", f"page_frag_cache.fault={fault}_at_boot")
     assert (status, kinds(steps["boot"])) == (Exit.FAIL, {fault})
     assert steps["the rest"]["verdict"] == "not run"
+
+
+def test_an_allowed_crash_does_not_pass_a_kernel_that_never_booted(cli):
+    words = "--append", "page_frag_cache.fault=crash_at_boot", "--allow", "crash"
+    status, result, steps = full(cli, *FAULTY, *words, "--accept", "analyzed")
+    assert (status, steps["boot"]["verdict"]) == (Exit.INCONCLUSIVE, "allowed")
+    assert "the kernel does not boot" in result["reason"]

@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from folio_storm.detect import detectors, matrix
+from folio_storm.selftest import detectors, matrix
 
 
 def test_the_guest_detectors_catch_every_bug_that_x86_shows(cli, target):

@@ -8,12 +8,12 @@ import pytest
 
 from folio_storm import report
 from folio_storm.commands import run
-from folio_storm.detect import explorer, races, timeline
 from folio_storm.guest import words
+from folio_storm.races import explorer, files, timeline
 
 RELEASED = Path(__file__).parent.parent / "released/d70c99b"
 RESULTS = [json.loads(line) for line in (RELEASED / "results.jsonl").read_text().splitlines()]
-RACES = races.read([RELEASED / "races"])
+RACES = files.read([RELEASED / "races"])
 REPLAYS = [it for it in RESULTS if it["kind"] == "replay"]
 RUNS = [it for it in RESULTS if it["kind"] == "run"]
 

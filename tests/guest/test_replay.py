@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 from storms import PROTOCOLS, defects, kinds, last, script
 
-from folio_storm.detect import races
 from folio_storm.errors import RefusedError
 from folio_storm.paths import SOURCE
+from folio_storm.races import files
 
 RACES = Path(__file__).parent.parent / "races"
 STOLEN = (RACES / "stolen-zero.race").read_text()
@@ -57,7 +57,7 @@ def test_race_gives_what_it_expects(guest, path):
 @pytest.mark.parametrize("machine", ["guest", "uml_guest"], ids=["DEBUG_VM", "plain"])
 def test_the_language_means_the_same_on_both_machines(request, machine):
     guest = request.getfixturevalue(machine)
-    for race in races.read([RACES / "language"]):
+    for race in files.read([RACES / "language"]):
         for protocol, expected in race.expects().items():
             result = guest.replay(protocol, race.text)
             assert expected in {result["verdict"], *kinds(result)}, (race.name, protocol)

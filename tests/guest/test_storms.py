@@ -17,8 +17,8 @@ from storms import (
     until,
 )
 
-from folio_storm.detect import detectors
 from folio_storm.errors import RefusedError
+from folio_storm.selftest import detectors
 
 SHAKEN = {"delay_us": 20, "yield_every": 8, "irq_us": 1000, "shuffle_ms": 20, "stutter_ms": 30}
 EVIDENCE = {

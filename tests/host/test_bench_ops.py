@@ -10,9 +10,9 @@ from c_patches import PATCHES, names, series
 
 from folio_storm import cli as command_line
 from folio_storm.bench import compiled, ops, saved
-from folio_storm.build import change
 from folio_storm.commands import bench as command
 from folio_storm.errors import Exit, SetupError
+from folio_storm.patches import change
 from folio_storm.setup import toolchain
 from folio_storm.target import Target
 

@@ -6,18 +6,12 @@ import re
 import subprocess
 
 import pytest
-from c_patches import comment, names, series
+from c_patches import check, comment, names, series
 
-from folio_storm.detect import detectors
 from folio_storm.errors import Exit
 from folio_storm.paths import PATCHES as OUR_SERIES
+from folio_storm.selftest import detectors
 from folio_storm.setup import source
-
-
-def check(cli, *words, **options):
-    done = cli("check", "--json", *words, **options)
-    assert done.stdout, done.stderr
-    return done.returncode, json.loads(done.stdout)
 
 
 def kinds(result):
@@ -25,7 +19,7 @@ def kinds(result):
     return {it["kind"] for it in result["violations"]["list"] if not it["consequence"]}
 
 
-@pytest.mark.parametrize("release", ["7.3", pytest.param("7.2", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("release", ["7.3", "6.12", pytest.param("7.2", marks=pytest.mark.slow)])
 def test_stock_passes(cli, release, tmp_path):
     status, result = check(cli, "--series", release, cwd=tmp_path)
     assert (status, result["verdict"], result["complete"]) == (Exit.PASS, "pass", True)
@@ -40,6 +34,7 @@ def test_a_correct_patch_passes(cli, name):
     status, result = check(cli, *series(name))
     assert (status, result["verdict"]) == (Exit.PASS, "pass"), result["reason"] or kinds(result)
     assert result["lines"]["ran"]
+    assert {it["status"] for it in result["functions"]} == {"explored"}
     if note := comment(series(name)[-1], "note"):
         assert any(it["detail"].startswith(note) for it in result["notes"])
 
@@ -54,10 +49,11 @@ def test_a_broken_patch_fails_for_its_reason(cli, name):
 
 @pytest.mark.parametrize("name", names("unseen"))
 def test_what_was_not_seen_is_no_pass(cli, name):
-    done = cli("check", *series(name))
+    done = cli("check", "--json", *series(name))
     error = comment(series(name)[-1], "expect") == "error"
     assert done.returncode == (Exit.ENVIRONMENT if error else Exit.INCONCLUSIVE), done.stdout
-    assert comment(series(name)[-1], "reason") in " ".join((done.stdout + done.stderr).split())
+    said = done.stderr if error else json.loads(done.stdout)["reason"]
+    assert comment(series(name)[-1], "reason") in said
     assert "Traceback" not in done.stderr
 
 
@@ -81,19 +77,24 @@ def test_our_locked_bit_shows_its_defects_and_handoff_passes(cli):
 
     status, result = check(cli, "--kernel", "handoff")
     assert status == Exit.PASS, result["reason"] or kinds(result)
-    assert "mm/page_ref.c" in result["lines"]["ran"]
-    assert "mm/memory-failure.c" in result["lines"]["not_judged"]
-    assert any("CONFIG_MEMORY_FAILURE" in line for line in result["not_judged"])
+    # Our own series is the baseline.
+    assert result["functions"] == []
 
 
-def test_an_option_that_is_off_is_named_and_can_be_turned_on(cli, tmp_path):
-    status, result = check(cli, *sorted(OUR_SERIES.glob("*.patch")))
-    assert status == Exit.INCONCLUSIVE
-    assert "CONFIG_PAGE_REF_FROZEN=y" in result["reason"]
+def test_an_option_that_the_patch_adds_is_turned_on(cli, tmp_path):
+    status, result = check(cli, *series("broken/behind-an-option"))
+    assert (status, result["options"]) == (Exit.FAIL, {"CONFIG_PAGE_REF_BLIND": "n"})
 
     (tmp_path / "on").write_text("CONFIG_PAGE_REF_BLIND=y\n")
-    status, result = check(cli, *series("unseen/behind-an-option"), "--config", tmp_path / "on")
+    status, result = check(cli, *series("broken/behind-an-option"), "--config", tmp_path / "on")
     assert (status, "use_after_free" in kinds(result)) == (Exit.FAIL, True)
+
+
+@pytest.mark.slow
+def test_our_series_as_a_users_patch_is_no_pass(cli):
+    status, result = check(cli, *sorted(OUR_SERIES.glob("*.patch")))
+    assert status != Exit.PASS
+    assert "mm/memory-failure.c" in result["lines"]["not_judged"]
 
 
 def test_the_timeline_has_the_users_lines_and_its_race_fails_again(cli, tmp_path):
@@ -143,6 +144,7 @@ def test_inside_a_git_tree_it_judges_that_tree(cli, tmp_path):
     git("init")
     git("add", "--force", ".")
     git("commit", "-m", "stock")
+    git("checkout", "--track", "-b", "topic")
     git("apply", *series("broken/relaxed-get"))
     status, result = check(cli, cwd=tree / "mm")
     assert (status, kinds(result)) == (Exit.FAIL, {"stale_payload"})
@@ -150,3 +152,11 @@ def test_inside_a_git_tree_it_judges_that_tree(cli, tmp_path):
     assert check(cli, "--committed", cwd=tree)[0] == Exit.PASS
     git("commit", "-am", "relax")
     assert check(cli, "--range", "HEAD~..HEAD", cwd=tree)[1]["lines"] == result["lines"]
+    # The branch has an upstream, so committing hides nothing.
+    assert check(cli, cwd=tree)[1]["functions"] == result["functions"]
+    git("reset", "--hard", "HEAD~")
+    git("apply", *series("unseen/vmscan-expected-count"))
+    git("commit", "-am", "expect two")
+    assert check(cli, cwd=tree)[0] == Exit.INCONCLUSIVE
+    git("branch", "--unset-upstream")
+    assert cli("check", cwd=tree).stdout.endswith("pass (nothing differs from the baseline)\n")

@@ -7,10 +7,11 @@ import subprocess
 
 import pytest
 
-from folio_storm.detect import check, explorer, races
-from folio_storm.detect.races import Race
+from folio_storm.check.explore import SCENARIOS
 from folio_storm.errors import Exit
 from folio_storm.paths import SOURCE
+from folio_storm.races import explorer, files
+from folio_storm.races.files import Race
 
 RACES = SOURCE / "tests/races"
 
@@ -28,7 +29,7 @@ def kinds(result):
 def test_a_folder_is_a_regression_suite(cli, folder, tmp_path):
     done = cli("explore", "--expect", RACES / folder, cwd=tmp_path)
     assert done.returncode == Exit.PASS, done.stdout + done.stderr
-    expected = sum(len(race.expects()) for race in races.read([RACES / folder]))
+    expected = sum(len(race.expects()) for race in files.read([RACES / folder]))
     assert done.stdout.count("ok: ") == expected
 
 
@@ -79,7 +80,7 @@ def test_what_mainline_fails_too_is_no_known_defect():
 
 @pytest.mark.parametrize("protocol", ["cas", "guess", "handoff"])
 def test_our_correct_protocols_pass_the_scenarios(protocol):
-    results = explorer.explore(protocol, races.read([check.SCENARIOS])).results
+    results = explorer.explore(protocol, files.read([SCENARIOS])).results
     assert [it["file"] for it in results if it["verdict"] != "pass"] == []
 
 

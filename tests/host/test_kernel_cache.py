@@ -14,8 +14,9 @@ import pytest
 from toy import PAGE, changed, commit, diff, edit, hunk, mail
 
 from folio_storm import cache
-from folio_storm.build import change, diffs, kbuild, kernel, patching
+from folio_storm.build import kbuild, kernel
 from folio_storm.errors import UsageError
+from folio_storm.patches import change, diffs, patching
 from folio_storm.paths import PATCHES
 from folio_storm.setup import source, toolchain
 from folio_storm.target import Target

@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -17,13 +18,24 @@ agent apt arm64 cache cli console detectors errors farm faults guest herd kconfi
 litmus loom machines matrix module patching process report results source steps target timeline
 toolchain torture venv
 """.split()
+RELEASED += (
+    f"{package}.{name}"
+    for package, names in {
+        "build": "change checkout conditions diffs git headers hunks incremental inputs ir kbuild "
+        "kconfig kernel mail module patching preflight recipes series trees userspace vocabulary",
+        "detect": "check coverage detectors explorer findings full full.guests full.marks "
+        "full.steps full.stirs full.text herd ktap kunit litmus loom matrix races "
+        "replaying timeline",
+    }.items()
+    for name in names.split()
+)
 
 
 @pytest.mark.parametrize("name", RELEASED)
 def test_a_released_path_gives_the_module_itself(name):
     found = importlib.import_module(f"folio_storm.{name}")
     assert found is sys.modules[found.__spec__.name]
-    assert found is getattr(sys.modules["folio_storm"], name)
+    assert found is attrgetter(name)(sys.modules["folio_storm"])
     assert found.__file__.endswith(".py")
 
 
@@ -49,7 +61,7 @@ def test_the_layers_hold():
     ("file", "line", "contract"),
     [
         ("setup/apt.py", "from ..guest import agent", "A layer imports only from those below it"),
-        ("build/git.py", "from . import trees", "No cycle within a layer"),
+        ("patches/git.py", "from . import trees", "No cycle within a layer"),
     ],
 )
 def test_a_wrong_import_is_caught(tmp_path, file, line, contract):

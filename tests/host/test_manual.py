@@ -9,6 +9,7 @@ import textwrap
 import pytest
 
 from folio_storm.paths import SOURCE
+from folio_storm.verdict import Verdict
 
 # Figures, paths and what depends on the machine stay out of the comparison.
 VARIES = re.compile(r"[\d,]*\d[\d.]*|/\S+|noise")
@@ -47,7 +48,10 @@ def test_a_line_that_is_not_printed_is_seen():
     ("command", "shown"),
     [
         it
-        for name in ("README.md", "Documentation/start.rst", "Documentation/races.rst")
+        for name in (
+            "README.md",
+            *(f"Documentation/{it}.rst" for it in ("start", "races", "analyze")),
+        )
         for it in sessions(name)
     ],
 )
@@ -55,4 +59,5 @@ def test_a_command_prints_what_is_shown(command, shown):
     env = {**os.environ, "PATH": f"{SOURCE}/scripts:{os.environ['PATH']}"}
     done = subprocess.run(command, shell=True, cwd=SOURCE, env=env, capture_output=True, text=True)
     assert shown and missing(shown, done.stdout) == [], done.stdout + done.stderr
-    assert done.returncode == any(line.startswith("verdict: fail") for line in shown)
+    verdicts = [line.split()[1] for line in shown if line.startswith("verdict: ")]
+    assert done.returncode == Verdict.worst(map(Verdict, verdicts)).status

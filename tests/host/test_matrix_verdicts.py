@@ -4,8 +4,8 @@
 import pytest
 
 from folio_storm import report
-from folio_storm.detect import matrix
-from folio_storm.detect.detectors import Bug, Cell
+from folio_storm.selftest import matrix
+from folio_storm.selftest.detectors import Bug, Cell
 
 
 def judged(catchers, x86=True, run=matrix.DETECTORS, control="pass"):

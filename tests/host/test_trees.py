@@ -10,10 +10,10 @@ import pytest
 from toy import changed, commit, diff, edit, git, hunk, judged
 
 from folio_storm import cli
-from folio_storm.build import change, trees
 from folio_storm.build.checkout import checkout
 from folio_storm.commands import bench
 from folio_storm.errors import UsageError
+from folio_storm.patches import change, trees
 from folio_storm.target import Target
 
 pytestmark = pytest.mark.usefixtures("own_cache")
@@ -192,3 +192,12 @@ def test_a_copy_of_debians_source_which_ignores_everything(tree, added):
             "mm/page.c",
             "mm/new.h",
         }
+
+
+def test_a_branch_is_compared_with_where_it_left_its_upstream(history):
+    wanted = Target(source=history)
+    assert change.from_fork_point(wanted) == wanted
+    git(history, "branch", "--set-upstream-to", "other")
+    assert in_diff(change.resolve(change.from_fork_point(wanted))) == [5, 9, 20]
+    chosen = replace(wanted, baseline="HEAD~")
+    assert change.from_fork_point(chosen) == chosen

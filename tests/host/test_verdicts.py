@@ -12,8 +12,7 @@ from xml.etree import ElementTree
 import pytest
 
 from folio_storm import report, torture
-from folio_storm.detect import ktap
-from folio_storm.guest import Guest
+from folio_storm.guest import Guest, ktap
 from folio_storm.guest.console import find_splats
 from folio_storm.setup import source
 from folio_storm.target import Target
@@ -100,6 +99,12 @@ def test_the_verdict_of_torture():
     assert verdict("pass", "known defect", "inconclusive") == "pass"
     assert verdict("pass", "pass", "fail") == "fail"
     assert verdict("pass", "inconclusive") == verdict() == "inconclusive"
+
+
+def test_torture_needs_a_conclusive_case_of_every_workload():
+    cases = [Case("", "pass", workload="hot")] * 9 + [Case("", "inconclusive", workload="churn")]
+    assert (torture.verdict(cases), torture.unproven(cases)) == ("inconclusive", {"churn"})
+    assert torture.verdict([*cases, Case("", "known defect", workload="churn")]) == "pass"
 
 
 def test_ci_systems_read_any_text():

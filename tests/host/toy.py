@@ -4,7 +4,7 @@
 import os
 import subprocess
 
-from folio_storm.build import change, trees
+from folio_storm.patches import change, trees
 from folio_storm.target import Target
 
 MAKEFILE = """VERSION = 7

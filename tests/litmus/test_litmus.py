@@ -6,7 +6,7 @@ from itertools import groupby
 
 import pytest
 
-from folio_storm.detect import detectors, herd, litmus
+from folio_storm.selftest import detectors, herd, litmus
 from folio_storm.target import Target
 
 MESSAGE_PASSING = """C mine

@@ -3,7 +3,7 @@
 
 import pytest
 
-from folio_storm.detect import detectors, loom
+from folio_storm.selftest import detectors, loom
 
 
 def test_the_models_pass_and_catch_the_planted_bugs(results_folder):
