@@ -40,6 +40,11 @@ enum Request {
         touched: Vec<String>,
         output: PathBuf,
     },
+    /// Gives the name, the first line and the last of each function that a unit has from a file.
+    Functions {
+        unit: PathBuf,
+        file: ir::Name,
+    },
     Compare(change::Request),
     Sweep(paths::sweep::Request),
     Patch(paths::patch::Request),
@@ -91,6 +96,13 @@ fn answer(request: Request) -> Result<Value, String> {
         }
         Request::Compare(request) => {
             with_clang(|index| Ok(json!(change::compare(index, &request)?)))
+        }
+        Request::Functions { unit, file } => {
+            let unit: ir::Unit = ir::load(&unit)?;
+            let functions = unit.functions.iter().filter(|it| it.file == file);
+            let spans = functions
+                .map(|it| json!([it.name, it.line, it.code.last().map_or(0, |it| it.line)]));
+            Ok(spans.collect())
         }
         Request::Sweep(request) => Ok(json!(paths::sweep::sweep(&request)?)),
         Request::Patch(request) => Ok(json!(paths::patch::patch(&request)?)),

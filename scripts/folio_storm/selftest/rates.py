@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """How much the analyzer catches, and how often it is wrong, on code that is not ours."""
 
+import posixpath
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -8,7 +9,8 @@ from typing import Any
 
 from ..analyze import findings, sweep
 from ..analyze.library import Library, server
-from ..steps import CPUS, in_parallel
+from ..build.headers import Headers
+from ..steps import CPUS, in_parallel, say
 from ..target import Target
 from ..userspace import analyzer, configs
 
@@ -68,19 +70,19 @@ def reports(target: Target) -> Iterator[Figure]:
     yield _share("functions cut short", len(cut), len(followed), "that handle a reference", cut)
 
 
-def _bodies(library: Library, names: Sequence[str]) -> dict[tuple[str, str], list[str]]:
-    """The text of each function in those files."""
-    tree, bodies = next(library.trees()), {}
-    for function in sweep.sweep(library, names).functions:
-        lines = tree.text(function["file"]).split("\n")[
-            function["line"] - 1 : function["last_line"]
-        ]
-        bodies[function["file"], function["name"]] = " ".join(lines).split()
-    return bodies
+def _bodies(tree: Headers, made: Mapping[str, Path]) -> dict[tuple[str, str], list[str]]:
+    """The words of each function in those files."""
+
+    def of(name: str) -> dict[tuple[str, str], list[str]]:
+        lines = tree.text(name).split("\n")
+        spans = analyzer.ask("functions", {"file": name, "unit": made[name]})
+        return {(name, it): " ".join(lines[first - 1 : last]).split() for it, first, last in spans}
+
+    return {key: it for part in in_parallel(of, made) for key, it in part.items()}
 
 
 def alarms(target: Target, earlier: str) -> Iterator[Figure]:
-    """The functions of mm/ and fs/ that changed since the series `earlier`, a file as one patch.
+    """The functions of mm/ and fs/ that changed since the series `earlier`, a folder as one patch.
 
     Every finding counts as false, though some may be real bugs.
     """
@@ -91,21 +93,22 @@ def alarms(target: Target, earlier: str) -> Iterator[Figure]:
     names = [it for it in names if it in counting and old.has(it) and old.text(it) != new.text(it)]
     made = [sweep.compiled(side, names)[0] for side in sides]
     names = [it for it in names if it in made[0] and it in made[1]]
-    before, after = (_bodies(side, names) for side in sides)
+    before, after = (_bodies(tree, {it: units[it] for it in names}) for tree, units in zip((old, new), made, strict=True))
     changed = [key for key, body in after.items() if before.get(key) != body]
-    progress, serve = sweep.Progress("compared", len(names)), server(sides, apart=True)
+    folders = sorted({posixpath.dirname(it) for it in names}, key=lambda it: it != "mm")
+    serve = server(sides, apart=True)
 
-    def in_this_file(question: Mapping[str, Any]) -> object:
+    def among_these_files(question: Mapping[str, Any]) -> object:
         return {"units": [], "is_complete": True} if "callers" in question else serve(question)
 
-    def judge(name: str) -> Any:
-        pairs = [(key, key if key in before else None) for key in changed if key[0] == name]
-        units: list[list[Path]] = [[it[name]] for it in made]
-        answer = analyzer.ask("patch", {"units": units, "changed": pairs}, in_this_file)
-        progress.advance()
-        return answer
+    def judge(folder: str) -> Any:
+        say(f"comparing {folder}/")
+        files = [it for it in names if posixpath.dirname(it) == folder]
+        pairs = [(key, key if key in before else None) for key in changed if key[0] in files]
+        units = [[it[name] for name in files] for it in made]
+        return analyzer.ask("patch", {"units": units, "changed": pairs}, among_these_files)
 
-    answers = in_parallel(judge, names)
+    answers = in_parallel(judge, folders)
     found = findings.violations([it for answer in answers for it in answer["findings"]], new, ())
     alarmed = {(it["site"]["file"], it["function"]) for it in found}
     handling = sum(it["handling_references"] for it in answers)

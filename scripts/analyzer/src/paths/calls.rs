@@ -142,7 +142,7 @@ impl Search<'_> {
                     .root(value)
                     .and_then(|it| state.symbols[it.0].folio.as_mut())
                     .into_iter()
-                    .for_each(|it| it.spare = spare);
+                    .for_each(|it| (it.spare, it.maybe_spare) = (spare, it.maybe_spare && spare));
                 let array = batch
                     .symbol()
                     .and_then(|it| state.symbols[it].folio.as_mut());
@@ -258,6 +258,9 @@ impl Search<'_> {
                 if let Some(sym) = self.subject(s, first) {
                     let folio = Self::edit(s, sym);
                     (folio.spare, folio.shared) = (folio.spare || role == Role::TakeBack, true);
+                    if role == Role::TakeBack && !folio.holds() {
+                        folio.unmapped = site;
+                    }
                 }
             }
             Role::FromXarray if self.plan.is_page[self.result_register()] => {
@@ -499,7 +502,7 @@ impl Search<'_> {
         let is_given_a_folio = arguments
             .iter()
             .any(|&it| Self::leads_to_a_folio(&state, it));
-        let may_give = signature.result.is_page()
+        let may_give = self.plan.is_page[self.result_register()]
             || signature
                 .params
                 .iter()

@@ -4,7 +4,7 @@
 
 use super::{
     facts::Facts,
-    finding::{called, Contrast, Fault, Kind},
+    finding::{called, Contrast, Fault, Finding, Kind},
     folio::{Fill, Folio, Source},
     references::TAKEN,
     search::{Found, Search},
@@ -191,6 +191,23 @@ impl Exit<'_> {
         }
     }
 
+    /// The reference that a page table or a cache held may be left for a caller to put.
+    fn unmapped(&self, function: &Function, folio: &Folio) -> Fault {
+        let message = format!(
+            "the reference that {} frees from its mapping is not put on this path",
+            called(function, folio.unmapped)
+        );
+        self.fault(
+            Kind::Leak,
+            false,
+            &Folio {
+                taken: folio.unmapped,
+                ..*folio
+            },
+            message,
+        )
+    }
+
     /// Of a folio that is not the caller's.
     fn check(&self, function: &Function, found: &Found, sym: Sym) -> Option<Fault> {
         let symbol = &self.state.symbols[sym];
@@ -198,7 +215,9 @@ impl Exit<'_> {
         folio.settle();
         let origin = called(function, folio.taken);
         let is_balanced = |site| found.balanced.iter().any(|it| it.0 == site);
-        if let Some(link) = self.gives(sym) {
+        // Nobody will look for references in an array that a failed call leaves behind.
+        let is_abandoned = folio.fill == Fill::Full && self.facts().highest() < 0;
+        if let Some(link) = self.gives(sym).filter(|_| !is_abandoned) {
             let is_result =
                 link == Link::Same && self.state.root(self.result).is_some_and(|it| it.0 == sym);
             if is_result
@@ -218,6 +237,9 @@ impl Exit<'_> {
             || (folio.source == Source::Assumed && !Facts::pointer().includes(&symbol.facts))
         {
             return unchecked(function, self.state, &folio, self.at).filter(|_| folio.holds());
+        }
+        if folio.frozen.is_none() && !folio.holds() {
+            return Some(self.unmapped(function, &folio));
         }
         if folio.frozen.is_some() {
             let message = format!(
@@ -292,12 +314,15 @@ fn contrast(
         && (fails || folio.counted.is_none());
     let (kind, sure, message) = match (ours, theirs) {
         _ if ours == theirs || theirs == FROZEN => return None,
+_ if folio.counted.is_some() && !fails && other.has_stored(input) => return None,
         (FROZEN, _) if alike || fails => (Kind::LeftFrozen, found.balanced.iter().any(|it| it.0 == folio.frozen), format!("{name} stays frozen on this path, and not on another that fails or returns the same")),
         (1.., 0) if alike || (fails && undoes) => (Kind::Leak, undoes, format!("the reference to {name} from {} is not put on this path", called(function, folio.taken))),
-        _ if !alike || ours == FROZEN => return None,
+        // Only a result of success or failure can tell a caller that it now has a reference.
+(1.., 0) if undoes && exit.facts().lowest() >= 0 && other.facts().lowest() >= 0 && !function.prototype.starts_with("i1 ") && !function.prototype.starts_with("ptr") && ours != FROZEN && exit.facts().constant() != Some(1) => (Kind::Leak, false, format!("the reference to {name} from {} is not put on this path", called(function, folio.taken))),
+_ if !alike || ours == FROZEN => return None,
         _ if ours > theirs => {
-            let sure = input.offset.is_none() && fails && other.facts().highest() < 0 && exit.facts() == other.facts();
-            (Kind::Leak, sure, format!("{name} is not put on this path, though it is on another that returns the same"))
+
+            (Kind::Leak, false, format!("{name} is not put on this path, though it is on another that returns the same"))
         }
         (..=-1, _) => (Kind::ExtraPut, false, format!("{name} is put on this path, and not on another that returns the same")),
         _ => return None,
@@ -316,8 +341,18 @@ fn contrast(
 /// For each input, the balances that it has at the returns, each with the result there.
 pub(super) type Balances = Vec<Contrast>;
 
-/// Adds the faults at the function's returns to `found`. Gives the last states, for its summary.
-pub(super) fn check(function: &Function, found: &mut Found) -> (Vec<State>, Balances) {
+/// What the returns of a function show, beside its faults.
+pub(super) struct Ends {
+    /// The last states, for its summary.
+    pub(super) states: Vec<State>,
+    pub(super) balances: Balances,
+    /// The paths on which a callback leaves its caller's reference alone. Each is a leak if the
+    /// callers expect it to be put.
+    pub(super) kept: Vec<Finding>,
+}
+
+/// Adds the faults at the function's returns to `found`.
+pub(super) fn check(function: &Function, found: &mut Found) -> Ends {
     let ends = std::mem::take(&mut found.exits);
     let result = |state: &State| state.get(function.params.len()).unwrap_or(Value::Int(0));
     let exits: Vec<_> = ends
@@ -339,6 +374,16 @@ pub(super) fn check(function: &Function, found: &mut Found) -> (Vec<State>, Bala
         let own =
             (0..exit.state.symbols.len()).filter(|&it| exit.state.symbols[it].input.is_none());
         faults.extend(own.filter_map(|it| exit.check(function, found, it)));
+        let lent = exit
+            .state
+            .symbols
+            .iter()
+            .filter(|it| it.input.is_some() && function.is_callback)
+            .filter_map(|it| it.folio);
+        faults.extend(
+            lent.filter(|it| it.is_pending() && it.unmapped.is_some())
+                .map(|it| exit.unmapped(function, &it)),
+        );
         let pages = exit
             .state
             .symbols
@@ -374,8 +419,37 @@ pub(super) fn check(function: &Function, found: &mut Found) -> (Vec<State>, Bala
                 );
                 faults.push(exit.fault(Kind::Leak, false, &folio, message));
             }
-            unclear.extend(contrasts.first().map(|_| (input, std::ptr::from_ref(exit))));
+            unclear.extend(contrasts.first().map(|_| input));
             faults.append(&mut contrasts);
+        }
+    }
+    let mut kept = Vec::new();
+    for (exit, param) in exits
+        .iter()
+        .flat_map(|it| (0..function.params.len()).map(move |param| (it, param)))
+    {
+        let input = Input {
+            param,
+            offset: None,
+        };
+        let is_page = function.is_callback && function.signature.params[param].is_page();
+        if is_page && exit.balance(input) == Some(0) {
+            let message = format!(
+                "{} is not put on this path, and the callers through a pointer count on that put",
+                name(function, input)
+            );
+            let contrast = Some(Contrast {
+                input,
+                balance: 0,
+                result: exit.facts(),
+            });
+            kept.push(
+                Fault {
+                    contrast,
+                    ..exit.fault(Kind::Leak, false, &Folio::default(), message)
+                }
+                .tell(function, &[]),
+            );
         }
     }
     for fault in faults {
@@ -399,10 +473,11 @@ pub(super) fn check(function: &Function, found: &mut Found) -> (Vec<State>, Bala
     for exit in &exits {
         let mut state = exit.state.clone();
         for (sym, symbol) in state.symbols.iter_mut().enumerate() {
-            if symbol
-                .input
-                .is_some_and(|it| unclear.contains(&(it, std::ptr::from_ref(exit))))
-            {
+            let is_counted = symbol.folio.is_some_and(|it| it.counted.is_some());
+            if symbol.input.is_some_and(|it| {
+                unclear.contains(&it)
+                    || (is_counted && exits.iter().any(|other| other.has_stored(it)))
+            }) {
                 let input = symbol
                     .input
                     .filter(|_| symbol.folio.is_some_and(|it| it.holds()));
@@ -415,6 +490,15 @@ pub(super) fn check(function: &Function, found: &mut Found) -> (Vec<State>, Bala
                 match exits.iter().any(stores) {
                     true => folio.backed = true,
                     false => folio.doubtful = true,
+                }
+            }
+            // A list that a new folio is on may or may not hold the reference that is returned.
+            if let (Some(folio), None, Some(Link::Same)) =
+                (&mut symbol.folio, symbol.input, exit.gives(sym))
+            {
+                folio.settle();
+                if folio.held > 0 && (folio.stored || folio.handed) {
+                    (folio.stored, folio.handed, folio.doubtful) = (false, false, true);
                 }
             }
             // Whoever gets only the address of the data frees it by that address.
@@ -448,5 +532,9 @@ pub(super) fn check(function: &Function, found: &mut Found) -> (Vec<State>, Bala
             states.push(state);
         }
     }
-    (states, balances)
+    Ends {
+        states,
+        balances,
+        kept,
+    }
 }

@@ -56,6 +56,12 @@ pub(super) struct Contrast {
     pub(super) result: Facts,
 }
 
+impl Contrast {
+    pub(super) fn fails(&self) -> bool {
+        self.result.highest() < 0
+    }
+}
+
 /// A fault, as the search meets it.
 #[derive(Clone)]
 pub(super) struct Fault {
@@ -91,6 +97,8 @@ pub(crate) struct Finding {
     /// The function that the folio came from. It stays the same when the code moves.
     #[serde(skip)]
     pub(super) origin: Name,
+    #[serde(skip)]
+    pub(super) start: Site,
     /// Whether some other path puts this reference.
     #[serde(skip)]
     pub(super) is_put_elsewhere: bool,
@@ -222,6 +230,7 @@ impl Fault {
             message: self.message.clone(),
             steps,
             origin: called(function, start).into(),
+            start,
             is_put_elsewhere: !puts.is_empty(),
             context: crate::ir::hash(calls.take(2).collect::<Vec<_>>()),
             contrast: self.contrast.clone(),

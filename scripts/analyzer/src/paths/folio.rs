@@ -77,6 +77,8 @@ pub(super) struct Folio {
     pub(super) spare: bool,
     /// The function has put a number of its caller's references that it computes.
     pub(super) put_many: bool,
+    /// That spare reference is only a guess, so a put may as well be of the caller's.
+    pub(super) maybe_spare: bool,
     /// A cache holds it too, so its lock keeps it in place.
     pub(super) shared: bool,
     /// Nothing more is known of it, and nothing more is reported.
@@ -98,6 +100,8 @@ pub(super) struct Folio {
     pub(super) taken: Site,
     /// The speculative get that has not been followed by a recheck.
     pub(super) unchecked: Site,
+    /// Where a page table or a cache gave up its reference, which has not been put since.
+    pub(super) unmapped: Site,
     /// Where its count was made zero.
     pub(super) frozen: Site,
     /// Where the function's last reference went, or the lock that stood in for one.
@@ -120,7 +124,8 @@ impl Folio {
 
     /// Whether returning now, without the folio, would leave something undone.
     pub(super) fn is_pending(&self) -> bool {
-        !self.is_out_of_sight() && (self.holds() || self.frozen.is_some())
+        !self.is_out_of_sight()
+            && (self.holds() || self.frozen.is_some() || self.unmapped.is_some())
     }
 
     /// Gives a reference that was taken for a store to the place where the folio was stored.
@@ -131,6 +136,10 @@ impl Folio {
             && (self.held > own || self.counted.is_some())
         {
             self.held -= i8::from(self.counted.take().is_none());
+            // A loop that stores many pages takes a reference for each.
+            if self.source == Source::Lent {
+                self.held = self.held.min(0);
+            }
             (self.stored, self.shared) = (false, true);
             self.doubtful |= self.held > 0;
         } else if self.backed && self.held > 0 {
@@ -154,6 +163,7 @@ impl Folio {
                 flag(self.taken)
             },
             unchecked: flag(self.unchecked),
+            unmapped: flag(self.unmapped),
             released: flag(self.released),
             locked: self.locked.filter(|_| !self.is_out_of_sight()),
             ..*self

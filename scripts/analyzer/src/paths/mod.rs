@@ -63,6 +63,7 @@ struct Analysis {
     is_complete: bool,
     findings: Vec<Finding>,
     balances: exits::Balances,
+    kept: Vec<Finding>,
 }
 
 #[derive(Default)]
@@ -138,14 +139,23 @@ impl Analyzer {
         let Some(mut found) = search(&BTreeSet::new()) else {
             return Analysis::default();
         };
-        let (exits, balances) = exits::check(function, &mut found);
+        let exits::Ends {
+            states: exits,
+            balances,
+            kept,
+        } = exits::check(function, &mut found);
         // What a function puts on one path, it owns on all. That is a guess, so no summary has it.
-        let assumed = found
-            .put_unowned
-            .iter()
-            .copied()
-            .filter(|&it| matches!(function.insts[it as usize].op, Op::Call | Op::Load { .. }));
-        let assumed: BTreeSet<_> = assumed.collect();
+        let assumed = found.put_unowned.iter().copied().filter(|&it| {
+            matches!(
+                function.insts[it as usize].op,
+                Op::Call | Op::Load { .. } | Op::Address { .. }
+            )
+        });
+        // One element of an array says nothing of the next.
+        let is_element = |&it: &u32| {
+            function.insts[it as usize].op != Op::Call && function.insts[it as usize].inputs().any(|it| matches!(&function.insts[it].op, Op::Address { strides, .. } if !strides.is_empty()))
+        };
+        let assumed: BTreeSet<_> = assumed.filter(|it| !is_element(it)).collect();
         if let Some(mut second) = (!assumed.is_empty()).then(|| search(&assumed)).flatten() {
             exits::check(function, &mut second);
             let is_about_those = |it: &(finding::Kind, folio::Site, _, _)| {
@@ -164,9 +174,19 @@ impl Analyzer {
                 .filter(|it| it.0 == start && start.is_some())
                 .map(|it| it.1)
                 .collect();
-            let finding = fault.tell(function, &puts);
+            if found.is_coarse && !fault.sure {
+                continue;
+            }
+            let mut finding = fault.tell(function, &puts);
+            finding.sure &= !found.is_coarse;
             let is_same = |it: &&mut Finding| {
-                (it.kind, it.line, &it.origin) == (finding.kind, finding.line, &finding.origin)
+                // Only the first use of a folio that has gone says anything.
+                let is_use = matches!(
+                    it.kind,
+                    finding::Kind::UseAfterPut | finding::Kind::UseWithoutReference
+                );
+                (it.kind, &it.origin) == (finding.kind, &finding.origin)
+                    && (it.line == finding.line || (is_use && it.start == finding.start))
             };
             match findings.iter_mut().find(is_same) {
                 Some(earlier) if finding.sure && !earlier.sure => *earlier = finding,
@@ -176,44 +196,12 @@ impl Analyzer {
         }
         findings.sort_by_key(|it| it.line);
         let summary = Summary::new(function, exits, self.library.traits(body)).map(Rc::new);
-        if std::env::var("DUMP").is_ok_and(|it| it.split(',').any(|it| it == &*function.name)) {
-            // DEBUG
-            use std::io::Write;
-            let mut f = std::fs::OpenOptions::new()
-                .append(true)
-                .create(true)
-                .open("/tmp/dump")
-                .unwrap(); // DEBUG
-            let _ = writeln!(
-                f,
-                "== {} {:?}",
-                function.name,
-                findings
-                    .iter()
-                    .map(|it| (it.kind, it.sure, it.line))
-                    .collect::<Vec<_>>()
-            ); // DEBUG
-            for o in summary.iter().flat_map(|it| &it.outcomes) {
-                // DEBUG
-                let _ = writeln!(
-                    f,
-                    " ret {:?} {:?} {:?}",
-                    o.get(function.params.len()).map(|it| (it, o.facts(it))),
-                    o.cells.iter().filter(|it| it.written).collect::<Vec<_>>(),
-                    o.symbols
-                        .iter()
-                        .enumerate()
-                        .filter(|it| it.1.folio.is_some())
-                        .map(|(n, it)| (n, it.input, it.folio))
-                        .collect::<Vec<_>>()
-                ); // DEBUG
-            } // DEBUG
-        } // DEBUG
         Analysis {
             summary,
             is_complete: true,
             findings,
             balances,
+            kept,
         }
     }
 

@@ -101,20 +101,25 @@ fn brought_about(judged: &[Judged], gone: &[Rc<Analysis>]) -> Vec<Finding> {
         .enumerate()
         .flat_map(|(at, it)| it.new.findings.iter().map(move |it| (at, it)))
         .collect();
-    let is_like = |a: &Finding, b: &Finding| a.kind == b.kind && a.origin == b.origin;
-    // Where the baseline already has a doubt, or never puts the reference, the analysis has
-    // probably misread the code, and one more such path says nothing.
+    let is_akin = |a: &Finding, b: &Finding| {
+        let results = a.contrast.as_ref().zip(b.contrast.as_ref());
+        a.kind == b.kind && results.is_none_or(|(a, b)| a.fails() == b.fails())
+    };
+    let is_like = |a: &Finding, b: &Finding| is_akin(a, b) && a.origin == b.origin;
+    // Where the baseline never puts a reference, or already has this doubt about a use or a put,
+    // the analysis has probably misread the code, and one more such path says nothing.
     news.retain(|&(at, new)| {
-        let misread =
-            |old: &Finding| !new.sure || (new.kind == Kind::Leak && !old.is_put_elsewhere);
+        let misread = |old: &Finding| match new.kind {
+            Kind::Leak => !old.is_put_elsewhere && old.contrast.is_none(),
+            Kind::ExtraPut => !new.sure && new.contrast.is_some(),
+            _ => !new.sure,
+        };
+        // A function that has always put more than it took has a reference that we cannot see.
+        let has_another = |old: &Finding| {
+            (old.kind, new.kind) == (Kind::ExtraPut, Kind::UseAfterPut) && old.origin == new.origin
+        };
         !olds.iter().any(|&(home, old)| {
-            home == Some(at)
-                && is_like(old, new)
-                && misread(old)
-                && !(new.is_put_elsewhere
-                    && new.kind == Kind::Leak
-                    && old.is_put_elsewhere
-                    && old.sure)
+            home == Some(at) && (has_another(old) || is_like(old, new) && misread(old))
         })
     });
     for strictness in 0..4 {
@@ -123,7 +128,7 @@ fn brought_about(judged: &[Judged], gone: &[Rc<Analysis>]) -> Vec<Finding> {
                 0 => home == Some(at) && is_like(old, new) && old.context == new.context,
                 1 => home == Some(at) && is_like(old, new),
                 2 => is_like(old, new),
-                _ => home == Some(at) && old.kind == new.kind,
+                _ => home == Some(at) && is_akin(old, new),
             };
             let is_still_there = |&(home, old): &(Option<usize>, &Finding)| {
                 strictness >= 2
@@ -143,10 +148,62 @@ fn brought_about(judged: &[Judged], gone: &[Rc<Analysis>]) -> Vec<Finding> {
     }
     news.retain(|&(at, new)| match &judged[at].old {
         Some(old) => {
-            old.is_complete && !(is_customary(new, old) && !(new.sure && new.kind != Kind::Leak))
+            let was_unclear = new.kind == Kind::Leak
+                && old
+                    .findings
+                    .iter()
+                    .any(|it| it.kind == Kind::Leak && it.contrast.is_some());
+            old.is_complete
+                && (was_unclear || !is_customary(new, old) || (new.sure && new.kind != Kind::Leak))
         }
         None => new.sure,
     });
+    // A guess counts only where the baseline came by the folio in the same way, and gave no doubt.
+    news.retain(|&(at, new)| {
+        let Pair { old, new: body, .. } = &judged[at].pair;
+        let source = new
+            .start
+            .filter(|_| new.contrast.is_none() || new.kind == Kind::LeftFrozen)
+            .and_then(|it| body.function.insts[it as usize].callee());
+        let is_new_source = source
+            .zip(old.as_ref())
+            .is_some_and(|(name, old)| !old.function.callees().any(|it| it == name));
+        new.sure || !is_new_source || !matches!(new.kind, Kind::Leak | Kind::LeftFrozen)
+    });
+    // What a callback has always done is what its callers expect, and they cannot be read.
+    for (at, it) in judged
+        .iter()
+        .enumerate()
+        .filter(|it| !news.iter().any(|new| new.0 == it.0))
+        .collect::<Vec<_>>()
+    {
+        let was_put = |kept: &&Finding| {
+            kept.contrast
+                .as_ref()
+                .zip(it.old.as_ref())
+                .is_some_and(|(ours, old)| {
+                    let mut balances = old
+                        .balances
+                        .iter()
+                        .filter(|it| it.input == ours.input)
+                        .peekable();
+                    balances.peek().is_some() && balances.all(|it| it.balance == -1)
+                })
+        };
+        let is_retyped = it
+            .pair
+            .old
+            .as_ref()
+            .is_some_and(|old| old.function.prototype != it.pair.new.function.prototype);
+        news.extend(
+            it.new
+                .kept
+                .iter()
+                .find(was_put)
+                .filter(|_| !is_retyped)
+                .map(|it| (at, it)),
+        );
+    }
     // A caller only suffers from a fault that its callee has.
     let is_own = |at: usize| key(&judged[at].pair.new) == judged[at].pair.cause;
     let at_fault: BTreeSet<_> = news
@@ -198,7 +255,11 @@ pub(super) fn judge(
                 let (callers, is_complete) = trees.callers(&pair)?;
                 if !is_complete || (depth == MOST_LEVELS && !callers.is_empty()) {
                     doubt(format!("what {name}() does to a reference has changed, and it has too many callers to read"));
-                } else if pair.new.function.is_callback {
+                } else if pair.new.function.is_callback
+                    && old
+                        .as_ref()
+                        .is_some_and(|it| it.takes_or_gives() != new.takes_or_gives())
+                {
                     doubt(format!("what {name}() does to a reference has changed, and it is called through a pointer"));
                 }
                 next.extend(callers.into_iter().filter(|it| seen.insert(key(&it.new))));
@@ -220,6 +281,25 @@ pub(super) fn judge(
 }
 
 impl Analysis {
+    /// What it may do to the references that its caller passes directly, and gets back.
+    fn takes_or_gives(&self) -> BTreeSet<(Option<usize>, i8)> {
+        let symbols = self
+            .summary
+            .iter()
+            .flat_map(|it| &it.outcomes)
+            .flat_map(|it| &it.symbols);
+        let direct = symbols.filter(|it| it.input.is_none_or(|it| it.offset.is_none()));
+        let changes = direct.filter_map(|it| {
+            Some((
+                it.input.map(|it| it.param),
+                it.folio
+                    .filter(|it| it.held != 0 && !it.is_out_of_sight())?
+                    .held,
+            ))
+        });
+        changes.collect()
+    }
+
     fn relies(&self) -> bool {
         self.summary
             .as_ref()

@@ -114,9 +114,11 @@ fn pages(library: &Library, body: &Body) -> Vec<bool> {
             match &inst.op {
                 Op::Phi(_) | Op::Cast { .. } => todo.extend(inst.operands.iter().cloned()),
                 Op::Select => todo.extend(inst.operands[1..].iter().cloned()),
-                Op::Address { strides, .. } if strides.is_empty() => {
-                    todo.push(inst.operands[0].clone())
-                }
+                Op::Address {
+                    strides,
+                    offset: 0..,
+                    ..
+                } if strides.is_empty() => todo.push(inst.operands[0].clone()),
                 _ => {}
             }
         }

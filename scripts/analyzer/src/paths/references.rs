@@ -449,6 +449,7 @@ impl Search<'_> {
                 return;
             }
             _ if folio.spare || folio.backed => {
+                Self::edit(state, sym).stored |= folio.maybe_spare && folio.source == Source::Lent;
                 (Self::edit(state, sym).spare, Self::edit(state, sym).backed) =
                     (folio.spare && folio.backed, false);
                 return;
@@ -505,6 +506,7 @@ impl Search<'_> {
         let Some(sym) = self.counted(state, value) else {
             return;
         };
+        Self::edit(state, sym).unmapped = None;
         let folio = *Self::edit(state, sym);
         // Each page of a block that has been split has a count of its own.
         let is_other_page = state.root(value).is_some_and(|it| it.1 != Link::Same)
@@ -604,7 +606,7 @@ impl Search<'_> {
         {
             folio.backed = true;
             // Whoever takes the folio from the list puts that reference, and it may be this function.
-            folio.spare |= owns;
+            (folio.spare, folio.maybe_spare) = (folio.spare || owns, folio.maybe_spare || owns);
         } else if !folio.backed || is_short {
             folio.handed |= owns || is_short;
             folio.stored = true;

@@ -52,6 +52,7 @@ pub(super) struct Found {
     pub(super) balanced: FxHashSet<(Site, usize)>,
     /// The instructions whose results some path puts without having taken a reference.
     pub(super) put_unowned: BTreeSet<u32>,
+    pub(super) is_coarse: bool,
 }
 
 /// Whether the pointer is, on some path, the `phi` plus an offset.
@@ -111,12 +112,10 @@ impl<'a> Search<'a> {
             state.set(param, value);
         }
         search.follow(state, 0);
-        let t0 = std::time::Instant::now(); // DEBUG
-        for _n in 0..MOST_STEPS {
+        for _ in 0..MOST_STEPS {
             let Some((_, at, position)) = search.todo.pop_first() else {
-                if _n > 3000 {
-                    eprintln!("slow {} {apart} {_n} {:?}", function.name, t0.elapsed());
-                } // DEBUG
+                // Paths that have been merged so freely may not be possible ones.
+                search.found.is_coarse = apart == 1;
                 return Some(search.found);
             };
             if position > MOST_STATES || search.work > MOST_WORK {
@@ -124,34 +123,6 @@ impl<'a> Search<'a> {
             }
             search.follow(search.places[&at].1.states[position].1.clone(), at);
         }
-        let worst = search
-            .places
-            .iter()
-            .max_by_key(|it| it.1 .1.states.len())
-            .unwrap();
-        eprintln!(
-            "CUT {} {apart} {:?} line {} states {}",
-            function.name,
-            t0.elapsed(),
-            function.line_of(*worst.0),
-            worst.1 .1.states.len()
-        ); // DEBUG
-        if apart == 1
-            && std::env::var("CUT").is_ok_and(|it| it.split(',').any(|it| it == &*function.name))
-        {
-            eprintln!("## {}", function.name);
-            for (_, s) in worst.1 .1.states.iter().rev().step_by(7).take(7) {
-                eprintln!(
-                    "{} {:?}",
-                    s.symbols.len(),
-                    s.symbols
-                        .iter()
-                        .filter(|it| it.is_tracked())
-                        .map(|it| (it.input, it.folio.map(|it| it.essence())))
-                        .collect::<Vec<_>>()
-                );
-            }
-        } // DEBUG
         None
     }
 

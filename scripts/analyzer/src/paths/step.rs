@@ -201,6 +201,20 @@ impl Search<'_> {
                 Self::adopt(state, address, base.symbol(), Link::Indexed);
             }
         }
+        if offset < 0
+            && self.plan.is_page[self.result_register()]
+            && !of.is_page()
+            && state.folio(address).is_none()
+        {
+            // This is container_of(), which finds a folio from its place in a list.
+            let folio = state.express(
+                (Operator::Index(0), [address, Value::Int(offset)]),
+                Facts::pointer(),
+                true,
+            );
+            self.name_page(state, folio, true);
+            return folio;
+        }
         address.plus(offset)
     }
 
@@ -237,8 +251,8 @@ impl Search<'_> {
             Value::At(_, offset),
         ) = (base.and_then(|it| it.input), address)
         {
-            let is_intact =
-                base.is_some_and(|it| !it.is_page && (is_page || it.uses & uses::CHANGED == 0));
+            let changed = if is_page { uses::PASSED } else { uses::CHANGED };
+            let is_intact = base.is_some_and(|it| !it.is_page && it.uses & changed == 0);
             let input = Some(Input {
                 param,
                 offset: Some(offset),
@@ -355,7 +369,16 @@ impl Search<'_> {
         for cell in inside {
             let held = state.root(cell.value).filter(|it| it.1 != Link::Derived);
             match held.map(|it| &mut state.symbols[it.0]) {
-                Some(symbol) if symbol.is_tracked() && !lost => state.cells.push(cell),
+                // A variable that has been written again no longer points to the folio that was put.
+                Some(symbol)
+                    if symbol.is_tracked()
+                        && !lost
+                        && symbol
+                            .folio
+                            .is_none_or(|it| it.released.is_none() || symbol.input.is_some()) =>
+                {
+                    state.cells.push(cell)
+                }
                 Some(Symbol {
                     folio: Some(folio), ..
                 }) if folio.holds() || folio.frozen.is_some() => folio.lose(),
@@ -462,6 +485,11 @@ impl Search<'_> {
             }
             Op::Store { .. } => {
                 self.use_folio(state, values[1], Use::of(member_of(1), true));
+                // The index is known only in a loop's first round.
+                if matches!(inst.operands[1], Operand::Inst(at) if matches!(&self.function.insts[at].op, Op::Address { strides, .. } if !strides.is_empty()))
+                {
+                    self.keep(state, values[0], false);
+                }
                 return self.store(state, values[1], values[0]);
             }
             Op::Atomic(_) | Op::Assembly(_) => {

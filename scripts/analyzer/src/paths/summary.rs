@@ -33,6 +33,7 @@ pub(super) struct Summary {
 /// What of a folio's history its function's callers need.
 fn exported(mut folio: Folio, is_input: bool) -> Option<Folio> {
     folio.settle();
+    folio.unmapped = None;
     let flag = |site: Option<u32>| site.map(|_| 0);
     if folio.lost {
         return is_input.then_some(Folio {
@@ -275,7 +276,20 @@ impl Search<'_> {
         let is_followed = state
             .root(value)
             .is_some_and(|it| state.symbols[it.0].is_tracked());
-        if theirs.uses & uses::USED != 0 {
+        // A callee that changes something on behalf of a page uses it, if only by its PFN.
+        let is_gone = state
+            .folio(value)
+            .is_some_and(|it| it.released.is_some() && it.source.is_owned());
+        let acts = is_gone
+            && theirs.is_page
+            && effect.held >= 0
+            && theirs.input.is_some_and(|it| it.offset.is_none())
+            && self
+                .analyzer
+                .library
+                .traits_of(self.body, self.inst())
+                .writes;
+        if acts || theirs.uses & uses::USED != 0 {
             let declared = theirs
                 .input
                 .filter(|it| it.offset.is_none())
@@ -364,6 +378,7 @@ impl Search<'_> {
             let folio = state.symbols[sym].folio.unwrap_or_default();
             let changed = Folio {
                 spare: folio.spare || effect.spare,
+                maybe_spare: folio.maybe_spare || effect.spare,
                 shared: folio.shared || effect.shared,
                 doubtful: folio.doubtful || effect.doubtful,
                 locked: effect.locked.or(folio.locked),
@@ -402,6 +417,23 @@ impl Search<'_> {
             }
             import.values[sym] = Some(value);
             inputs.push((value, symbol));
+        }
+        // The callee was read as if its inputs were different folios.
+        let changed: Vec<_> = inputs
+            .iter()
+            .filter(|it| it.1.folio.is_some_and(|it| it.held != 0 || it.lost))
+            .map(|it| it.0)
+            .collect();
+        for &value in &changed {
+            let is_same = |it: &&(Value, &Symbol)| {
+                it.1.is_page
+                    && it.1.input.is_some_and(|it| it.offset.is_some())
+                    && state.root(it.0).is_some()
+                    && state.root(it.0) == state.root(value)
+            };
+            if inputs.iter().filter(is_same).count() > 1 {
+                self.lose(&mut state, value);
+            }
         }
         for &(value, symbol) in &inputs {
             self.affect(&mut state, value, symbol, arguments);
@@ -497,6 +529,27 @@ impl Search<'_> {
                 );
             }
             state.set(self.result_register(), result);
+            // An `int` that is only known not to be 0 is an errno by convention.
+            if summary.outcomes.len() > 1
+                && self.inst().bits == 32
+                && state.facts(result) == Facts::truth(true)
+                && arguments
+                    .iter()
+                    .any(|&it| state.folio(it).is_some_and(Folio::holds))
+            {
+                let mut positive = state.clone();
+                arguments
+                    .iter()
+                    .for_each(|&it| self.doubt(&mut positive, it));
+                forks.extend(
+                    positive
+                        .assume(result, &Facts::between(1, i64::MAX))
+                        .then_some(positive),
+                );
+                if !state.assume(result, &Facts::between(i64::MIN, -1)) {
+                    continue;
+                }
+            }
             forks.push(state);
         }
         forks

@@ -23,7 +23,6 @@ struct Followed {
     name: Name,
     file: Name,
     line: u32,
-    last_line: u32,
     handles_references: bool,
     is_complete: bool,
 }
@@ -76,7 +75,6 @@ pub(crate) fn sweep(request: &Request) -> Result<Response, String> {
                 name: body.function.name.clone(),
                 file: file.clone(),
                 line: body.function.line,
-                last_line: body.function.code.last().map_or(0, |it| it.line),
                 handles_references: analyzer.handles_references(body),
                 is_complete: analysis.is_complete,
             });
