@@ -486,12 +486,11 @@ impl Search<'_> {
             return self.primitive(state, primitive, &arguments);
         }
         let signature = self.signature();
+        // The name may resolve to another unit's copy of an inline function, which is ours too.
+        let own = self.analyzer.library.defined(self.body.unit, name);
+        let is_own = own.is_some();
+        let is_inline = own.is_some_and(|it| it.function.file.ends_with(".h"));
         // A callee that is given a PFN or an address as a number may put the folio by that.
-        let is_inline = self
-            .analyzer
-            .library
-            .defined(self.body.unit, name)
-            .is_some_and(|it| it.function.file.ends_with(".h"));
         for (&value, operand) in arguments.iter().zip(&inst.operands).filter(|_| !is_inline) {
             let is_number =
                 matches!(operand, Operand::Inst(at) if !self.function.insts[*at].is_pointer);
@@ -522,7 +521,6 @@ impl Search<'_> {
             return vec![self.opaque(state, &arguments, None)];
         };
         let traits = self.analyzer.library.traits(&callee);
-        let is_own = callee.unit == self.body.unit;
         let is_short = callee.function.insts.len() <= SHORT;
         let has_a_place = arguments.iter().any(|it| {
             it.symbol()
