@@ -93,7 +93,10 @@ def alarms(target: Target, earlier: str) -> Iterator[Figure]:
     names = [it for it in names if it in counting and old.has(it) and old.text(it) != new.text(it)]
     made = [sweep.compiled(side, names)[0] for side in sides]
     names = [it for it in names if it in made[0] and it in made[1]]
-    before, after = (_bodies(tree, {it: units[it] for it in names}) for tree, units in zip((old, new), made, strict=True))
+    before, after = (
+        _bodies(tree, {it: units[it] for it in names})
+        for tree, units in zip((old, new), made, strict=True)
+    )
     changed = [key for key, body in after.items() if before.get(key) != body]
     folders = sorted({posixpath.dirname(it) for it in names}, key=lambda it: it != "mm")
     serve = server(sides, apart=True)

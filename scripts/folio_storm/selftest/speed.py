@@ -6,7 +6,6 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import threading
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -45,14 +44,15 @@ def _run(words: Sequence[str | Path], env: Mapping[str, str] | None = None) -> t
     """The seconds that a command takes. With an `env` of its own, also its most memory."""
     package = {"PYTHONPATH": str(Path(__file__).parents[2])}
     command = [sys.executable, "-m", "folio_storm", *words]
-    began, peak, ended = time.monotonic(), 0, threading.Event()
+    began, peak = time.monotonic(), 0
     with tempfile.TemporaryFile("w+") as output:
         process = subprocess.Popen(
             command, stdout=output, stderr=output, env={**os.environ, **package, **(env or {})}
         )
-        threading.Thread(target=lambda: (process.wait(), ended.set())).start()
-        while not ended.wait(SAMPLE_SECONDS if env else None):
+        while env and process.poll() is None:
             peak = max(peak, _resident(process.pid))
+            time.sleep(SAMPLE_SECONDS)
+        process.wait()
         if process.returncode not in (Exit.PASS, Exit.FAIL, Exit.INCONCLUSIVE):
             output.seek(0)
             raise SetupError(f"a command that was timed failed:\n{tail(output.read(), 8)}")
