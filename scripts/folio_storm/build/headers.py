@@ -193,10 +193,7 @@ def _generate(source: Path, inputs: Files, settings: Settings, into: Path) -> No
     (into / "identity").write_text(cache.digest(str(source), flags, contents))
 
 
-def prepared(change: Change, settings: Settings) -> Headers:
-    source = snapshots.nearest(change.baseline)
-    edits = snapshots.edits(source, change.tree, change.edits)
-    inputs = {name: file for name, file in sorted(edits.items()) if INPUTS.fullmatch(name)}
+def _generated(source: Path, inputs: Files, settings: Settings) -> Path:
     options = sorted(settings.options.items())
     key = cache.digest(
         str(source), inputs, settings.arch, options, settings.rest, toolchain.clang()
@@ -205,4 +202,21 @@ def prepared(change: Change, settings: Settings) -> Headers:
         cache.directory("headers") / key, lambda into: _generate(source, inputs, settings, into)
     )
     retention.trim("headers")
-    return Headers(source, edits, objects)
+    return objects
+
+
+def prepared(change: Change, settings: Settings) -> Headers:
+    source = snapshots.nearest(change.baseline)
+    edits = dict(sorted(snapshots.edits(source, change.tree, change.edits).items()))
+    inputs = {name: file for name, file in edits.items() if INPUTS.fullmatch(name)}
+    if inputs:
+        # An edited input may include a header that the patch adds.
+        added = (it for it in edits if it.endswith(".h") and not (source / it).exists())
+        inputs |= {it: edits[it] for it in added}
+    try:
+        return Headers(source, edits, _generated(source, inputs, settings))
+    except CompileError:
+        if not inputs or inputs == edits:
+            raise
+    # It may also need an edit to any other file. Such headers serve this one patch alone.
+    return Headers(source, edits, _generated(source, edits, settings))
