@@ -8,7 +8,7 @@ use super::{
     folio::Site,
     merge::Seen,
     plan::{register, Plan},
-    state::{Input, Operator, State, Symbol, Value},
+    state::{Input, Link, Operator, State, Symbol, Value},
     Analyzer,
 };
 use crate::{
@@ -153,6 +153,20 @@ impl<'a> Search<'a> {
         }
     }
 
+    /// A walker works out its next PFN from the folio that it has just seen. That number leads
+    /// to another folio, so it is no way to reach this one. `head` is the loop's first block.
+    fn next_position(&self, state: &mut State, value: Value, head: usize) -> Value {
+        let is_in_loop =
+            |at: u32| self.plan.rank[self.function.block_of(at as usize)] >= self.plan.rank[head];
+        match state.root(value) {
+            Some((sym, Link::Derived)) if state.symbols[sym].born.is_some_and(is_in_loop) => {
+                let facts = state.facts(value);
+                state.unknown(facts)
+            }
+            _ => value,
+        }
+    }
+
     fn jump(&mut self, mut state: State, to: usize) {
         let function = self.function;
         let from = function.block_of(self.at);
@@ -167,6 +181,9 @@ impl<'a> Search<'a> {
                     && steps_from(function, operand, start, 0)
                 {
                     value = self.element_of(&mut state, value);
+                }
+                if self.plan.rank[to] <= self.plan.rank[from] && !function.insts[start].is_pointer {
+                    value = self.next_position(&mut state, value, to);
                 }
                 assigned.push((function.params.len() + start, value));
             }
