@@ -10,6 +10,6 @@
 #define __preempt_count_add(val)	((void)(val))
 #define __preempt_count_sub(val)	((void)(val))
 #define __preempt_count_dec_and_test()	false
-#define should_resched(offset)		false
+#define should_resched(offset)		((void)(offset), false)
 
 #endif /* _STORM_ASM_PREEMPT_H */
