@@ -47,6 +47,10 @@ class Target:
     incomplete: bool = False
     # NUMA nodes. By default the guest mirrors the host's.
     nodes: int | None = None
+    # Whether to build in the tracepoints that the tracker needs, and what its loads use.
+    tracked: bool = False
+    # NAME=VALUE words for the kernel's make. They may change how only a few files are compiled.
+    make_variables: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.machine not in MACHINES or self.kernel not in KERNELS:
@@ -161,6 +165,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("kernel and machine").add_argument
     add("--machine", choices=MACHINES, help="virtme-ng (default), User-Mode Linux or this kernel")
     add("--kernel", choices=KERNELS, help="which kernel to build (default: stock)")
+    add("--tracked", action="store_true", help="build the kernel that the tracker and loads need")
     add("--series", type=_series, help=f"the Linux series to get from Debian (default: {SERIES})")
     add("--source", type=existing, metavar="DIR|TARBALL", help="build from this source")
     add("--kdir", type=existing, metavar="DIR", help="use this built tree as it is")

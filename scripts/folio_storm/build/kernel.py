@@ -91,7 +91,7 @@ def _lasting_source(plan: Recipe) -> Path:
 def _without_patches(target: Target) -> list[Recipe]:
     """With the user's config fragments, and then without those too."""
     configs = dict.fromkeys([target.configs, ()])
-    return [recipe(replace(target, patches=(), configs=it)) for it in configs]
+    return [recipe(replace(target, patches=(), configs=it, make_variables=())) for it in configs]
 
 
 @memoize

@@ -16,6 +16,10 @@ from ..target import PATCHED, Target
 from . import kconfig
 
 WATCH = "CONFIG_ATOMIC_WATCH"
+READS = "CONFIG_ATOMIC_WATCH_PAGE_REF"
+MARKS = "CONFIG_DEBUG_CODE_MARKS"
+# The tracker's reports need only files and lines, which cost far less than CONFIG_DEBUG_INFO.
+LINE_TABLES = "-gline-tables-only -fdebug-prefix-map=$(srctree)/="
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,8 @@ class Recipe:
     options: dict[str, str]
     # Whether the user may edit it and come back, so that it is built in a checkout.
     editable: bool
+    # The target's variables for make. A kernel with other values shares this one's checkout.
+    variables: tuple[str, ...] = ()
 
     @property
     def patches(self) -> tuple[Patch, ...]:
@@ -33,22 +39,30 @@ class Recipe:
 
     @property
     def flags(self) -> list[str]:
+        return [*self._compiler_flags, *self.variables]
+
+    @property
+    def _compiler_flags(self) -> list[str]:
+        compiler, others = [], []
+        if self.options.get("CONFIG_DEBUG_PAGE_REF") == "y":
+            compiler.append(LINE_TABLES)
         # For UML's large code model clang uses .ldata, where lockdep and kmemleak do not look.
         # The vDSO has the small model, with which clang refuses the flag.
         if self.arch == "um" and self.options.get("CONFIG_PROVE_LOCKING") == "y":
             flag = "-mlarge-data-threshold=2147483647"
-            return [f"KCFLAGS={flag}", f"CFLAGS_REMOVE_um_vdso.o={flag}"]
-        return []
+            compiler.append(flag)
+            others.append(f"CFLAGS_REMOVE_um_vdso.o={flag}")
+        return [f"KCFLAGS={' '.join(compiler)}", *others] if compiler else []
 
     def key(self, identity: str, diffs: list[bytes]) -> str:
         options = sorted(self.options.items())
-        return cache.digest(identity, options, diffs, toolchain.versions(), *self.flags)
+        return cache.digest(identity, options, diffs, toolchain.versions(), *self._compiler_flags)
 
     @cached_property
     def dir(self) -> Path:
         tree = self.change.tree
         if self.editable:
-            kind, key = "edited", self.key(self.change.identity, [])
+            kind, key = "edited", self.key(self.change.identity, list(map(str.encode, self.variables)))
         else:
             kind, key = "kernels", self.key(tree.identity, [it.diff for it in self.patches])
         return cache.directory(kind) / f"{source.version(tree.path)}-{self.arch}-{key}"
@@ -58,9 +72,12 @@ def options(target: Target) -> dict[str, str]:
     machine = kconfig.read(CONFIGS / "common.config", CONFIGS / f"{target.kbuild_arch}.config")
     if not target.debug_vm:
         machine.pop("CONFIG_DEBUG_VM", None)
-    name = "frozen_refs" if target.kernel in PATCHED else target.kernel
+    names = ["frozen_refs" if target.kernel in PATCHED else target.kernel]
+    if target.tracked:
+        names.append("tracked")
     # A fragment may have a companion for one architecture, such as debug-x86_64.config.
-    files = [CONFIGS / f"{name}.config", CONFIGS / f"{name}-{target.kbuild_arch}.config"]
+    ends = (".config", f"-{target.kbuild_arch}.config")
+    files = [CONFIGS / f"{name}{end}" for name in names for end in ends]
     return machine | kconfig.read(*filter(Path.exists, files), *target.configs)
 
 
@@ -76,5 +93,10 @@ def recipe(target: Target) -> Recipe:
             patched, wanted[WATCH] = watched, "y"
         else:
             patched = patched.noting("without pause points, whose patch does not fit this tree")
-    editable = bool(target.patches) or not isinstance(patched.tree, Unpacked)
-    return Recipe(patched, arch, wanted, editable)
+    if target.tracked:
+        for option, folder in ((READS, "reads"), (MARKS, "marks")):
+            if extended := patched.plus(*patching.shipped(PATCHES / folder)):
+                patched, wanted[option] = extended, "y"
+    edited = bool(target.patches or target.make_variables)
+    editable = edited or not isinstance(patched.tree, Unpacked)
+    return Recipe(patched, arch, wanted, editable, target.make_variables)
