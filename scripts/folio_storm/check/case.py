@@ -57,3 +57,6 @@ class Report:
     fields: Mapping[str, object] = field(default_factory=dict)
     # Whether it could repeat an earlier judge's violation, by that one's kind and race.
     reproduced: Mapping[tuple[str, str], bool] = field(default_factory=dict)
+    # The file and line of every frame, inlined ones included, of each operation on a count that
+    # ran under the tracker with no finding.
+    ran_sites: Collection[tuple[str, int]] = ()
