@@ -16,7 +16,7 @@ from contextlib import suppress
 from types import FrameType
 from typing import NoReturn
 
-from . import __version__, commands
+from . import __version__, commands, sandbox
 from .errors import Error, Exit, nearest
 from .steps import say
 from .target import PATCH_NAME
@@ -90,6 +90,7 @@ def _unwind(number: int, _frame: FrameType | None) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     _survive_any_locale()
     args = parse(sys.argv[1:] if argv is None else argv)
+    sandbox.choose(not getattr(args, "no_sandbox", False))
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) == signal.SIG_DFL:
             signal.signal(number, _unwind)

@@ -64,14 +64,20 @@ def step(
     cwd: Path | None = None,
     log: Path | None = None,
     progress: Callable[[str], str] | None = None,
+    stop: Callable[["subprocess.Popen[bytes]"], None] | None = None,
 ) -> str:
-    """Run a slow tool and return its output. `progress` sums up the output so far."""
+    """Run a slow tool and return its output. `progress` sums up the output so far.
+
+    With `stop`, the tool gets neither our locks nor the terminal's signals, and is ended by that.
+    """
     say(title)
     start = time.monotonic()
-    with tempfile.NamedTemporaryFile() if log is None else log.open("wb") as sink:
+    with tempfile.TemporaryFile() if log is None else log.open("w+b") as sink:
 
         def output() -> str:
-            return Path(sink.name).read_text(errors="replace")
+            # Not by its name, which the tool may have given to another file.
+            size = os.fstat(sink.fileno()).st_size
+            return os.pread(sink.fileno(), size, 0).decode(errors="replace")
 
         try:
             process = subprocess.Popen(
@@ -81,7 +87,8 @@ def step(
                 stdin=subprocess.DEVNULL,
                 stdout=sink,
                 stderr=sink,
-                pass_fds=held_locks.get(),
+                pass_fds=() if stop else held_locks.get(),
+                start_new_session=bool(stop),
             )
         except OSError as error:
             raise SetupError(f"{title} needs {command[0]}: {error.strerror}") from error
@@ -94,6 +101,8 @@ def step(
                     detail = f", {progress(output())}" if progress else ""
                     say(f"  ... {minutes}:{seconds:02}{detail}")
         finally:
+            if stop and process.returncode is None:
+                stop(process)
             with suppress(PermissionError):  # sudo, which Ctrl-C has reached anyway.
                 process.terminate()
             process.wait()

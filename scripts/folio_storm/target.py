@@ -194,6 +194,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--nodes", type=positive, metavar="N", help="the guest's NUMA nodes (default: the host's)")
     add("--emulate", action="store_true", help="do not use KVM")
     add("--append", action="append", metavar="WORD", help="add to the kernel's command line")
+    add("--no-sandbox", action="store_true", help="run the tree's code without confining it")
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object a line")
     add("--results", type=Path, metavar="DIR", help="keep logs here (default: in the cache)")

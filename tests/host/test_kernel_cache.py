@@ -46,8 +46,8 @@ def test_a_broken_off_build_resumes(build, tarball):
     assert history(build("--source", tarball)) == ["configured", "started", "started"]
 
 
-def test_the_build_of_a_killed_command_is_waited_for(build, tarball):
-    assert build("--source", tarball, TOY_KILLS="1").returncode == -signal.SIGKILL
+def test_the_unconfined_build_of_a_killed_command_is_waited_for(build, tarball):
+    assert build("--source", tarball, "--no-sandbox", TOY_KILLS="1").returncode == -signal.SIGKILL
     again = history(build("--source", tarball))
     assert again == ["configured", "started", "orphan-ended", "started"]
 

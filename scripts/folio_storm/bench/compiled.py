@@ -85,7 +85,7 @@ def _link(tree: Headers, text: str, work: Path, output: Path) -> list[str]:
     (work / "code.ll").write_text(_repeatable(text))
     code, padding = work / "code.o", work / "padding.o"
     tree.run(*GENERATE.split(), work / "code.ll", "-o", code)
-    tree.run(*UNALIGN.split(), code)
+    tree.run(*UNALIGN.split(), code, writes=[work])
     size = int(re.findall(r"(?m)^storm_text +(\d+)", tree.run("llvm-size", "-A", code))[0])
     padding.with_suffix(".s").write_text(f'.section storm_text,"ax"\n.skip {(1 - size) % 64}\n')
     tree.run("clang", "-c", padding.with_suffix(".s"), "-o", padding)

@@ -16,6 +16,7 @@ from typing import Any
 
 from ..errors import SetupError
 from ..patches import change
+from ..sandbox import Box
 from ..steps import tail
 from ..target import Target
 from ..userspace.objects import Request
@@ -96,7 +97,9 @@ class Runner:
             shutil.copy(self.objects[self._tree(name)].file, Path(scratch, f"{name}.so"))
             for name in self._loaded
         ]
-        command = [user.program(), "ops", str(self.threads), *files]
+        command = Box(reads=[Path(scratch)]).command(
+            [user.program(), "ops", str(self.threads), *files]
+        )
         pipe = subprocess.PIPE
         process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe, text=True)
         self._process = self._cleanup.enter_context(process)

@@ -13,12 +13,13 @@ from ..patches import trees
 from ..patches.change import Change
 from ..patches.trees import Unpacked
 from ..steps import CPUS, say, step
+from . import trust
 
 
 class Checkout(NamedTuple):
     # Not to be written to: its files may be hard links.
     source: Path
-    # The caller's, and as the last one left it.
+    # The caller's, and as the last one left it, unless that ran code which this tree lacks.
     objects: Path
 
 
@@ -49,8 +50,10 @@ def _update(home: Path, change: Change) -> None:
         names |= tree.differences(json.loads(stamps.read_text()))
     if len(names) > 10_000:
         say(f"copying {len(names):,} files of {tree.path} into {home}")
+    trust.prepare(home, change, names)
     _save(state, [identity if identity == tree.identity else None, list(names)])
     trees.store(_inside(home).source, trees.edited(tree, change.edits, names))
+    trust.settle(home, change)
     if identity != tree.identity:
         _save(stamps, tree.stamps)
     _save(state, [tree.identity, list(change.edits)])
@@ -77,6 +80,7 @@ def checkout(
         edited = list(seed(new, _inside(home))) if seed else []
         if not seed and isinstance(change.tree, Unpacked):
             link(change.tree.path, new.source)
+        trust.begin(partial, change.tree, edited)
         _save(partial / "stamps.json", {})
         _save(partial / "state.json", [None, edited])
 

@@ -11,8 +11,10 @@ import re
 import shlex
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 
 from .. import cache, retention
@@ -21,8 +23,9 @@ from ..patches import trees
 from ..patches.change import Change
 from ..patches.trees import Files, Unpacked
 from ..paths import SOURCE
+from ..sandbox import Box
 from ..setup import toolchain
-from ..steps import capture, cause, step, tail
+from ..steps import capture, cause, tail
 from . import checkout, kconfig, snapshots
 
 HELPERS = SOURCE / "rust/helpers"
@@ -33,6 +36,9 @@ INPUTS = re.compile(
     r"|include/(uapi/)?asm-generic/Kbuild"
 )
 GENERATED = ("include/generated", "include/config/auto.conf", "arch/*/include/generated", ".config")
+# Kconfig writes the lines of these in no fixed order. C reads only the first.
+AUTOCONF = "include/generated/autoconf.h"
+FOR_OTHERS = ("include/generated/rustc_cfg", "include/config/auto.conf", ".config")
 DROPPED = re.compile(r"-Wp,.*|-D_*KBUILD_.*|-fverbose-asm|-S")
 
 
@@ -125,9 +131,16 @@ class Headers:
             found |= {edited[it] for it in capture([*grep, *edited]).stdout.split("\0")[:-1]}
         return sorted(found)
 
-    def run(self, *command: str | Path) -> str:
-        """A failure shows the compiler's lines, with files named as in the tree."""
-        done = capture(command, toolchain.environment(kernel_rust=False))
+    def run(self, *command: str | Path, writes: Sequence[Path] = ()) -> str:
+        """Run a tool confined, since a patch can choose the compiler's flags.
+
+        The tool can read each argument that is a Path, and write in the folder of the Path after
+        "-o" and in `writes`. A failure shows its lines, with files named as in the tree.
+        """
+        paths = [(flag, it) for flag, it in pairwise(["", *command]) if isinstance(it, Path)]
+        writes = [*writes, *(it.parent for flag, it in paths if flag == "-o")]
+        box = Box(writes, [self.source, *(it for _, it in paths)])
+        done = box.capture(command, toolchain.environment(kernel_rust=False))
         # Any other status is that of a tool which crashed, or had no memory to start in.
         if done.returncode == 1:
             lines = cause(done.stderr).replace(f"{self.source}/", "").split("\n")[:12]
@@ -166,13 +179,24 @@ def _prepare(tree: checkout.Checkout, settings: Settings) -> None:
     wanted.write_text(kconfig.render(settings.options))
     make: list[str | Path] = ["make", toolchain.jobs(), "-C", tree.source, f"O={tree.objects}"]
     make += [f"ARCH={settings.arch}", f"KCONFIG_ALLCONFIG={wanted}"]
-    step("configuring the tree", [*make, settings.rest], env=env)
+    box = Box(writes=[tree.objects])
+    box.step("configuring the tree", [*make, settings.rest], env=env)
     try:
         # Neither tool is needed for a header, and each takes long to build.
         tools = ["CONFIG_OBJTOOL=", "CONFIG_DEBUG_INFO_BTF="]
-        step("generating its headers", [*make, *tools, "prepare"], env=env)
+        box.step("generating its headers", [*make, *tools, "prepare"], env=env)
     except SetupError as error:
         raise CompileError(str(error).replace(f"{tree.source}/", "")) from None
+
+
+def _identity(source: Path, generated: Path) -> str:
+    """Trees of one identity share what has been compiled, so it covers every byte that C reads."""
+    if (autoconf := generated / AUTOCONF).exists():
+        lines = autoconf.read_bytes().splitlines(keepends=True)
+        autoconf.write_bytes(b"".join(sorted(it for it in lines if it.startswith(b"#define "))))
+    files = {str(it.relative_to(generated)): it for it in generated.rglob("*") if it.is_file()}
+    contents = [(it, files[it].read_bytes()) for it in sorted(files.keys() - FOR_OTHERS)]
+    return cache.digest(str(source), contents)
 
 
 def _generate(source: Path, inputs: Files, settings: Settings, into: Path) -> None:
@@ -188,21 +212,19 @@ def _generate(source: Path, inputs: Files, settings: Settings, into: Path) -> No
             )
             (shutil.copytree if path.is_dir() else shutil.copy)(path, copy)
     (into / "flags").write_text("\n".join(flags))
-    # Kconfig does not keep the order of the lines that it writes.
-    contents = [sorted(it.read_bytes().split(b"\n")) for it in sorted(into.rglob("*.h"))]
-    (into / "identity").write_text(cache.digest(str(source), flags, contents))
+    (into / "identity").write_text(_identity(source, into))
+
+
+def _home(source: Path, inputs: Files, settings: Settings) -> Path:
+    how = settings.arch, sorted(settings.options.items()), settings.rest, toolchain.clang()
+    return cache.directory("headers") / cache.digest(str(source), inputs, how, FOR_OTHERS)
 
 
 def _generated(source: Path, inputs: Files, settings: Settings) -> Path:
-    options = sorted(settings.options.items())
-    key = cache.digest(
-        str(source), inputs, settings.arch, options, settings.rest, toolchain.clang()
-    )
-    objects = cache.sealed(
-        cache.directory("headers") / key, lambda into: _generate(source, inputs, settings, into)
-    )
+    home = _home(source, inputs, settings)
+    cache.sealed(home, lambda into: _generate(source, inputs, settings, into))
     retention.trim("headers")
-    return objects
+    return home
 
 
 def prepared(change: Change, settings: Settings) -> Headers:
@@ -213,10 +235,14 @@ def prepared(change: Change, settings: Settings) -> Headers:
         # An edited input may include a header that the patch adds.
         added = (it for it in edits if it.endswith(".h") and not (source / it).exists())
         inputs |= {it: edits[it] for it in added}
-    try:
+    if not inputs or inputs == edits:
         return Headers(source, edits, _generated(source, inputs, settings))
-    except CompileError:
-        if not inputs or inputs == edits:
-            raise
-    # It may also need an edit to any other file. Such headers serve this one patch alone.
-    return Headers(source, edits, _generated(source, edits, settings))
+    # It may also need an edit to any other file, and such headers serve this one patch alone.
+    # The failure is noted only once they have been made, since a full disk also fails a try.
+    failed = _home(source, inputs, settings).with_suffix(".insufficient")
+    if not cache.hold(failed):
+        with suppress(CompileError):
+            return Headers(source, edits, _generated(source, inputs, settings))
+    objects = _generated(source, edits, settings)
+    failed.mkdir(exist_ok=True)
+    return Headers(source, edits, objects)

@@ -29,7 +29,9 @@ def _relocate(objects: Path, files: Iterable[Path], old: Checkout, new: Checkout
             text = text.replace(bytes(was), bytes(now))
         file.write_bytes(text)
         os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
-    (objects / "source").unlink(missing_ok=True)
+    if (objects / "source").is_symlink() or (objects / "source").is_file():
+        (objects / "source").unlink()
+    shutil.rmtree(objects / "source", ignore_errors=True)
 
 
 def _is_built(recipe: Recipe) -> bool:

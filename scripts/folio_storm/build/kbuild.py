@@ -5,8 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..errors import SetupError
+from ..sandbox import Box
 from ..setup import toolchain
-from ..steps import capture, say, step
+from ..steps import capture, say
 from . import kconfig
 from .recipes import Recipe
 
@@ -26,13 +27,13 @@ def _configured(tree: Path, out: Path) -> bool:
     return not newer.returncode and not newer.stdout
 
 
-def _configure(recipe: Recipe, make: list[str | Path], out: Path) -> None:
+def _configure(recipe: Recipe, box: Box, make: list[str | Path], out: Path) -> None:
     env, config = toolchain.environment(), out / ".config"
     (out / CONFIGURED).unlink(missing_ok=True)
-    step(f"configuring {recipe.dir.name}", [*make, "tinyconfig"], env=env)
+    box.step(f"configuring {recipe.dir.name}", [*make, "tinyconfig"], env=env)
     with config.open("a") as file:
         file.write(kconfig.render(recipe.options))
-    step("resolving the config", [*make, "olddefconfig"], env=env)
+    box.step("resolving the config", [*make, "olddefconfig"], env=env)
     actual = kconfig.read(config)
     lost = kconfig.dropped(recipe.options, actual)
     if INLINE_HELPERS in lost and "CONFIG_RUSTC_CLANG_LLVM_COMPATIBLE" not in actual:
@@ -40,7 +41,7 @@ def _configure(recipe: Recipe, make: list[str | Path], out: Path) -> None:
         say("clang and rustc differ in their LLVM, so calls from Rust to C will not be inlined")
     if lost:
         if "CONFIG_RUST=y" in lost:
-            step("checking the Rust toolchain", [*make, "rustavailable"], env=env)
+            box.step("checking the Rust toolchain", [*make, "rustavailable"], env=env)
         raise SetupError(f"Kconfig did not accept {', '.join(lost)}: see {config}")
     (out / CONFIGURED).touch()
 
@@ -65,10 +66,11 @@ def build(recipe: Recipe, tree: Path, out: Path) -> None:
     env = toolchain.environment()
     make: list[str | Path] = ["make", "-C", tree, f"O={out}", f"ARCH={recipe.arch}", *recipe.flags]
     make += [*toolchain.make_arguments(env), toolchain.jobs()]
+    box = Box(writes=[out], reads=[tree])
     if not _configured(tree, out):
-        _configure(recipe, make, out)
+        _configure(recipe, box, make, out)
     how = "10 to 40 minutes on 2 cores; an interrupted build resumes"
-    step(
+    box.step(
         f"building Linux in {out} ({'what has changed' if (out / DONE).exists() else how})",
         [*make, Path(IMAGES[recipe.arch]).name, "modules"],
         env=env,

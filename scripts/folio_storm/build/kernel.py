@@ -54,6 +54,14 @@ class Kernel:
         link = self.dir / "source"
         return link.resolve() if link.exists() else self.dir
 
+    @property
+    def folders(self) -> list[Path]:
+        """What a confined command must see in order to use this kernel."""
+        # One of our builds may have pointed its `source` at any folder, such as the user's home.
+        if self.dir.is_relative_to(cache.directory("")):
+            return [self.dir]
+        return [self.dir, self.source]
+
     @cached_property
     def environment(self) -> Mapping[str, str]:
         """For building modules: our compilers if they built this kernel, else the user's."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cache as memoize
 from pathlib import Path
 
-from ..steps import capture
+from ..sandbox import Box
 from .headers import Headers
 
 # These decide what the C means. The others are about warnings and machine code.
@@ -51,7 +51,8 @@ def folder(tree: Headers, name: str) -> Folder:
         "-f",
         str(Path(__file__).with_name("ask.mk")),
     ]
-    answer = capture([*make, *(f"{key}={value}" for key, value in variables.items())]).stdout
+    make += (f"{key}={value}" for key, value in variables.items())
+    answer = Box(reads=[tree.source]).capture(make).stdout
     said = dict(
         it.removeprefix("storm ").split("=", 1)
         for it in answer.split("\n")

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from .. import cache, retention
 from ..paths import SOURCE
+from ..sandbox import Box, outputs
 from ..setup import toolchain
-from ..steps import step
 from .kernel import Kernel
 
 
@@ -41,7 +41,8 @@ def build(kernel: Kernel, source: Path = SOURCE, *make_args: str) -> Path:
             objects.mkdir(exist_ok=True)
             tree = source if cache.kbuild_takes(source) else _stage(source, home / "source")
             make = ["make", toolchain.jobs(), "-C", str(kernel.dir), f"M={tree}", f"MO={objects}"]
-            step(
+            outputs.sweep(objects)
+            Box(writes=[objects], reads=[tree, *kernel.folders]).step(
                 f"building the module for Linux {kernel.release} ({kernel.arch})",
                 [*make, *toolchain.make_arguments(kernel.environment), *make_args, "modules"],
                 env=kernel.environment,

@@ -47,7 +47,7 @@ def left_behind(tree: Headers, change: Change) -> None:
 
 def _module(tree: Headers, work: Path) -> None:
     tree.probe(work, "-DMODULE", '-DKBUILD_MODNAME="folio_storm"')
-    flags = ["-fsyntax-only", "-DMODULE", f"-I{work}", "-Wno-missing-prototypes"]
+    flags: list[str | Path] = ["-fsyntax-only", "-DMODULE", "-I", work, "-Wno-missing-prototypes"]
     try:
         tree.compile(HELPERS / "helpers.c", *flags)
     except CompileError as error:

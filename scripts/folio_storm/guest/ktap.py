@@ -1,14 +1,17 @@
 # SPDX-License-Identifier: GPL-2.0
 """KUnit's output, judged by the parser in the kernel's own tree."""
 
-import importlib
-import io
+import json
 import re
 import sys
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
+from .. import sandbox
 from ..errors import SetupError
+from ..steps import tail
+from . import ktap_reader
 
 
 @dataclass(frozen=True)
@@ -41,30 +44,23 @@ def parse(console: str, kernel_source: Path, suites: set[str], least: int) -> Re
     tools = kernel_source / "tools/testing/kunit"
     if not (tools / "kunit_parser.py").exists():
         raise SetupError(f"the KTAP parser is not in {tools}: use --kdir with a full tree")
-    sys.path.append(str(tools))
-    saved, sys.dont_write_bytecode = sys.dont_write_bytecode, True
-    try:
-        parser, printers = map(importlib.import_module, ("kunit_parser", "kunit_printer"))
-    finally:
-        sys.dont_write_bytecode = saved
-        sys.path.remove(str(tools))
 
     # The kernel's built-in suites print a document of their own at boot. Ours is the last.
     lines = [re.sub(r"^(\[[^]]*\])+ ", "", line) for line in console.splitlines()]
     starts = [number for number, line in enumerate(lines) if line.startswith("KTAP version")]
-    text = io.StringIO()
-    top = parser.parse_run_tests(lines[max(starts, default=0) :], printers.Printer(True, text))
-    tests = {
-        f"{suite.name}.{test.name}": test.status.name
-        for suite in top.subtests
-        for test in suite.subtests
-    }
-    errors = [f"suite {name} did not run" for name in suites - {s.name for s in top.subtests}]
-    errors += (f"suite {suite.name} failed" for suite in top.subtests if not suite.ok_status())
-    if top.counts.errors:
+    with tempfile.NamedTemporaryFile("w", encoding="utf-8", prefix="folio-storm-") as file:
+        print(*lines[max(starts, default=0) :], sep="\n", file=file, flush=True)
+        box = sandbox.Box(reads=[*sandbox.PYTHON, tools, Path(file.name)])
+        done = box.capture([sys.executable, "-IBS", ktap_reader.__file__, tools, file.name])
+    if done.returncode:
+        raise SetupError(f"the KTAP parser in {tools} failed: {tail(done.stderr, 1)}")
+    tests, ran, malformed, text = json.loads(done.stdout)
+    errors = [f"suite {name} did not run" for name in suites - {name for name, _ in ran}]
+    errors += (f"suite {name} failed" for name, is_ok in ran if not is_ok)
+    if malformed:
         errors.append("the KTAP output is malformed or incomplete")
     if len(tests) < least:
         errors.append(f"{len(tests)} tests ran, but the source has {least}")
     if "SUCCESS" not in tests.values():
         errors.append("no test passed")
-    return Report(tests, errors, re.sub(r"(?m)^\[[\d:]+\] ", "", text.getvalue()))
+    return Report(tests, errors, re.sub(r"(?m)^\[[\d:]+\] ", "", text))

@@ -30,6 +30,8 @@ class Change:
     under: Files = field(default_factory=dict)
     # How the baseline differs from that tree once it has our own series, if --kernel asks for that.
     ours: Files = field(default_factory=dict)
+    # The files that our own patches were the last to edit, as they were before.
+    beneath: Files = field(default_factory=dict)
 
     @cached_property
     def theirs(self) -> "Change":
@@ -77,14 +79,17 @@ class Change:
         return file.data.decode(errors="replace") if file else ""
 
     def plus(self, *patches: Patch) -> "Change | None":
-        """With more patches, if they all apply."""
+        """With more patches of our own, if they all apply."""
         with patching.patcher(self.tree, self.edits) as patcher:
             try:
                 for patch in patches:
                     patcher.apply(patch)
             except UsageError:
                 return None
-        return replace(self, edits=patcher.edits, patches=(*self.patches, *patches))
+        names = [name for name, file in patcher.edits.items() - self.edits.items()]
+        beneath = {**dict(trees.edited(self.tree, self.edits, names)), **self.beneath}
+        patches = (*self.patches, *patches)
+        return replace(self, edits=patcher.edits, patches=patches, beneath=beneath)
 
     def noting(self, line: str) -> "Change":
         return replace(self, description=(*self.description, line))
@@ -196,4 +201,6 @@ def resolve(target: Target) -> Change:
             merged = patcher.apply(patch)
             lines.append(f"applied {patch.name}{', by a three-way merge' * merged}")
     lines += (f"left out {line}" for line in chosen.left_out)
+    names = [name for name, _ in patcher.edits.items() & change.ours.items()]
+    change = replace(change, beneath=dict(trees.edited(change.baseline, change.under, names)))
     return replace(change, description=tuple(lines), edits=patcher.edits, patches=patches)

@@ -22,6 +22,7 @@ INSTALL = Names("apt-get install", "dnf install", "pacman -S --needed", "zypper 
 # Those of which some distribution has another name than the program's.
 PACKAGES = {
     "bindgen": Names("bindgen", "bindgen-cli", "rust-bindgen", "rust-bindgen"),
+    "bwrap": Names(*["bubblewrap"] * 4),
     "cargo": Names("cargo", "cargo", "rust", "cargo"),
     "ctags": Names("universal-ctags", "ctags", "ctags", "universal-ctags"),
     "insmod": Names(*["kmod"] * 4),
@@ -69,9 +70,17 @@ def cure(tools: Iterable[str]) -> str:
     return "; ".join(f"on {title}: {it}" for title, it in zip(TITLES, commands, strict=True))
 
 
+def _search() -> str:
+    return f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin"
+
+
+def path(tool: str) -> str:
+    """For a command whose own environment may have no PATH."""
+    return shutil.which(tool, path=_search()) or tool
+
+
 def absent(tools: Iterable[str], path: str | None = None) -> list[str]:
-    path = path or f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin"
-    return [tool for tool in tools if not shutil.which(tool, path=path)]
+    return [tool for tool in tools if not shutil.which(tool, path=path or _search())]
 
 
 def require(*tools: str) -> None:

@@ -4,7 +4,7 @@
 import json
 import subprocess
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache as memoize
 from pathlib import Path
@@ -12,10 +12,12 @@ from typing import Any
 
 from ..errors import SetupError
 from ..paths import SCRIPTS
+from ..sandbox import Box, status
 from ..setup import cargo, toolchain
 from ..steps import tail
 
 CRATE = SCRIPTS / "analyzer"
+WRITTEN = ("output", "bitcode")
 
 
 @memoize
@@ -23,14 +25,30 @@ def program() -> Path:
     return cargo.program(CRATE, "the analyzer")
 
 
+def _paths(value: object) -> Iterator[Path]:
+    if isinstance(value, Path):
+        yield value
+    elif isinstance(value, Mapping | list | tuple):
+        for inner in value.values() if isinstance(value, Mapping) else value:
+            yield from _paths(inner)
+
+
 def ask(
     command: str, request: Mapping[str, object], serve: Callable[[Any], object] | None = None
 ) -> Any:
-    """src/main.rs has the commands. `serve` answers what the analyzer asks in the meantime."""
+    """src/main.rs has the commands. `serve` answers what the analyzer asks in the meantime.
+
+    It runs confined, since it gives a patch's flags to libclang. Beyond the cache, it can read each
+    Path in the request, and write in the folders of those under the keys in WRITTEN.
+    """
     env, pipe = toolchain.environment(kernel_rust=False), subprocess.PIPE
+    writes = [path.parent for key in WRITTEN for path in _paths(request.get(key))]
+    box = Box(writes, list(_paths(request)))
+    confined = box.command([program()], env)
     with (
+        box.swept(),
         tempfile.TemporaryFile("w+", errors="replace") as errors,
-        subprocess.Popen([program()], stdin=pipe, stdout=pipe, stderr=errors, env=env) as process,
+        subprocess.Popen(confined, stdin=pipe, stdout=pipe, stderr=errors, env=env) as process,
     ):
         assert process.stdin and process.stdout
         message: object = {command: request}
@@ -47,6 +65,5 @@ def ask(
             message = serve(reply["question"])
         process.wait()
         errors.seek(0)
-        raise SetupError(
-            f"the analyzer ended with status {process.returncode}: {tail(errors.read(), 4)}"
-        )
+        ended = status(process.returncode)
+        raise SetupError(f"the analyzer ended with status {ended}: {tail(errors.read(), 4)}")
