@@ -107,7 +107,7 @@ class Runner:
         cases = [case for suite in suites for case in suite.cases]
         for name in dict.fromkeys(case.kernel for case in cases):
             # Kept, so that a later boot cannot start a build if the sources change meanwhile.
-            guest = Guest(self.kernels[name], self.folder)
+            guest = Guest(self.kernels[name], self.folder, host_files=False)
             self.built[name] = guest.kernel, guest.module
         if others := [case.words for case in cases if case.program != "module"]:
             user.prepare(others)
@@ -117,7 +117,7 @@ class Runner:
         which = suite.cases[0].kernel if name == CONTROL else name
         target, (built, module) = self.kernels[which], self.built[which]
         (folder := self.folder / ("later-boots" if again else "")).mkdir(exist_ok=True)
-        guest = Guest(target, folder, load=False, built=built)
+        guest = Guest(target, folder, load=False, built=built, host_files=False)
         guest.quiet = again
         with guest:
             guest.insmod(module)

@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(wanted: target.Target, folder: Path, timeout: float = 900) -> ktap.Report:
     """The suites run as the module loads. Splats are among the report's errors."""
     if wanted.arch != "arm64":
-        return kunit.run(Guest(wanted, folder, load=False, kunit=True), timeout)
+        return kunit.run(Guest(wanted, folder, load=False, kunit=True, host_files=False), timeout)
     built = kernel.get(wanted)
     console, splats = arm64.load_module(wanted, built, folder, timeout)
     return kunit.report(console, built.source, splats)

@@ -116,7 +116,8 @@ def _compare(guest: Guest, args: argparse.Namespace) -> int:
 def main(args: argparse.Namespace) -> int:
     line = " ".join(" ".join(args.keys).split())
     vocabulary.check(line)
-    with Guest(target.Target.from_args(args), results.folder("run", args.results)) as guest:
+    wanted = target.Target.from_args(args)
+    with Guest(wanted, results.folder("run", args.results), host_files=False) as guest:
         if not args.keys:
             return _compare(guest, args)
         result = guest.run(line, args.timeout)

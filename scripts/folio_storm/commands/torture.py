@@ -62,7 +62,7 @@ def main(args: argparse.Namespace) -> int:
     seed = args.seed or random.randrange(1, 1 << 32)
     folder = results.folder("torture", args.results)
     cases: list[torture.Case] = []
-    with Guest(wanted, folder) as guest:
+    with Guest(wanted, folder, host_files=False) as guest:
         say(f"torturing for {args.minutes:g} minutes with --seed {seed}")
         try:
             for case in torture.Torture(guest, seed, args.storm_ms).run(args.minutes * 60):

@@ -80,17 +80,22 @@ class Guest:
         load: bool = True,
         kunit: bool = False,
         built: kernel.Kernel | None = None,
+        host_files: bool = True,
     ) -> None:
         """Set up and build what `target` needs. With `load` off, the module is not even built.
 
         `built` is the target's kernel from an earlier guest, whatever its source has become since.
+        With `host_files` off, the guest sees only the system's programs, this project and the
+        cache. Turn it off unless the guest is to run a command of the user's.
         """
         machines.prepare(target)
         self.target = machines.fit(target)
         self.kernel = built or kernel.get(target)
         self.emulated = machines.emulated(target)
         self.folder = folder or results.folder(target.machine)
-        self.alive = self.loaded = False
+        self.host_files = host_files
+        # `started` stays set once a boot has been tried, whatever became of it.
+        self.started = self.alive = self.loaded = False
         self.boot_timeout: float = BOOT_TIMEOUT
         # Whether to boot without saying so.
         self.quiet = False
@@ -132,12 +137,15 @@ class Guest:
         if not self.quiet:
             say(f"{'using' if on_host else 'booting'} {self.describe()}")
         self.log = results.claim(self.folder, "console.log")
+        self.started = True
         with suppress(FileNotFoundError):
             config = self.log.with_name(self.log.stem.replace("console", "config"))
             shutil.copyfile(self.kernel.dir / ".config", config)
         # Entered first, so that on the host the agent has ended when a module is unloaded.
         self._unload = self._cleanup.enter_context(ExitStack())
-        self._running = boot.start(self.target, self.kernel, self._kunit, self.log, self._cleanup)
+        self._running = boot.start(
+            self.target, self.kernel, self._kunit, self.log, self._cleanup, self.host_files
+        )
         self.alive = True
         try:
             self._exchange(b"", self.boot_timeout)

@@ -11,6 +11,7 @@ from .. import results
 from ..build import module
 from ..build.kernel import Kernel
 from ..errors import GuestError
+from ..sandbox import Box
 from ..setup import packages, toolchain
 from ..steps import say, tail
 from ..target import Target
@@ -51,10 +52,12 @@ def load_module(
             *("-append", " ".join(words)),
         ]
         say(f"booting Linux {kernel.release} on arm64, emulated")
+        env = toolchain.user_environment()
+        argv = Box(reads=[Path(scratch), *kernel.folders]).command(argv, env, detached=True)
         reader, writer = os.pipe()
         console = Console(reader, log)
         with open(writer, "wb"):
-            group = Group(argv, toolchain.user_environment(), (subprocess.DEVNULL, writer, writer))
+            group = Group(argv, env, (subprocess.DEVNULL, writer, writer))
         try:
             console.wait_for_end(timeout)
         finally:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..build.kernel import Kernel
+from ..sandbox import processes
 from ..target import Target
 from . import machines, qemu, uml
 from .channel import Channel
@@ -26,12 +27,22 @@ class Running:
 
     def cpu_threads(self) -> list[int]:
         """The host's thread for each of the guest's CPUs, as far as the machine will say."""
-        return self.monitor.cpu_threads() if self.monitor else uml.cpu_threads(self.pid)
+        if self.monitor:
+            ours = processes.threads(self.pid)
+            return [ours[it] for it in self.monitor.cpu_threads() if it in ours]
+        # The first that has timers is the kernel. Those before it are the sandbox's.
+        return next(filter(None, map(uml.cpu_threads, processes.descendants(self.pid))), [])
 
 
-def start(target: Target, kernel: Kernel, kunit: bool, log: Path, cleanup: ExitStack) -> Running:
+def start(
+    target: Target, kernel: Kernel, kunit: bool, log: Path, cleanup: ExitStack, host_files: bool
+) -> Running:
     """Closing `cleanup` ends the machine."""
-    scratch = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="folio-storm-")))
+    scratch = Path(
+        cleanup.enter_context(
+            tempfile.TemporaryDirectory(prefix="folio-storm-", ignore_cleanup_errors=True)
+        )
+    )
     with ExitStack() as theirs:
         monitor, passed = None, []
         if target.machine == "vng":
@@ -39,6 +50,7 @@ def start(target: Target, kernel: Kernel, kunit: bool, log: Path, cleanup: ExitS
             monitor = qemu.Monitor(cleanup.enter_context(near))
             passed = [theirs.enter_context(far).fileno()]
         launch = machines.launch(target, kernel, kunit, scratch, *passed)
+        argv = launch.argv
 
         requests, replies, printed = os.pipe(), os.pipe(), os.pipe()
         stdio = (requests[0], replies[1], printed[1])
@@ -57,6 +69,6 @@ def start(target: Target, kernel: Kernel, kunit: bool, log: Path, cleanup: ExitS
         else:
             console = Console(printed[0], log)
             cleanup.callback(console.wait_for_end, 5)
-        group = Group(launch.argv, launch.env, stdio, passed)
+        group = Group(argv, launch.env, stdio, passed)
     cleanup.callback(group.kill)
     return Running(channel, console, group.pid, monitor)

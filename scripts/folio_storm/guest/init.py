@@ -36,6 +36,9 @@ class Launch:
 
     argv: list[str]
     env: dict[str, str] = field(default_factory=toolchain.user_environment)
+    # What the machine itself needs of the host, when it is confined.
+    reads: tuple[Path, ...] = ()
+    devices: tuple[Path, ...] = ()
 
 
 def agent_command(machine: str) -> list[str]:

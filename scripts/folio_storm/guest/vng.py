@@ -105,4 +105,4 @@ def launch(
     packages = Path(virtme.__file__).parent.parent
     env = toolchain.user_environment() | {"PYTHONPATH": str(packages), "TMPDIR": str(scratch)}
     env["PATH"] += f":{venv.directory()}/bin:{Path(sys.executable).parent}"
-    return Launch(argv, env)
+    return Launch(argv, env, (packages,), () if emulated else (Path("/dev/kvm"),))

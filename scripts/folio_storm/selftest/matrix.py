@@ -42,7 +42,7 @@ def fill(
     columns, machine = {}, None
     if {"kunit", "storm", "replay"} & set(names):
         kunit = "kunit" in names
-        guest = Guest(target, folder, load=not kunit, kunit=kunit)
+        guest = Guest(target, folder, load=not kunit, kunit=kunit, host_files=False)
         if kunit and not guest.kernel.has("KUNIT"):
             raise SetupError("this kernel has no CONFIG_KUNIT=y: leave kunit out with --only")
         # Built before the boot, so that KUnit's time does not include the build.
