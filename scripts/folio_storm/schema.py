@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """The shapes of the module's results, which Documentation/debugfs.rst explains."""
 
+from collections.abc import Mapping
 from typing import Any, NotRequired, TypedDict
 
 
@@ -18,6 +19,10 @@ class Violation(TypedDict):
     at_ns: int
     # Added by a full check: the keys that repeat the storm.
     keys: NotRequired[str]
+
+
+# One from any judge of a user's code. It has at least the fields of Violation, and `allowed`.
+Finding = Mapping[str, Any]
 
 
 class Violations(TypedDict):

@@ -6,31 +6,24 @@ from typing import Any
 
 from .. import schema
 from ..build.headers import Headers
-from ..races.timeline import wrapped
+from ..races import cures
+from ..schema import Finding
 
-# Each kind, with what usually mends it.
-CURES = {
-    "leak": "Put the reference before this path leaves, or go to the label that does.",
-    "extra_put": "Drop this put, or take a reference for it.",
-    "use_after_put": "Move the put below the last use, or read what is needed before it.",
-    "use_without_reference": "Take a reference with folio_try_get() first, or hold the lock.",
-    "missing_recheck": "After the get, check that the folio is still where it was found.",
-    "freed_while_counted": "Call folio_put(), which frees the folio once its count is zero.",
-    "left_frozen": "Call folio_ref_unfreeze() on this path, or free the folio.",
-    "assertion": "Make the call by itself, and assert its result.",
-}
-
-Violation = Mapping[str, Any]
+KINDS = (
+    *("leak", "extra_put", "use_after_put", "use_without_reference", "missing_recheck"),
+    *("freed_while_counted", "left_frozen", "assertion"),
+)
 
 
 def violations(
     found: Sequence[Mapping[str, Any]], tree: Headers, allow: Collection[str]
-) -> list[Violation]:
+) -> list[Finding]:
     """In order of file and line, and each only once."""
     distinct = {(it["file"], it["line"], it["kind"], it["function"]): it for it in found}
-    made: list[Violation] = []
+    texts = {file: tree.text(file).split("\n") for file in {it["file"] for it in found}}
+    made: list[Finding] = []
     for (file, line, kind, function), finding in sorted(distinct.items()):
-        lines = tree.text(file).split("\n")
+        lines = texts[file]
         path = [
             {"file": file, **it, "source": "".join(lines[it["line"] - 1 : it["line"]]).strip()}
             for it in finding["steps"]
@@ -41,7 +34,7 @@ def violations(
                 "function": function,
                 "site": {"file": file, "line": line, "function": function},
                 "path": path,
-                "cure": CURES[kind],
+                "cure": cures.cure(kind, in_a_caller=True),
                 "allowed": kind in allow,
                 # A program that reads the explorer's violations expects these in each.
                 "race": None,
@@ -58,7 +51,7 @@ def _printable(text: str) -> str:
     return "".join(it if it.isprintable() else " " for it in text)
 
 
-def text(violation: Violation) -> Iterator[str]:
+def text(violation: Finding) -> Iterator[str]:
     """Its first line is in the form that editors jump to."""
     site, allowed = violation["site"], " (allowed)" if violation["allowed"] else ""
     yield f"{site['file']}:{site['line']}: {violation['kind']}: {violation['detail']}{allowed}"
@@ -66,5 +59,5 @@ def text(violation: Violation) -> Iterator[str]:
     for step in violation["path"]:
         yield f"  {step['line']:>5} | {_printable(step['source'])}"
         yield f"        |   ^ {step['what']}"
-    yield wrapped(violation["cure"])
+    yield cures.line(violation["kind"], in_a_caller=True)
     yield ""

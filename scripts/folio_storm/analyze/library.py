@@ -1,10 +1,10 @@
 # SPDX-License-Identifier: GPL-2.0
 """Compiling the files that the analyzer asks for: those of callees, and those of callers."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cache as memoize
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..build import headers, symbols
 from ..build.headers import Headers
@@ -23,11 +23,25 @@ arch/x86/mm arch/x86/mm/pat
 MOST_CALLERS = 48
 
 
-def unit(tree: Headers, name: str) -> Path | None:
-    """None if the config does not build the file, or it needs what only a kernel's build makes."""
+class Built(NamedTuple):
+    """A file, in a tree whose config builds it."""
+
+    tree: Headers
+    source: units.Source
+
+    def unit(self) -> Path:
+        return units.unit(self.tree, self.source).file
+
+
+def _first_built(trees: Iterable[Headers], names: Sequence[str]) -> Built | None:
+    found = (Built(tree, it) for tree in trees for name in names if (it := units.own(tree, name)))
+    return next(found, None)
+
+
+def _unit(built: Built | None) -> Path | None:
+    """None too if the file needs what only a kernel's build makes."""
     try:
-        source = units.own(tree, name)
-        return units.unit(tree, source).file if source else None
+        return built.unit() if built else None
     except CompileError:
         return None
 
@@ -42,29 +56,23 @@ class Library:
     def trees(self, widest: int | None = None) -> Iterator[Headers]:
         return map(self._prepared, range(len(self.settings))[:widest])
 
-    def tree_for(self, name: str, widest: int | None = None) -> Headers | None:
-        """The first that builds the file."""
-        return next((it for it in self.trees(widest) if units.own(it, name)), None)
+    def built(self, name: str, widest: int | None = None) -> Built | None:
+        """In the first tree that builds the file."""
+        return _first_built(self.trees(widest), [name])
 
-    def _definition(self, name: str, caller: str) -> tuple[Headers, str] | None:
+    def _definition(self, name: str, caller: str) -> Built | None:
         base = self._prepared(0)
         files = list(
             symbols.definitions(
                 base, name, dict.fromkeys([*symbols.neighbours(base, caller), *SHARED])
             )
         )
-        found = (
-            (tree, file)
-            for tree in self.trees(2 if files else 0)
-            for file in files
-            if units.own(tree, file)
-        )
-        return next(found, None)
+        return _first_built(self.trees(2), files) if files else None
 
     def define(self, wanted: Mapping[str, str]) -> dict[str, list[Path]]:
         """`wanted` has each function with a file that calls it."""
         files = dict.fromkeys(filter(None, (self._definition(*it) for it in wanted.items())))
-        return {"units": [it for it in in_parallel(lambda it: unit(*it), files) if it]}
+        return {"units": [it for it in in_parallel(_unit, files) if it]}
 
 
 def callers(sides: Sequence[Library], file: str, name: str) -> dict[str, object]:
@@ -74,11 +82,10 @@ def callers(sides: Sequence[Library], file: str, name: str) -> dict[str, object]
     say(f"looking for the callers of {name}()")
     files = [it for it in tree.mentioning([name], folders) if it.endswith(".c")]
     # The changed files are loaded already, and only a file built for x86-64 can be read.
-    files = [it for it in files if it not in sides[1].change.files and sides[1].tree_for(it, 2)]
+    files = [it for it in files if it not in sides[1].change.files and sides[1].built(it, 2)]
 
     def compiled(job: tuple[Library, str]) -> Path | None:
-        found = job[0].tree_for(job[1], 2)
-        return unit(found, job[1]) if found else None
+        return _unit(job[0].built(job[1], 2))
 
     made = in_parallel(compiled, [(side, it) for it in files[:MOST_CALLERS] for side in sides])
     pairs = [it for it in zip(made[::2], made[1::2], strict=True) if all(it)]

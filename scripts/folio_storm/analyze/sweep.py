@@ -13,7 +13,7 @@ from .. import cache, retention
 from ..build.headers import Headers
 from ..errors import CompileError, UsageError, nearest
 from ..steps import in_parallel, say
-from ..userspace import analyzer, hosts, units
+from ..userspace import analyzer, hosts
 from .library import Library, server
 
 # The files that one process reads. It keeps them and their callees in memory.
@@ -23,7 +23,8 @@ PROGRESS_SECONDS = 5
 
 @dataclass(frozen=True)
 class Swept:
-    # Each has a name, a file and a line, and says whether it handles references and is complete.
+    # Each has a name, a file and a line, says whether it handles references, and has a
+    # `doubt` if it was not followed to its end.
     functions: Sequence[Mapping[str, Any]]
     findings: Sequence[Mapping[str, Any]]
     files: Sequence[str]
@@ -83,10 +84,8 @@ def with_pages(tree: Headers, names: Sequence[str]) -> list[str]:
 def _compile(library: Library, name: str) -> Path | str:
     """The file's unit, or why there is none."""
     try:
-        if tree := library.tree_for(name):
-            source = units.own(tree, name)
-            assert source
-            return units.unit(tree, source).file
+        if built := library.built(name):
+            return built.unit()
         hosted = (hosts.through_a_host(it, name) for it in library.trees(2))
         if found := next(filter(None, hosted), None):
             return found[0].file
@@ -108,7 +107,7 @@ def compiled(library: Library, names: Sequence[str]) -> tuple[dict[str, Path], d
 
     # The configs are made one at a time, and before any thread needs them.
     for name in names:
-        library.tree_for(name)
+        library.built(name)
     made = dict(zip(names, in_parallel(one, names), strict=True))
     return (
         {name: it for name, it in made.items() if isinstance(it, Path)},

@@ -11,7 +11,7 @@ from ..userspace import analyzer
 from ..userspace.changes import Changed, Key, Variant
 from .case import Case, Report
 
-KINDS = tuple(findings.CURES)
+KINDS = findings.KINDS
 
 
 def follow(sides: Sequence[Library], variant: Variant, changed: Sequence[Changed]) -> Any:

@@ -5,15 +5,12 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
-from typing import Any
 
 from ..patches.change import Change
 from ..races.explorer import Remark
+from ..schema import Finding
 from ..target import Target
 from ..userspace.changes import Changed, Key, Trees
-
-# One from any judge. It has at least the fields of schema.Violation, and `allowed`.
-Violation = Mapping[str, Any]
 
 
 class Status(StrEnum):
@@ -43,7 +40,7 @@ class Case:
 class Report:
     # What to print. It names no verdict.
     text: str = ""
-    violations: Sequence[Violation] = ()
+    violations: Sequence[Finding] = ()
     # The kinds of those that the verdict's line names.
     kinds: Sequence[str] = ()
     # What kept the judge from finishing. Any of these rules out a pass.

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ..patches.change import Change
-from ..races import explorer
+from ..races import cures, explorer
 from ..races.explorer import Remark, Where
+from ..schema import Finding
 from ..userspace.changes import Changed
 from ..verdict import Verdict
-from .case import Report, Status, Violation
+from .case import Report, Status
 
 PASSING = frozenset({Status.UNRELATED, Status.EXPLORED, Status.RAN})
 
@@ -63,13 +64,17 @@ class Result:
         return [it for it in self.functions if it.status not in passing]
 
     @cached_property
-    def violations(self) -> Sequence[Violation]:
+    def violations(self) -> Sequence[Finding]:
         tried = {
             key: it for report in self.reports.values() for key, it in report.reproduced.items()
         }
         found = (it for report in self.reports.values() for it in report.violations)
         return [
-            {"function": it["site"] and it["site"]["function"], **it}
+            {
+                "function": it["site"] and it["site"]["function"],
+                "cure": cures.cure(it["kind"]),
+                **it,
+            }
             | ({"reproduced": tried[key]} if (key := (it["kind"], it["race"])) in tried else {})
             for it in found
         ]

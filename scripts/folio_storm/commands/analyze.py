@@ -51,11 +51,11 @@ def _doubts(swept: sweep.Swept, named: Sequence[str]) -> list[dict[str, object]]
     """A folder may hold files for other machines, but a file that is named has to be read."""
     doubts: list[dict[str, object]] = [
         {
-            "detail": f"{it['name']}() has too many paths to follow them all",
+            "detail": it["doubt"],
             "site": {"file": it["file"], "line": it["line"], "function": it["name"]},
         }
         for it in swept.functions
-        if not it["is_complete"]
+        if it["doubt"]
     ]
     unread = [it for it in swept.unread if it in named or not swept.files]
     return doubts + [
@@ -74,7 +74,7 @@ def main(args: argparse.Namespace) -> int:
     found = findings.violations([it for it in swept.findings if it["sure"]], tree, ())
     doubts = _doubts(swept, [os.path.normpath(it) for it in names])
     verdict = Verdict.of(failed=bool(found), doubted=bool(doubts))
-    followed = [it for it in swept.functions if it["handles_references"] or not it["is_complete"]]
+    followed = [it for it in swept.functions if it["handles_references"] or it["doubt"]]
     result = {
         "schema": 1,
         "kind": "analyze",
@@ -85,8 +85,8 @@ def main(args: argparse.Namespace) -> int:
         "judged": list(judged.description),
         "functions": [
             {key: it[key] for key in ("name", "file", "line")}
-            | {"status": Status.ANALYZED if it["is_complete"] else Status.NOT_JUDGED}
-            | {"reason": None if it["is_complete"] else "it has too many paths"}
+            | {"status": Status.NOT_JUDGED if it["doubt"] else Status.ANALYZED}
+            | {"reason": it["doubt"]}
             for it in followed
         ],
         "violations": {"total": len(found), "unknown": len(found), "list": found},

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from .. import report, results
 from ..verdict import Verdict
-from . import explorer, timeline
+from . import cures, explorer, timeline
 from .explorer import Exploration, Remark, Violation
 from .timeline import wrapped
 
@@ -65,6 +65,7 @@ def _violation(violation: Violation, about: Mapping[str, str]) -> Iterator[str]:
         yield wrapped(f"in the scenario '{scenario}': {about[scenario]}")
     if table := timeline.order(violation, numbered=not scenario):
         yield from ("", table)
+    yield from ("", cures.line(violation["kind"]))
     if file := violation.get("file"):
         yield from ("", f"  This order is saved as {file}")
 

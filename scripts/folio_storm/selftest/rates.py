@@ -65,8 +65,8 @@ def reports(target: Target) -> Iterator[Figure]:
     found = findings.violations([it for it in swept.findings if it["sure"]], tree, ())
     cases = [next(findings.text(it)) for it in found]
     yield Figure("reports on mm/ and ext4", len(found), "", f"in {len(swept.files)} files", cases)
-    followed = [it for it in swept.functions if it["handles_references"] or not it["is_complete"]]
-    cut = [_place(it) for it in followed if not it["is_complete"]]
+    followed = [it for it in swept.functions if it["handles_references"] or it["doubt"]]
+    cut = [_place(it) for it in followed if it["doubt"]]
     yield _share("functions cut short", len(cut), len(followed), "that handle a reference", cut)
 
 

@@ -274,6 +274,10 @@ impl<'m> Value<'m> {
         self.is(LLVMIsAMDNode) && !self.is(LLVMIsAValueAsMetadata)
     }
 
+    pub(super) fn is_all_zeros(self) -> bool {
+        self.is(LLVMIsAConstantAggregateZero)
+    }
+
     pub(super) fn is_block(self) -> bool {
         self.is(LLVMIsABasicBlock)
     }

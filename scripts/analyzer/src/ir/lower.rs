@@ -5,9 +5,13 @@
 use super::{
     hash,
     llvm::{Class, Module, Value},
-    Binary, Function, Inst, Name, Op, Operand, Place, Relation, Signature, Unit, Variable,
+    Access, Atomic, Binary, Function, Inst, Name, Op, Operand, Place, Relation, Signature, Unit,
+    Variable,
 };
-use llvm_sys::{LLVMIntPredicate as Predicate, LLVMLinkage as Linkage, LLVMOpcode as Opcode};
+use llvm_sys::{
+    LLVMAtomicRMWBinOp as Update, LLVMIntPredicate as Predicate, LLVMLinkage as Linkage,
+    LLVMOpcode as Opcode,
+};
 use rustc_hash::FxHashMap;
 use std::{
     path::{Component, Path, PathBuf},
@@ -96,6 +100,39 @@ fn comparison(predicate: Predicate) -> Op {
     Op::Compare { relation, negated }
 }
 
+/// A load or a store is taken to be atomic.
+fn atomic_access(inst: Value<'_>) -> Option<Access> {
+    let updates = [
+        (Update::LLVMAtomicRMWBinOpXchg, Access::Exchange),
+        (Update::LLVMAtomicRMWBinOpAdd, Access::Update(Binary::Add)),
+        (Update::LLVMAtomicRMWBinOpSub, Access::Update(Binary::Sub)),
+        (Update::LLVMAtomicRMWBinOpAnd, Access::Update(Binary::And)),
+        (Update::LLVMAtomicRMWBinOpOr, Access::Update(Binary::Or)),
+        (Update::LLVMAtomicRMWBinOpXor, Access::Update(Binary::Xor)),
+    ];
+    if inst.opcode() == Opcode::LLVMAtomicRMW as u32 {
+        let operation = inst.flavour()[0];
+        let found = updates.into_iter().find(|it| it.0 as u32 == operation);
+        return Some(found.map_or(Access::Other, |it| it.1));
+    }
+    let others = [
+        (Opcode::LLVMLoad, Access::Load),
+        (Opcode::LLVMStore, Access::Store),
+        (Opcode::LLVMAtomicCmpXchg, Access::CompareExchange),
+        (Opcode::LLVMFence, Access::Fence),
+    ];
+    let found = others.into_iter().find(|it| it.0 as u32 == inst.opcode());
+    found.map(|it| it.1)
+}
+
+fn first_int(constant: Value<'_>) -> Option<i64> {
+    match constant.operands().first() {
+        _ if constant.is_all_zeros() => Some(0),
+        Some(&member) if constant.class() == Class::Other => first_int(member),
+        _ => constant.int(),
+    }
+}
+
 struct Lowering<'m> {
     module: &'m Module,
     values: FxHashMap<Value<'m>, Operand>,
@@ -150,10 +187,11 @@ impl<'m> Lowering<'m> {
             Op::Load { volatile }
         } else if is(&[Opcode::LLVMStore]) && inst.flavour() == [0] {
             Op::Store { volatile }
-        } else if is(&[Opcode::LLVMLoad, Opcode::LLVMStore, Opcode::LLVMFence])
-            || is(&[Opcode::LLVMAtomicRMW, Opcode::LLVMAtomicCmpXchg])
-        {
-            Op::Atomic(flavour())
+        } else if let Some(access) = atomic_access(inst) {
+            Op::Atomic(Atomic {
+                access,
+                flavour: flavour(),
+            })
         } else if let Some((offset, indices, of)) = self.module.address(inst) {
             operands.truncate(1);
             operands.extend(indices.iter().map(|it| it.0));
@@ -304,10 +342,12 @@ pub(super) fn simplify(module: &mut Module, root: &Path) -> Result<Unit, String>
             continue;
         };
         let mut functions = Vec::new();
+        let first = first_int(value);
         let value = constant(value, CONSTANT_DEPTH, &mut functions);
         unit.variables.push(Variable {
             name: variable.name().into(),
             value,
+            first,
             functions,
         });
     }

@@ -28,6 +28,8 @@ pub(crate) struct Variable {
     pub(crate) name: Name,
     /// A hash of its initial value.
     pub(crate) value: u64,
+    /// The integer that its initial value begins with.
+    pub(crate) first: Option<i64>,
     /// The functions that its initial value points to.
     pub(crate) functions: Vec<Name>,
 }
@@ -134,6 +136,25 @@ pub(crate) enum Relation {
     Above,
 }
 
+/// The operands of an atomic access are those of LLVM's instruction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) enum Access {
+    Load,
+    Store,
+    Exchange,
+    CompareExchange,
+    Update(Binary),
+    Fence,
+    Other,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct Atomic {
+    pub(crate) access: Access,
+    /// A hash of its kind and its ordering.
+    flavour: u64,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) enum Op {
     /// A local variable that stays in memory, with its size.
@@ -145,8 +166,7 @@ pub(crate) enum Op {
     Store {
         volatile: bool,
     },
-    /// With a hash of its kind and its ordering.
-    Atomic(u64),
+    Atomic(Atomic),
     /// The first operand, plus `offset`, plus each further operand times its stride.
     Address {
         offset: i64,

@@ -56,6 +56,11 @@ fn key(body: &Body) -> Key {
     (body.function.file.clone(), body.function.name.clone())
 }
 
+/// Why a function whose search is not complete has not been judged.
+fn cut_short(name: &str) -> String {
+    format!("{name}() has too many paths to follow them all")
+}
+
 #[derive(Default)]
 struct Analysis {
     /// None if the search was cut short, or the function does too many different things.

@@ -244,7 +244,7 @@ pub(super) fn judge(
             let name = &pair.new.function.name;
             let mut doubt = |why: String| _ = unfinished.entry(pair.cause.clone()).or_insert(why);
             if !new.is_complete || old.as_ref().is_some_and(|it| !it.is_complete) {
-                doubt(format!("{name}() has too many paths to follow them all"));
+                doubt(super::cut_short(name));
             }
             let effect = |it: &Analysis| it.summary.as_ref().map(|it| it.effect());
             let moves = |it: &Analysis| it.summary.as_ref().is_some_and(|it| it.moves_references());

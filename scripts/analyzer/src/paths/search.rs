@@ -170,6 +170,7 @@ impl<'a> Search<'a> {
     fn jump(&mut self, mut state: State, to: usize) {
         let function = self.function;
         let from = function.block_of(self.at);
+        let goes_back = self.plan.rank[to] <= self.plan.rank[from];
         let mut assigned = Vec::new();
         let mut start = function.blocks[to].start;
         while let Op::Phi(blocks) = &function.insts[start].op {
@@ -177,12 +178,10 @@ impl<'a> Search<'a> {
                 let operand = &function.insts[start].operands[position];
                 let mut value = self.value(&mut state, operand);
                 // A pointer that steps through an array would never repeat a state.
-                if self.plan.rank[to] <= self.plan.rank[from]
-                    && steps_from(function, operand, start, 0)
-                {
+                if goes_back && steps_from(function, operand, start, 0) {
                     value = self.element_of(&mut state, value);
                 }
-                if self.plan.rank[to] <= self.plan.rank[from] && !function.insts[start].is_pointer {
+                if goes_back && !function.insts[start].is_pointer {
                     value = self.next_position(&mut state, value, to);
                 }
                 assigned.push((function.params.len() + start, value));

@@ -24,7 +24,8 @@ struct Followed {
     file: Name,
     line: u32,
     handles_references: bool,
-    is_complete: bool,
+    /// Why it was not followed to its end.
+    doubt: Option<String>,
 }
 
 #[derive(Default, Serialize)]
@@ -76,7 +77,7 @@ pub(crate) fn sweep(request: &Request) -> Result<Response, String> {
                 file: file.clone(),
                 line: body.function.line,
                 handles_references: analyzer.handles_references(body),
-                is_complete: analysis.is_complete,
+                doubt: (!analysis.is_complete).then(|| super::cut_short(&body.function.name)),
             });
             response.findings.extend(analysis.findings.iter().cloned());
         }

@@ -1,0 +1,103 @@
+# SPDX-License-Identifier: GPL-2.0
+"""For every kind of violation, what usually mends it."""
+
+from typing import NamedTuple
+
+from .timeline import wrapped
+
+
+class Cure(NamedTuple):
+    usual: str
+    # For a kind that the primitives and their callers both commit, and that a caller mends in
+    # another way.
+    in_a_caller: str | None = None
+
+
+CURES = {
+    "use_after_free": Cure(
+        "Make the test for a dead page and the increment one atomic step, or keep dead pages at a "
+        "value that an increment cannot make live.",
+        "Hold a reference from before the first use until after the last.",
+    ),
+    "double_free": Cure(
+        "Let one atomic step decide which put is the last, such as a cmpxchg to the dead value.",
+        "Find the reference that is put twice, and drop one of the puts.",
+    ),
+    "leak": Cure(
+        "Take back what a failed get has added, keep an overflowed count apart from the dead "
+        "values, and free the page on every last put.",
+        "Put the reference before this path leaves, or go to the label that does.",
+    ),
+    "lost_reference": Cure(
+        "Change a count that others can reach with an atomic add or a cmpxchg, never with a store.",
+        "Add to the count, and store one only while the page is dead and no get can succeed.",
+    ),
+    "wrong_destructor": Cure(
+        "Keep the page from being reused until its last putter is done, as by leaving that putter "
+        "a reference, or else free it by what the page says after the put.",
+        "Free the page with folio_put(), which goes by what the page says it is.",
+    ),
+    "get_on_frozen": Cure(
+        "Freeze to the dead value, and make every get fail on that value and leave it dead.",
+        "Use folio_try_get() on a folio that may be frozen, and handle its failure.",
+    ),
+    "freeze_while_shared": Cure(
+        "Freeze with one cmpxchg from exactly the expected count.",
+        "Expect only the references that you can account for.",
+    ),
+    "stale_payload": Cure(
+        "Use fully ordered atomics for the get, the put and the freeze, as mainline does, and a "
+        "release for the unfreeze."
+    ),
+    "wrong_folio": Cure("After the get, look the folio up again, and retry if the slot changed."),
+    "lost_wakeup": Cure(
+        "Put a full barrier between the change of state and the test for waiters, and another "
+        "between joining the waiters and the test of the state."
+    ),
+    "hang": Cure(
+        "Let a loop give up on a dead page, and never wait for a step that may not come.",
+        "Release on every path what others wait for, be it a lock, a freeze or a reference.",
+    ),
+    "write_to_readonly": Cure(
+        "Read the word before a get writes to it, or map the tails' struct pages writable."
+    ),
+    "broken_exclusion": Cure(
+        "Take the lock with one atomic step that fails while another holds it, and release it last."
+    ),
+    "limit_overflow": Cure("Refuse a get at the limit in the same atomic step that would add it."),
+    "differs_from_mainline": Cure(
+        "Treat a count that a putter has not yet claimed as live in every get and every read, or "
+        "else check the callers that rely on mainline's result and give --allow."
+    ),
+    "assertion": Cure(
+        "Keep true what the assertion tests, or change it if the patch changes what a count means.",
+        "Keep true what the assertion tests, and make no get or put inside it.",
+    ),
+    "gettable_dead_page": Cure(
+        "Store the dead value, and not 0, wherever a page dies without a put or a freeze."
+    ),
+    "crash": Cure(
+        "Check the pointers that this code follows, and that what it uses is set up by then."
+    ),
+    "extra_put": Cure("Drop this put, or take a reference for it."),
+    "use_after_put": Cure("Move the put below the last use, or read what is needed before it."),
+    "use_without_reference": Cure("Take a reference with folio_try_get() first, or hold the lock."),
+    "missing_recheck": Cure("After the get, check that the folio is still where it was found."),
+    "freed_while_counted": Cure("Call folio_put(), which frees the folio once its count is zero."),
+    "left_frozen": Cure("Call folio_ref_unfreeze() on this path, or free the folio."),
+    "no_progress": Cure(
+        "Compare the count that this code expects with the references that such a folio has, as "
+        "folio_expected_ref_count() adds them up."
+    ),
+}
+
+
+def cure(kind: str, in_a_caller: bool = False) -> str:
+    """`in_a_caller` is for a fault in code that uses the primitives, and not in one of them."""
+    found = CURES[kind]
+    return found.in_a_caller if in_a_caller and found.in_a_caller else found.usual
+
+
+def line(kind: str, in_a_caller: bool = False) -> str:
+    """The cure as a report prints it, below the finding."""
+    return wrapped(f"Usual cure: {cure(kind, in_a_caller)}")
