@@ -229,8 +229,10 @@ u32 storm_cpu(void)
 /* Interrupts are enabled. */
 u64 storm_irq_flags(void)
 {
-	return 1 << 9;
+	return STORM_IRQS_ENABLED;
 }
+
+#pragma weak storm_set_irq_flags = storm_irq_flags
 
 #pragma weak panic = storm_bug
 

@@ -24,6 +24,8 @@ enum storm_event {
 	STORM_FREED,
 	STORM_ASSEMBLY,
 	STORM_OUT_OF_FUEL,
+	/* A stand-in has found a fault. */
+	STORM_FOUND,
 };
 
 enum storm_order {
@@ -32,6 +34,9 @@ enum storm_order {
 	STORM_RELEASE,
 	STORM_FULL,
 	STORM_PLAIN,
+	/* These are flags, for an update that returns nothing and for a compare-and-swap. */
+	STORM_NO_RESULT = 8,
+	STORM_COMPARES = 16,
 };
 
 enum storm_fence {
@@ -58,10 +63,19 @@ unsigned int storm_cpu(void);
 void *storm_current(void);
 int storm_preempt_count(void);
 unsigned long storm_irq_flags(void);
+/* Returns the flags as they were. */
+unsigned long storm_set_irq_flags(unsigned long flags);
 
 extern char __start_storm_per_cpu[], __stop_storm_per_cpu[];
 
 #define storm_tell(event, value)	storm_hook(event, (void *)0, 0, value)
+
+/* smp_rmb() does not order the read of an update that returns nothing. */
+#define storm_no_result(update) \
+	(storm_tell(STORM_NEXT_ORDER, STORM_NO_RESULT), (void)(update))
+
+/* X86_EFLAGS_IF */
+#define STORM_IRQS_ENABLED		(1UL << 9)
 
 #endif
 

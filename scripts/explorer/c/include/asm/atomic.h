@@ -33,11 +33,11 @@
 #undef arch_atomic_cmpxchg
 #undef arch_atomic_try_cmpxchg
 
-#define arch_atomic_add(i, v)			((void)storm_relaxed(fetch_add, i, v))
-#define arch_atomic_sub(i, v)			((void)storm_relaxed(fetch_sub, i, v))
-#define arch_atomic_and(i, v)			((void)storm_relaxed(fetch_and, i, v))
-#define arch_atomic_or(i, v)			((void)storm_relaxed(fetch_or, i, v))
-#define arch_atomic_xor(i, v)			((void)storm_relaxed(fetch_xor, i, v))
+#define arch_atomic_add(i, v)		storm_no_result(storm_relaxed(fetch_add, i, v))
+#define arch_atomic_sub(i, v)		storm_no_result(storm_relaxed(fetch_sub, i, v))
+#define arch_atomic_and(i, v)		storm_no_result(storm_relaxed(fetch_and, i, v))
+#define arch_atomic_or(i, v)		storm_no_result(storm_relaxed(fetch_or, i, v))
+#define arch_atomic_xor(i, v)		storm_no_result(storm_relaxed(fetch_xor, i, v))
 #define arch_atomic_fetch_add_relaxed(i, v)	storm_relaxed(fetch_add, i, v)
 #define arch_atomic_fetch_sub_relaxed(i, v)	storm_relaxed(fetch_sub, i, v)
 #define arch_atomic_fetch_and_relaxed(i, v)	storm_relaxed(fetch_and, i, v)
@@ -63,11 +63,11 @@
 #undef arch_atomic64_cmpxchg
 #undef arch_atomic64_try_cmpxchg
 
-#define arch_atomic64_add(i, v)			((void)storm_relaxed(fetch_add, i, v))
-#define arch_atomic64_sub(i, v)			((void)storm_relaxed(fetch_sub, i, v))
-#define arch_atomic64_and(i, v)			((void)storm_relaxed(fetch_and, i, v))
-#define arch_atomic64_or(i, v)			((void)storm_relaxed(fetch_or, i, v))
-#define arch_atomic64_xor(i, v)			((void)storm_relaxed(fetch_xor, i, v))
+#define arch_atomic64_add(i, v)		storm_no_result(storm_relaxed(fetch_add, i, v))
+#define arch_atomic64_sub(i, v)		storm_no_result(storm_relaxed(fetch_sub, i, v))
+#define arch_atomic64_and(i, v)		storm_no_result(storm_relaxed(fetch_and, i, v))
+#define arch_atomic64_or(i, v)		storm_no_result(storm_relaxed(fetch_or, i, v))
+#define arch_atomic64_xor(i, v)		storm_no_result(storm_relaxed(fetch_xor, i, v))
 #define arch_atomic64_fetch_add_relaxed(i, v)	storm_relaxed(fetch_add, i, v)
 #define arch_atomic64_fetch_sub_relaxed(i, v)	storm_relaxed(fetch_sub, i, v)
 #define arch_atomic64_fetch_and_relaxed(i, v)	storm_relaxed(fetch_and, i, v)

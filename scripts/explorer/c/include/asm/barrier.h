@@ -12,6 +12,8 @@
 #define __wmb()				storm_fence(STORM_WMB)
 #define __smp_mb__before_atomic()	storm_fence(STORM_MB_BEFORE_ATOMIC)
 #define __smp_mb__after_atomic()	storm_fence(STORM_MB_AFTER_ATOMIC)
+/* The stand-in for a lock takes it by an update. */
+#define smp_mb__after_spinlock()	storm_fence(STORM_MB_AFTER_ATOMIC)
 
 #define __smp_store_release(p, v)				\
 do {								\

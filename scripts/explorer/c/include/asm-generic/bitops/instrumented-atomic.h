@@ -3,6 +3,8 @@
 #ifndef _STORM_BITOPS_H
 #define _STORM_BITOPS_H
 
+#include <storm.h>
+
 #define storm_bit_word(nr, addr)	((unsigned long *)(addr) + (nr) / BITS_PER_LONG)
 #define storm_bit_mask(nr)		(1UL << ((nr) % BITS_PER_LONG))
 
@@ -10,9 +12,9 @@
 	(!!(__atomic_fetch_##op(storm_bit_word(nr, addr), invert storm_bit_mask(nr),	\
 				__ATOMIC_##order) & storm_bit_mask(nr)))
 
-#define arch_set_bit(...)		storm_bit(or, +, RELAXED, __VA_ARGS__)
-#define arch_clear_bit(...)		storm_bit(and, ~, RELAXED, __VA_ARGS__)
-#define arch_change_bit(...)		storm_bit(xor, +, RELAXED, __VA_ARGS__)
+#define arch_set_bit(...)		storm_no_result(storm_bit(or, +, RELAXED, __VA_ARGS__))
+#define arch_clear_bit(...)		storm_no_result(storm_bit(and, ~, RELAXED, __VA_ARGS__))
+#define arch_change_bit(...)		storm_no_result(storm_bit(xor, +, RELAXED, __VA_ARGS__))
 #define arch_test_and_set_bit(...)	storm_bit(or, +, SEQ_CST, __VA_ARGS__)
 #define arch_test_and_clear_bit(...)	storm_bit(and, ~, SEQ_CST, __VA_ARGS__)
 #define arch_test_and_change_bit(...)	storm_bit(xor, +, SEQ_CST, __VA_ARGS__)
