@@ -5,7 +5,7 @@ import argparse
 import glob
 import os
 import re
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 
 from .errors import UsageError
@@ -16,7 +16,7 @@ PATCHED = ("locked_bit", "handoff")
 KERNELS = ("stock", "debug", *PATCHED, "minimal")
 STDIN = Path("-")
 # The files that count as patches in a folder, or in what the shell made of a pattern.
-PATCH_NAME = re.compile(r"(?is)[^.].*\.(patch|diff|mbox|mbx|eml)(\.(gz|xz|bz2))?")
+PATCH_NAME = re.compile(r"(?is)[^.].*\.(patch|diff|mbox|mbx|eml)(\.(gz|xz|bz2|zst))?")
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,12 @@ class Target:
     tracked: bool = False
     # NAME=VALUE words for the kernel's make. They may change how only a few files are compiled.
     make_variables: tuple[str, ...] = ()
+    # The parts of the series to leave out.
+    skip: tuple[int, ...] = ()
+    # Of the diffs in `patches`, counted from 1, the only ones to apply, in this order.
+    pick: tuple[int, ...] = ()
+    # Whether it is an error if Debian has dropped `series`, even though that is the default.
+    exact_series: bool = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
         if self.machine not in MACHINES or self.kernel not in KERNELS:
@@ -106,14 +112,16 @@ class Target:
     @classmethod
     def from_args(cls, args: argparse.Namespace, here: bool = False) -> "Target":
         """With `here`, --range or --baseline, the source is by default the tree that we are in."""
-        given = {field.name: getattr(args, field.name, None) for field in fields(cls)}
+        given = {it.name: getattr(args, it.name, None) for it in fields(cls)}
         values = {name: value for name, value in given.items() if value is not None}
-        for name in values.keys() & {"patches", "configs", "append"}:
+        for name in values.keys() & {"patches", "configs", "append", "skip", "pick"}:
             values[name] = tuple(values[name])
+        if values.keys() & {"skip", "pick"} and not values.get("patches"):
+            raise UsageError("--skip and --pick choose among patches, and none was given")
         elsewhere = values.keys() & {"source", "kdir", "series"} or values.get("machine") == "host"
         if (here or values.keys() & {"range", "baseline"}) and not elsewhere:
             values["source"] = enclosing_tree()
-        return cls(**values)
+        return cls(**values, exact_series="series" in values)
 
 
 def default_memory(cpus: int) -> int:
@@ -131,6 +139,19 @@ def positive(text: str) -> int:
     if not text.isdecimal() or int(text) == 0:
         raise argparse.ArgumentTypeError(f"'{text}' is not a whole number above 0")
     return int(text)
+
+
+def numbers(text: str) -> list[int]:
+    """Such as 1,3 or 2-4."""
+    found: list[int] = []
+    for word in re.split(r"[,\s]+", text.strip(", ")):
+        span = re.fullmatch(r"(\d{1,4})(?:-(\d{1,4})|/\d+)?", word)
+        if not span or not 0 < int(span[1]) <= int(span[2] or span[1]):
+            raise argparse.ArgumentTypeError(
+                f"'{text}' is not numbers from 1 on, such as 2 or 1,3-5"
+            )
+        found += range(int(span[1]), int(span[2] or span[1]) + 1)
+    return found
 
 
 def mebibytes(text: str) -> int:
@@ -180,7 +201,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PATCH",
         help="apply a diff, an mbox or a folder of them; - is standard input",
     )
-    add("--incomplete", action="store_true", help="apply a series that lacks some of its parts")
+    add(
+        "--incomplete", action="store_true", help="apply a series that lacks parts or prerequisites"
+    )
+    add("--skip", action="extend", type=numbers, metavar="N", help="leave out part N of the series")
+    add(
+        "--pick",
+        action="extend",
+        type=numbers,
+        metavar="N",
+        help="apply just these of the diffs given, in this order",
+    )
     add(
         "--config",
         dest="configs",

@@ -2,9 +2,13 @@
 """Patches as they reach a developer: which are applied, in what order, and what is refused."""
 
 import base64
+import bz2
 import gzip
 import lzma
 import os
+import re
+import subprocess
+from functools import reduce
 from pathlib import Path
 
 import pytest
@@ -12,6 +16,8 @@ from toy import PAGE, commit, diff, git, hunk, judged, mail
 
 from folio_storm import cli
 from folio_storm.errors import UsageError
+from folio_storm.patches import inputs
+from folio_storm.setup import packages
 
 
 def post(subject, line=None, day=1, name="", parent="", author="ann"):
@@ -29,7 +35,64 @@ ONE, TWO = post("[PATCH 1/2] a", 5), post("[PATCH 2/2] b", 9)
 ON_TOP = mail("[PATCH 2/2] b", diff(hunk(5, old="changed 5").replace("+changed 5", "+changed 50")))
 INDENTED = "".join(f"  {line}\n" for line in diff(hunk(20)).splitlines())
 STAT = "---\n mm/page.c | 2 +-\n 1 file changed, 1 insertion(+), 1 deletion(-)\n\n"
+COVER = post("[PATCH 0/2] all", name="all")
+A, B = (post(f"[PATCH {n}/2] {it}", at, 1, it, "all") for n, it, at in [(1, "a", 5), (2, "b", 9)])
+REVIEW = post("Re: [PATCH 2/2] b", None, 2, "review", "b", "bob")
+
+
+def pasted(*mails):
+    return "".join(it.partition("\n")[2] for it in mails)
+
+
 THREADS = {
+    **{
+        f"v3, {tag}": ([post(f"[{tag}] a", 9), post("[PATCH v3] a", 5)], [9])
+        for tag in ("PATCH v3.1", "PATCHv3.1", "PATCH v3b", "PATCH take 4", "PATCH V3.0.1 1/1")
+    },
+    "v3.10, v3.9": ([post("[PATCH v3.10] a", 5), post("[PATCH v3.9] a", 9)], [5]),
+    "v3.1, v4": ([post("[PATCH v4] a", 5), post("[PATCH v3.1] a", 9)], [5]),
+    "v2 for v6.12": ([post("[PATCH v6.12 v2] a", 5), post("[PATCH v6.12 v1] a", 9)], [5]),
+    "v2 after the title": ([post("[PATCH] a (v2)", 5), post("[PATCH] a", 9)], [5]),
+    "a point revision of one part": (
+        [COVER, A, B, post("[PATCH v1.1 2/2] b", 20, 2, parent="b")],
+        [5, 20],
+    ),
+    "an unnumbered v2 of 2/2": ([COVER, A, B, post("[PATCH v2] b", 20, 2, parent="b")], [5, 20]),
+    "an unnumbered v2 of 1/2": ([COVER, A, B, post("[PATCH v2] a", 20, 2, parent="a")], [9, 20]),
+    "the same, in reply to a review": (
+        [COVER, A, B, REVIEW, post("[PATCH v2] b", 20, 3, parent="review")],
+        [5, 20],
+    ),
+    "the same, below scissors": (
+        [
+            *(COVER, A, B),
+            post("Re: [PATCH 2/2] b", 20, 2, parent="b").replace(
+                "From the start", "-- >8 --\nSubject: [PATCH v2] b\n\nFrom the start"
+            ),
+        ],
+        [5, 20],
+    ),
+    "each part revised by itself": (
+        [
+            *(COVER, A, B),
+            post("[PATCH v2] b", 20, 2, "b2", "b"),
+            post("[PATCH v2] a", 25, 3, parent="a"),
+            post("[PATCH v3] b", 30, 4, parent="b2"),
+        ],
+        [25, 30],
+    ),
+    "a follow-up's v2": (
+        [
+            post("[PATCH] a", 5, name="a"),
+            post("[PATCH] fix a", 9, 2, "fix", "a"),
+            post("[PATCH v2] fix a", 20, 3, parent="fix"),
+        ],
+        [5, 20],
+    ),
+    "a pasted reply": ([pasted(post("[PATCH] a", 5), post("Re: [PATCH] a", 9))], [5]),
+    "a reply pasted after a diff": ([diff(hunk(5)), pasted(post("Re: [PATCH] a", 9))], [5]),
+    "a pasted series": ([pasted(ONE, TWO)], [5, 9]),
+    "two diffs in a row": ([diff(hunk(5)), "\ndiff -u x y\n", diff(hunk(9))], [5, 9]),
     "v1, v2": ([post("[PATCH] a", 5), post("[PATCH v2] a", 9)], [9]),
     "v10, v9": ([post("[PATCHv10] a", 5), post("[PATCH V9] a", 9)], [5]),
     "v2 is shorter and retitled": ([ONE, TWO, post("[PATCH mm-new v2] c", 20, 2)], [20]),
@@ -126,7 +189,31 @@ Content-Transfer-Encoding: base64
 --b--
 """
 MAIL = post("[PATCH] é", 5)
+
+
+def zstd(data):
+    packages.require("zstd")
+    return subprocess.check_output(["zstd", "-c"], input=data)
+
+
+def attaching(subject, *texts):
+    parts = "".join(f"--b\nContent-Type: text/x-patch\n\n{it}\n" for it in texts)
+    return f"Subject: {subject}\nContent-Type: multipart/mixed; boundary=b\n\n{parts}--b--\n"
+
+
 FORMS = {
+    "bzip2 -1": bz2.compress(MAIL.encode(), 1),
+    "zstd": zstd(MAIL.encode()),
+    "compressed twice": gzip.compress(gzip.compress(MAIL.encode())),
+    "a lone reply": post("Re: [PATCH v3 2/7] a", 5, parent="gone"),
+    "the one diff of a discussion": post("[BUG] a", name="a") + post("Re: [BUG] a", 5, parent="a"),
+    "attached to a reply": ATTACHED.replace("[PATCH]", "Re: [PATCH 1/2]"),
+    "format-patch attached to a reply": attaching("Re: a", "See.\n", post("[PATCH 2/3] b", 5)),
+    "pasted badly, and attached": attaching(
+        "a", diff(hunk(5)).replace("+changed ", "+changed\n"), diff(hunk(5))
+    ),
+    "scissors": mail("Re: [PATCH] a", f"> Quoted\n-- >8 --\nSubject: b\n\n---\n{diff(hunk(5))}"),
+    "between scissors": mail("Re: a", f"So:\n--- 8< ---\n{diff(hunk(5))}->8-\nUntested.\n"),
     "gzip": gzip.compress(MAIL.encode()),
     "xz": lzma.compress(MAIL.encode()),
     "BOM": MAIL.encode("utf-8-sig"),
@@ -162,7 +249,7 @@ REFUSED = {
     "2/2 is a reply": (ONE + post("Re: [PATCH 2/2] b", 9), "is missing 2/2"),
     "2/2 is empty": (ONE + post("[PATCH 2/2] b"), r"2/2\] b\) holds no unified diff"),
     "1/2 twice": (ONE + ONE, "is missing 2/2"),
-    "only a reply": (post("Re: [PATCH] a", 5), "no unified diff.*a reply"),
+    "a reply with no diff": (post("Re: [PATCH] a"), "holds no unified diff"),
     "nothing": ("", "holds no unified diff"),
     "wrapped": (diff(hunk(5)).replace("+changed ", "+changed\n"), "wrapped long lines"),
     "wrapped at the end": (diff(hunk(5) + "more\n", hunk(9)), "wrapped long lines"),
@@ -175,7 +262,14 @@ REFUSED = {
         diff(hunk(5, old="other")) + "\nbase-commit: 0123456789abcdef\n",
         "commit 0123456789ab.*--source",
     ),
-    "outside the tree": (diff(hunk(5), file="../linux/mm/page.c"), "does not apply"),
+    "a web page": (f"<!DOCTYPE html>\n<pre>\n{diff(hunk(5))}</pre>\n", "is an HTML page"),
+    "a piece of one": (f"\ufeff\n<!-- saved -->\n<pre id=b>{diff(hunk(5))}", "is an HTML page"),
+    "cut zstd": (zstd(MAIL.encode())[:-9], "damaged or cut short"),
+    "compressed for ever": (reduce(lambda it, _: gzip.compress(it), range(9), b"x"), "times over"),
+    "a prerequisite": (
+        diff(hunk(5)) + f"\nprerequisite-patch-id: {'ab' * 20}\n",
+        "prerequisite-patch-id abababababab.*--incomplete",
+    ),
 }
 
 
@@ -185,6 +279,84 @@ def test_a_refusal_names_its_cause(tree, saved, name):
     with pytest.raises(UsageError, match=cause):
         judged(tree, saved(text))
     assert (tree / "mm/page.c").read_text() == PAGE
+
+
+BOBS = post("[PATCH] c", 20, 2, parent="b", author="bob")
+AMBIGUOUS = {
+    "from the web": f"* a\n{diff(hunk(5))}\n^ permalink\n* Re: a\n{diff(hunk(20))}",
+    "a body pasted below a mail": mail("a", diff(hunk(5))) + f"Or:\n---\n{diff(hunk(20))}",
+    "pasted, with no Re": pasted(post("[PATCH] a", 5), post("[PATCH] fix", 20, author="bob")),
+    "two in one reply": mail("Re: a", f"{diff(hunk(5))}Or else:\n{diff(hunk(20))}"),
+    "two replies": post("Re: a", 5) + post("Re: Re: a", 20, 2, author="bob"),
+    "two attachments": attaching("[PATCH] a", diff(hunk(5)), diff(hunk(20))),
+    "a counter-proposal": COVER + A + B + BOBS,
+    "another's v2": COVER + A + B + BOBS.replace("[PATCH] c", "[PATCH v2 2/2] c"),
+    "another's 3/2": COVER + A + B + BOBS.replace("[PATCH]", "[PATCH 3/2]"),
+    "another's, of that title": post("[PATCH] a", 5) + post("[PATCH v2] a", 20, 2, author="bob"),
+    "a retitled v2 of 2/2": COVER + A + B + post("[PATCH v2] c", 20, 2, parent="b"),
+    "v2 of one title, in reply to all": COVER + A + B + post("[PATCH v2] b", 20, 2, parent="all"),
+    "v2 in reply to the first mail": (
+        post("[PATCH 1/2] a", 5, name="a") + TWO + post("[PATCH v2] a", 20, 2, parent="a")
+    ),
+    "a revision that we cannot read": post("[PATCH v3] a", 5) + post("[PATCH #4] a", 20),
+    "no revision, after v3": post("[PATCH v3] a", 5) + post("[PATCH again] a", 20, 2),
+    "a backport": post("[PATCH] a", 5) + post("[PATCH 6.12] a", 20, 2),
+    "a backport with a v": post("[PATCH v2] a", 5) + post("[PATCH v6.12] a", 20, 2),
+    "twins": post("[PATCH] a", 5, name="x") + post("[PATCH] a", 20, name="y"),
+}
+
+
+@pytest.mark.parametrize("name", AMBIGUOUS)
+def test_what_can_be_read_in_two_ways_is_for_the_user_to_choose(tree, saved, name):
+    file = saved(AMBIGUOUS[name])
+    with pytest.raises(UsageError, match=r"(?s)two ways.*--pick 1") as refusal:
+        judged(tree, file)
+    last = len(re.findall(r"(?m)^ +\d+  ", str(refusal.value)))
+    chosen = [judged(tree, file, pick=it)[0] for it in [(1,), (last,), (1, last)]]
+    assert chosen == [[5], [20], [5, 20]]
+    with pytest.raises(UsageError, match="at most once"):
+        judged(tree, file, pick=(last + 1,))
+
+
+def test_a_reply_given_by_itself_goes_on_top(tree, saved):
+    assert judged(tree, saved(ONE + TWO), saved(post("Re: [PATCH 2/2] b", 20), "r"))[0] == [
+        5,
+        9,
+        20,
+    ]
+
+
+def test_a_part_is_skipped_by_its_number(tree, saved):
+    lines, said = judged(tree, saved(TWO + ONE, "t"), skip=(1,))
+    assert (lines, "left out t ([PATCH 1/2] a), as --skip asks" in said) == ([9], True)
+    assert judged(tree, saved(TWO), skip=(1,))[0] == [9]
+    for skip, cause in [((3,), "names no part"), ((1, 2), "leaves no patch")]:
+        with pytest.raises(UsageError, match=cause):
+            judged(tree, saved(ONE + TWO), skip=skip)
+    assert cli.parse("check --skip 1,3-5 --skip 7/9 -".split()).skip == [1, 3, 4, 5, 7]
+
+
+BOMBS = {
+    "gzip": lambda data: gzip.compress(data, 1) * 64,
+    "zstd": lambda data: zstd(data) * 64,
+    "plain": lambda data: data * 2,
+    "attachments": lambda data: attaching("a", *["@"] * 64).replace(
+        "patch\n\n@",
+        "patch\nContent-Transfer-Encoding: base64\n\n" + base64.b64encode(zstd(data)).decode(),
+    ),
+    "binary": lambda _: "diff --git a/x b/x\nGIT binary patch\nliteral 9999999999\nHcmV?d00001\n",
+}
+
+
+@pytest.mark.parametrize("name", BOMBS)
+def test_what_unpacks_past_the_limit_is_refused(tree, saved, name):
+    with pytest.raises(UsageError, match="too large: patches may have 32 MiB"):
+        judged(tree, saved(BOMBS[name](b"x" * (inputs.MOST_BYTES * 2 // 3))))
+
+
+def test_an_endless_file_is_refused(tree):
+    with pytest.raises(UsageError, match="too large"):
+        judged(tree, Path("/dev/zero"))
 
 
 def test_part_of_a_series_on_request(tree, saved):

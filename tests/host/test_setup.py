@@ -2,13 +2,15 @@
 """What set-up asks of apt, seen through stand-ins that record their arguments."""
 
 import os
+import shutil
 
 import pytest
 
-from folio_storm import steps
+from folio_storm import cli, steps
 from folio_storm.errors import SetupError
 from folio_storm.guest import machines, qemu
-from folio_storm.setup import apt, source
+from folio_storm.patches import change
+from folio_storm.setup import apt, source, toolchain
 from folio_storm.target import Target
 
 
@@ -66,7 +68,42 @@ def test_without_sudo_the_command_to_run_is_given(debian):
 def test_a_series_that_debian_dropped_is_reported_with_what_is_there(debian):
     debian(apt_cache="echo linux-source-7.10 linux-source-7.9")
     with pytest.raises(SetupError, match=r"no Linux 7.3 \(it has 7.9, 7.10\): use --series 7.10"):
-        source.debian("7.3")
+        source.debian("7.3", exact=True)
+
+
+def test_the_newest_series_that_works_stands_in_for_one_that_debian_dropped(
+    debian, monkeypatch, tmp_path, capsys
+):
+    """Each tree says that it needs the rustc that its patch level names."""
+    fetched = []
+
+    def unpack(_suite, packages, into):
+        fetched.append(series := packages[0].removeprefix("linux-source-"))
+        (tree := tmp_path / series / "linux").joinpath("scripts").mkdir(parents=True)
+        level = series.split(".")[1]
+        (tree / "Makefile").write_text(f"VERSION = 7\nPATCHLEVEL = {level}\nSUBLEVEL = 1\n")
+        (tree / "scripts/min-tool-version.sh").write_text(f"echo 1.{level}.0")
+        tarball = shutil.make_archive(into / "usr/src" / packages[0], "tar", tree.parent, "linux")
+        os.rename(tarball, f"{tarball}.xz")
+
+    debian(apt_cache="echo linux-source-6.1 linux-source-7.9 linux-source-7.11 linux-source-7.10")
+    monkeypatch.setenv("PATH", f"{tmp_path}/bin:{os.defpath}")
+    monkeypatch.setattr(apt, "unpack", unpack)
+    monkeypatch.setattr(toolchain, "environment", lambda **_: os.environ)
+    monkeypatch.setattr(toolchain, "version", lambda *_: "rustc 1.10.0 (built 2026-01-01)")
+    assert source.problem(source.SERIES, exact=False) is None
+    assert change.resolve(Target()).description == ("Linux 7.10.1 from Debian (stock)",)
+    said = capsys.readouterr().err
+    assert "passing over Linux 7.11" in said and "no longer has Linux 7.3, so using 7.10.1" in said
+    with pytest.raises(SetupError, match=r"Debian has no Linux 7\.3"):
+        change.resolve(Target.from_args(cli.parse(["check", "--series", source.SERIES])))
+    # From then on Debian is not asked again, unless the tree is damaged.
+    monkeypatch.setattr(apt, "can_fetch", lambda: False)
+    assert (source.debian(source.SERIES).name, fetched) == ("linux-7.10.1", ["7.11", "7.10"])
+    monkeypatch.setattr(apt, "can_fetch", lambda: True)
+    shutil.rmtree(tmp_path / "7.10")
+    (source.debian("7.10") / "Makefile").write_text("")
+    assert source.version(source.debian(source.SERIES)) == "7.10.1"
 
 
 @pytest.mark.parametrize(("status", "emulated"), [(0, False), (1, True)])

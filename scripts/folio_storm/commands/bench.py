@@ -116,6 +116,8 @@ def rivals(chosen: Target, baseline_kdir: Path | None) -> dict[str, Target]:
         if not (chosen.kdir and baseline_kdir):
             raise UsageError("to compare built kernels, give both --baseline-kdir and --kdir")
         return {"baseline": replace(chosen, kdir=baseline_kdir), "kdir": chosen}
+    # Every kernel goes on the patches' base, or the comparison would be of two trees.
+    chosen = change.at_base(chosen)
     plain = replace(chosen, kernel="stock", patches=())
     found = {"source" if chosen.source else "stock": plain}
     if base := change.baseline(plain):
@@ -269,8 +271,9 @@ def _measure(args: argparse.Namespace) -> int:
             bencher.measure(suite, bench.confidence)
             # Each as it ends, so that an interruption loses only the last.
             bench.suites.append(suite)
-            saved.save(bench, folder)
-            _draw(bench, [suite], folder)
+            with results.keeping(f"the benchmark in {folder}"):
+                saved.save(bench, folder)
+                _draw(bench, [suite], folder)
     return _conclude(bench, folder, args.json)
 
 
@@ -310,11 +313,12 @@ def _compare(args: argparse.Namespace) -> int:
     folder = results.folder("compare", args.results)
     records = saved.change_records(changes, old.machine.emulated or new.machine.emulated)
     table = text.comparison(old, new, changes, unmatched, confidence)
-    for suffix in ("csv", "txt", "png"):
-        results.set_aside(folder / f"compare.{suffix}")
-    saved.write_csv(folder / "compare.csv", records)
-    (folder / "compare.txt").write_text(table + "\n", encoding="utf-8")
-    plots.comparison(old, new, changes, folder)
+    with results.keeping(f"the comparison in {folder}"):
+        for suffix in ("csv", "txt", "png"):
+            results.set_aside(folder / f"compare.{suffix}")
+        saved.write_csv(folder / "compare.csv", records)
+        (folder / "compare.txt").write_text(table + "\n", encoding="utf-8")
+        plots.comparison(old, new, changes, folder)
     if args.json:
         for record in records:
             results.emit(record)

@@ -6,7 +6,7 @@ import shutil
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 
-from .. import cache, report, results, target
+from .. import cache, report, results, sandbox, target
 from ..build import kernel
 from ..errors import Exit
 from ..guest import machines, qemu
@@ -51,6 +51,14 @@ def _tools(wanted: target.Target) -> Iterator[Finding]:
             yield Finding("later", "packages", f"apt will install {' '.join(absent)}")
 
 
+def _sandbox() -> Finding:
+    if isinstance(found := sandbox.probe(), list):
+        return Finding("ok", "sandbox", "bubblewrap confines the tree's code")
+    if packages.absent(["bwrap"]) and apt.usable():
+        return Finding("later", "sandbox", "apt will install bubblewrap")
+    return Finding("ok", "sandbox", f"none, so the tree's code is not confined: {found}")
+
+
 def _machine(wanted: target.Target) -> Iterator[Finding]:
     if problem := machines.problem(wanted):
         yield Finding("problem", "machine", problem)
@@ -64,9 +72,11 @@ def _kernel(wanted: target.Target, tools_ready: bool) -> Iterator[Finding]:
         problem = given.problem()
         yield Finding("problem" if problem else "ok", "kernel", problem or str(given.dir))
         return
-    if not wanted.source and not source.cached(wanted.series):
-        problem = source.problem(wanted.series)
-        fetch = f"Linux {wanted.series} will be fetched from Debian"
+    exact = wanted.exact_series
+    if not (wanted.source or source.cached(wanted.series) or (not exact and source.substitute())):
+        problem = source.problem(wanted.series, exact)
+        other = "" if exact else ", or else the newest that works,"
+        fetch = f"Linux {wanted.series}{other} will be fetched from Debian"
         yield Finding("problem" if problem else "later", "source", problem or fetch)
     elif tools_ready and ((built := kernel.recipe(wanted).dir) / kernel.DONE).exists():
         yield Finding("ok", "kernel", str(built))
@@ -81,7 +91,7 @@ def main(args: argparse.Namespace) -> int:
     wanted = target.Target.from_args(args)
     findings = [Finding("ok", "cache", str(cache.directory(""))), *_tools(wanted)]
     tools_ready = all(finding.state == "ok" for finding in findings)
-    findings += [*_machine(wanted), *_kernel(wanted, tools_ready)]
+    findings += [_sandbox(), *_machine(wanted), *_kernel(wanted, tools_ready)]
     if args.json:
         for finding in findings:
             results.emit(asdict(finding))

@@ -2,7 +2,7 @@
 """What the user asks us to judge: a tree, what is applied to it, and what it is compared with."""
 
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,8 +12,9 @@ from ..errors import UsageError
 from ..paths import PATCHES
 from ..setup import packages, source
 from ..target import PATCHED, Target
-from . import git, patching, series, trees
-from .patching import Patch
+from . import bases, git, patching, series, trees
+from .patching import MismatchError, Patch, Patcher
+from .series import Selection
 from .trees import Commit, Directory, File, Files, Tree, Unpacked
 
 
@@ -100,7 +101,7 @@ def _is_in_git(path: Path) -> bool:
         return False
     # Status 1 is for a repository that has no commit, or not this tree in it.
     found = git.ask(path, "rev-parse", "--quiet", "--verify", "HEAD:Makefile")
-    return found.returncode != 1 and bool(git.output(found, path))
+    return found.returncode != 1 and bool(git.output(found, path, UsageError))
 
 
 def _ends(path: Path, target: Target) -> tuple[Commit, Commit]:
@@ -122,7 +123,9 @@ def _ends(path: Path, target: Target) -> tuple[Commit, Commit]:
 
 def _repository(path: Path, target: Target) -> Change:
     baseline, tree = _ends(path, target)
-    lines = [f"Linux {source.version(path)} in {path}, at {tree.describe()}"]
+    [(_, makefile)] = tree.read(["Makefile"])
+    version = makefile and source.version_in(makefile.data.decode(errors="replace"))
+    lines = [f"Linux {version or source.version(path)} in {path}, at {tree.describe()}"]
     if baseline.name == tree.name:
         baseline = tree
     else:
@@ -149,10 +152,28 @@ def _unpatched(target: Target) -> Change:
     elif target.source:
         tree, where = Unpacked(source.tarball(target.source)), f"from {target.source}"
     else:
-        tree, where = Unpacked(source.debian(target.series)), "from Debian (stock)"
+        tree, where = (
+            Unpacked(source.debian(target.series, target.exact_series)),
+            "from Debian (stock)",
+        )
     if target.range or target.baseline:
         raise UsageError("--range and --baseline need a git tree: name one with --source")
     return Change((f"Linux {source.version(tree.path)} {where}",), tree, {}, (), tree)
+
+
+def _select(target: Target) -> Selection:
+    return series.select(target.patches, target.incomplete, target.skip, target.pick)
+
+
+def at_base(target: Target, chosen: Selection | None = None) -> Target:
+    """On the patches' base-commit, if the git tree has that and the user has named no revision."""
+    if target.range or target.baseline or not (target.patches and target.source):
+        return target
+    packages.require("git")
+    if not _is_in_git(target.source):
+        return target
+    name = bases.commit(target.source, chosen or _select(target))
+    return replace(target, range=f"{name}..{name}", committed=True) if name else target
 
 
 def baseline(target: Target) -> Target | None:
@@ -169,6 +190,7 @@ def baseline(target: Target) -> Target | None:
 
 def from_fork_point(target: Target) -> Target:
     """On a branch with an upstream, with the commit where the two parted as the baseline."""
+    target = at_base(target)
     if target.range or target.baseline or not (target.source and target.source.is_dir()):
         return target
     packages.require("git")
@@ -184,22 +206,70 @@ def _our_series(change: Change) -> list[Patch]:
     return patching.shipped(PATCHES) + (patching.shipped(PATCHES / "hvo") if read_only else [])
 
 
+def _is_elsewhere(tree: Tree, edits: Files, chosen: Selection) -> bool:
+    """Whether `tree` is the series' base, and not what the user has checked out."""
+    if edits or not isinstance(tree, Commit) or tree.name != bases.commit(tree.path, chosen):
+        return False
+    return tree.name != Commit(tree.path, "HEAD").name or bool(tree.uncommitted())
+
+
+def _prerequisites(tree: Tree, chosen: Selection, incomplete: bool) -> Iterator[str]:
+    """A line for each that is missing, if the user has said that some may be."""
+    missing = bases.unmet(chosen)
+    if missing and isinstance(tree, Commit):
+        missing = bases.unmet(chosen, bases.in_history(tree.path, tree.name))
+    if missing and not incomplete:
+        more = f" and {len(missing) - 1} more" if missing[1:] else ""
+        raise UsageError(
+            f"the series needs other patches (prerequisite-patch-id {missing[0][:12]}{more}): "
+            "give them before it, or give --incomplete if the tree has them or you can do without"
+        )
+    yield from (f"without its prerequisite {it[:12]}, unless the tree has that" for it in missing)
+
+
+def _apply(patcher: Patcher, patches: Sequence[Patch]) -> Iterator[tuple[Patch | None, str]]:
+    """Each patch that was applied, or None for one that the tree has, with a line to print."""
+    done = 0
+    while done < len(patches):
+        patch = patches[done]
+        try:
+            how = ", by a three-way merge" if patcher.apply(patch) else ""
+        except MismatchError:
+            # A part that the tree has may be hidden under later parts, which it has too.
+            runs = (patches[done:end] for end in range(done + 1, len(patches) + 1))
+            if not patch.number or not (present := next(filter(patcher.has, runs), None)):
+                raise
+            yield from ((None, f"passed over {it.name}, which the tree has") for it in present)
+            done += len(present)
+        else:
+            yield patch, f"applied {patch.name}{how}"
+            done += 1
+
+
 def resolve(target: Target) -> Change:
     """Reads and tries the patches, and fetches the tree if need be. Builds nothing."""
     if target.kdir or target.machine == "host":
         raise UsageError("this needs a kernel's source, and not one that is built: use --source")
     packages.require("git", "patch")
-    chosen = series.select(target.patches, target.incomplete)
-    change = _unpatched(target)
-    ours = _our_series(change) if target.kernel in PATCHED else []
-    patches = (*ours, *chosen.patches)
+    chosen = _select(target)
+    change = _unpatched(at_base(target, chosen))
     lines = list(change.description)
+    if _is_elsewhere(tree := change.tree, change.edits, chosen):
+        lines.append("which the series names as its base; --baseline HEAD takes your own tree")
+    lines += _prerequisites(tree, chosen, target.incomplete)
+    ours = _our_series(change) if target.kernel in PATCHED else []
     if ours and (under := change.before.plus(*ours)):
         change = replace(change, ours=under.edits)
-    with patching.patcher(change.tree, change.edits) as patcher:
-        for patch in patches:
-            merged = patcher.apply(patch)
-            lines.append(f"applied {patch.name}{', by a three-way merge' * merged}")
+    with patching.patcher(tree, change.edits) as patcher:
+        outcomes = list(_apply(patcher, [*ours, *chosen.patches]))
+    patches = tuple(patch for patch, _ in outcomes if patch)
+    # There would be nothing to judge, and that would pass.
+    if chosen.patches and len(patches) == len(ours):
+        raise UsageError(
+            "the tree has every patch already: name an older one with --source, or in a git tree "
+            "give the commits with --range"
+        )
+    lines += (line for _, line in outcomes)
     lines += (f"left out {line}" for line in chosen.left_out)
     names = [name for name, _ in patcher.edits.items() & change.ours.items()]
     change = replace(change, beneath=dict(trees.edited(change.baseline, change.under, names)))

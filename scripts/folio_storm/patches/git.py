@@ -3,9 +3,10 @@
 
 import os
 import subprocess
+import tempfile
 from pathlib import Path
 
-from ..errors import UsageError
+from ..errors import Error, SetupError, UsageError
 
 # A hook, or `git rebase --exec`, may have set these for its own repository.
 _LOCATION = """
@@ -26,14 +27,18 @@ def ask(repository: Path, *words: str) -> subprocess.CompletedProcess[bytes]:
     return subprocess.run(command, env=environment(), input=b"", capture_output=True)
 
 
-def output(done: subprocess.CompletedProcess[bytes], where: Path) -> bytes:
+def output(
+    done: subprocess.CompletedProcess[bytes], where: Path, blame: type[Error] = SetupError
+) -> bytes:
     if done.returncode:
-        raise UsageError(f"git failed in '{where}': {os.fsdecode(done.stderr).strip()}")
+        raise (blame if done.returncode > 0 else SetupError)(
+            f"git failed in '{where}': {os.fsdecode(done.stderr).strip()}"
+        )
     return done.stdout
 
 
 def read(repository: Path, *words: str) -> str:
-    return os.fsdecode(output(ask(repository, *words), repository))
+    return os.fsdecode(output(ask(repository, *words), repository, UsageError))
 
 
 def records(repository: Path, *words: str) -> list[str]:
@@ -51,5 +56,13 @@ def tool(
         "GIT_CONFIG_NOSYSTEM": "1",
         "GIT_CEILING_DIRECTORIES": str(scratch.parent),
         "XDG_CONFIG_HOME": os.devnull,
+        # A binary patch of a few lines can ask for a file of any size.
+        "GIT_ALLOC_LIMIT": "128m",
     }
     return subprocess.run(["git", *words], cwd=scratch, env=env, input=stdin, capture_output=True)
+
+
+def filtered(text: bytes, *words: str) -> str:
+    """What a git command says of `text`. Any files that it writes are thrown away."""
+    with tempfile.TemporaryDirectory(prefix="folio-storm-") as scratch:
+        return tool(Path(scratch), *words, stdin=text).stdout.decode(errors="replace")

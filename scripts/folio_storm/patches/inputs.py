@@ -5,22 +5,25 @@ import bz2
 import codecs
 import glob
 import gzip
+import io
 import lzma
 import os
+import re
+import subprocess
 import sys
+import tempfile
 import zlib
 from collections.abc import Callable
 from functools import cache as memoize
+from functools import partial
 from pathlib import Path
 
 from ..errors import UsageError
+from ..setup import packages
 from ..target import PATCH_NAME, STDIN
 
-COMPRESSED: dict[bytes, Callable[[bytes], bytes]] = {
-    b"\x1f\x8b": gzip.decompress,
-    b"\xfd7zXZ\0": lzma.decompress,
-    b"BZh9": bz2.decompress,
-}
+# Of all the patches of one command, unpacked. A long thread about mm has a few MiB.
+MOST_BYTES = 32 << 20
 # UTF-32's mark begins with UTF-16's.
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -28,6 +31,61 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+
+class TooLargeError(UsageError):
+    def __init__(self, name: str) -> None:
+        super().__init__(
+            f"'{name}' is too large: patches may have {MOST_BYTES >> 20} MiB in all, once "
+            "unpacked. Commit a larger change to a git tree, and name that with --source"
+        )
+
+
+class Allowance:
+    """What is left of MOST_BYTES. Files, attachments and binary patches all draw on it."""
+
+    def __init__(self) -> None:
+        self.left = MOST_BYTES
+
+    def take(self, size: int, name: str) -> None:
+        self.left -= size
+        if self.left < 0:
+            raise TooLargeError(name)
+
+
+def _start_of(opener: Callable[[io.BytesIO], io.BufferedIOBase], data: bytes, most: int) -> bytes:
+    with opener(io.BytesIO(data)) as stream:
+        return stream.read(most)
+
+
+def _unzstd(data: bytes, most: int) -> bytes:
+    packages.require("zstd")
+    with tempfile.TemporaryFile() as packed:
+        packed.write(data)
+        packed.seek(0)
+        pipe = subprocess.PIPE
+        with subprocess.Popen(["zstd", "-dcq"], stdin=packed, stdout=pipe, stderr=pipe) as zstd:
+            assert zstd.stdout
+            if len(text := zstd.stdout.read(most)) == most:
+                zstd.kill()
+            elif zstd.wait():
+                raise ValueError("zstd cannot unpack it")
+    return text
+
+
+# By how the data starts. Each gives no more than that many bytes.
+COMPRESSED: dict[bytes, Callable[[bytes, int], bytes]] = {
+    rb"\x1f\x8b": partial(_start_of, gzip.open),
+    rb"\xfd7zXZ\0|\x5d\0\0": partial(_start_of, lzma.open),
+    rb"BZh[1-9]": partial(_start_of, bz2.open),
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": _unzstd,
+}
+# A server may compress a compressed file again, but only a trap goes on and on.
+MOST_LAYERS = 4
+WEB_PAGE = re.compile(
+    rb"(?is)\s*(<\?xml[^>]*>\s*|<!--.{0,1000}?-->\s*){0,4}"
+    rb"<(!doctype\s+html|html|head|body|meta|title|pre|div)[\s>]"
+)
 
 
 def files(given: Path) -> list[Path]:
@@ -52,10 +110,18 @@ def files(given: Path) -> list[Path]:
     return found
 
 
-@memoize
-def _stream(file: Path) -> bytes:
-    """A pipe can be read only once, and a command may need its patches several times."""
-    return sys.stdin.buffer.read() if file == STDIN else file.read_bytes()
+def _start(file: Path) -> bytes:
+    """Enough to tell that it is too large."""
+    if file == STDIN:
+        if not sys.stdin:
+            raise UsageError("cannot read a patch from standard input, which is closed")
+        return sys.stdin.buffer.read(MOST_BYTES + 1)
+    with file.open("rb") as stream:
+        return stream.read(MOST_BYTES + 1)
+
+
+# A pipe can be read only once, and a command may need its patches several times.
+_stream = memoize(_start)
 
 
 def _utf8(data: bytes) -> bytes:
@@ -65,23 +131,40 @@ def _utf8(data: bytes) -> bytes:
     return (data.decode(encoding).encode() if encoding else data).removeprefix(codecs.BOM_UTF8)
 
 
-def decode(data: bytes, name: str) -> bytes:
-    """Uncompressed, and with ASCII as ASCII."""
+def _unpacked(data: bytes, name: str, allowance: Allowance) -> bytes:
+    for _ in range(MOST_LAYERS + 1):
+        unpack = next((it for magic, it in COMPRESSED.items() if re.match(magic, data)), None)
+        if not unpack:
+            return data
+        packed = len(data)
+        data = unpack(data, allowance.left + packed + 1)
+        allowance.take(len(data) - packed, name)
+    raise ValueError(f"it is compressed more than {MOST_LAYERS} times over")
+
+
+def decode(data: bytes, name: str, allowance: Allowance | None = None) -> bytes:
+    """Uncompressed, and with ASCII as ASCII. What it grows by is taken from `allowance`."""
     try:
-        for magic, decompress in COMPRESSED.items():
-            if data.startswith(magic):
-                return decode(decompress(data), name)
-        data = _utf8(data)
+        data = _utf8(_unpacked(data, name, allowance or Allowance()))
     except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
         raise UsageError(f"'{name}' is damaged or cut short: {error}") from error
     if data.startswith(b"PK\3\4") or data[257:262] == b"ustar":
         raise UsageError(f"'{name}' is an archive: unpack it, and name the folder")
+    if WEB_PAGE.match(data):
+        raise UsageError(
+            f"'{name}' is an HTML page, and not a patch: download the page's link to the raw "
+            "message, the mbox or the .patch"
+        )
+    if re.search(rb"(?m)^\x1b\[[\d;]*m(diff|---) ", data):
+        data = re.sub(rb"\x1b\[[\d;]*m", b"", data)
     return data if b"\n" in data else data.replace(b"\r", b"\n")
 
 
-def read(file: Path) -> bytes:
+def read(file: Path, allowance: Allowance | None = None) -> bytes:
+    allowance = allowance or Allowance()
     try:
-        data = file.read_bytes() if file != STDIN and file.is_file() else _stream(file)
+        data = _start(file) if file != STDIN and file.is_file() else _stream(file)
     except OSError as error:
         raise UsageError(f"cannot read the patch '{file}': {error.strerror}") from error
-    return decode(data, str(file))
+    allowance.take(len(data), str(file))
+    return decode(data, str(file), allowance)

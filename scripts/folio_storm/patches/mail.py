@@ -1,83 +1,62 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Mails, and what their subjects say that they are."""
+"""The mails in a file, and the diffs in each."""
 
 import email
-import email.policy
 import email.utils
 import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from email.header import decode_header, make_header
 from email.message import Message
 from pathlib import Path
 
 from ..errors import UsageError
 from ..target import STDIN
-from . import diffs, git, inputs
+from ..terminal import printable
+from . import diffs, git, inputs, logs, subjects
+from .inputs import Allowance
+from .subjects import Subject
 
-# "Re:" as mailers translate it. Before a [PATCH] tag, any word with a colon but FORWARD counts.
-REPLY = re.compile(r"(?i)(re|aw|antw|odp|回复|答复)(\[\d+\]|\^\d+)?\s*[:\uff1a]")
-FORWARD = re.compile(r"(?i)\b(fwd?|wg|tr|external|ext|subject)\s*:")
-TAG = re.compile(r"\[[^][]*\]")
 HEADERS = re.compile(rb"(?i)From .*\n\S+:|([!-9;-~]+:.*\n([ \t].*\n)*)*?(Subject|Message-ID):")
-PATCH_TAG = re.compile(r"(?i)\[[^][]*(patch|\brfc|\bresend|\d/\d)[^][]*\]")
+# Lines that look like headers. With a sender and a subject among them, they start another mail.
+HEADER_BLOCK = re.compile(rb"(?m)^(?:[A-Za-z][\w-]*: .*\n(?:[ \t]+\S.*\n)*)+")
+DIFF = re.compile(rb"(?m)^(diff --git|\+\+\+) ")
+MOST_MAILS = 5000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Mail:
-    """A bare diff is a mail with no headers."""
+    """A bare diff is a mail with no headers. A mail with several diffs is one of these for each."""
 
     file: str
+    subject: Subject = field(default_factory=Subject)
     diff: bytes = b""
     # Why there is no diff, if there should be one. It matters only if the mail is to be applied.
     damage: str = ""
+    # Why it is not clear that the diff is meant, or that it is meant in this place.
+    doubt: str = ""
+    # What tells it from the other diffs of its mail.
+    label: str = ""
+    # Whether its commit message quotes another diff.
+    quotes: bool = False
     base: str = ""
-    subject: str = ""
-    title: str = ""
-    tagged: bool = False
-    reply: bool = False
-    rfc: bool = False
-    resend: bool = False
-    revision: int = 1
-    # Part `number` of `total`. A fraction goes between two others.
-    number: float = 1
-    total: int = 1
+    prerequisites: tuple[str, ...] = ()
     author: str = ""
     date: float = 0
     id: str = ""
-    parent: str = ""
-    references: frozenset[str] = frozenset()
+    # The mails above it in its thread, the nearest first.
+    ancestors: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
-        return f"{self.file} ({self.subject})" if self.subject else self.file
+        about = ", ".join(filter(None, [self.subject.text, self.label]))
+        return f"{self.file} ({about})" if about else self.file
 
-
-def _with_subject(mail: Mail, subject: str) -> Mail:
-    tag = PATCH_TAG.search(subject)
-    before = FORWARD.sub("", TAG.sub("", subject[: tag.start()] if tag else "")).strip()
-    if before and not REPLY.match(before) and re.search(r"(?i)\bwas\b", before):
-        tag = None  # A new topic, which only mentions the patch.
-    rest = subject[tag.start() :] if tag else subject
-    tags, title = re.findall(r"((?:\s*\[[^][]*\])*)\s*(.*)", rest)[0]
-    revision = re.search(r"(?i)(?:\b|patch|rfc|_)v(\d+)(?![.\d])", tags)
-    part = re.search(r"(?<![\w.])(\d+(?:\.\d+)?) ?(?:/|of) ?(\d+)\b(?!\.)", tags)
-    reply = bool(re.search(r"\w.*[:\uff1a]", before)) if tag else False
-    reply = reply or bool(REPLY.match(title) and (mail.parent or not tag))
-    return replace(
-        mail,
-        subject=subject,
-        title=title.lower().rstrip("."),
-        tagged=bool(tag),
-        reply=reply,
-        rfc="rfc" in tags.lower(),
-        resend=bool(re.search(r"(?i)resen[dt]|repost", tags)),
-        revision=int(revision[1]) if revision else 1,
-        number=float(part[1]) if part else 1,
-        total=int(part[2]) if part else 1,
-    )
+    @property
+    def holds_diff(self) -> bool:
+        return bool(self.diff or self.damage)
 
 
 def _unflowed(text: bytes, delete_space: bool) -> bytes:
@@ -91,16 +70,20 @@ def _unflowed(text: bytes, delete_space: bool) -> bytes:
     return b"".join(lines)
 
 
-def _texts(message: Message, name: str) -> Iterator[tuple[bytes, bool]]:
+def _texts(message: Message, name: str, allowance: Allowance) -> Iterator[tuple[bytes, bool]]:
     """Each part that may hold a diff, and whether it was flowed."""
     for part in message.walk():
         text = part.get_payload(decode=True)
         if not isinstance(text, bytes) or part.get_content_type() == "text/html":
             continue
-        with suppress(LookupError, UnicodeError):
+        with suppress(LookupError, ValueError):
             text = text.decode(part.get_content_charset("utf-8")).encode()
-        with suppress(UsageError):  # Some other attachment.
-            text = inputs.decode(text, name)
+        try:
+            text = inputs.decode(text, name, allowance)
+        except inputs.TooLargeError:
+            raise
+        except UsageError:  # Some other attachment.
+            continue
         flowed = str(part.get_param("format")).lower() == "flowed"
         # Flowing doubles the space before context. Some mailers say that they flow, and do not.
         if flowed := flowed and not re.search(
@@ -110,64 +93,148 @@ def _texts(message: Message, name: str) -> Iterator[tuple[bytes, bool]]:
         yield text, flowed
 
 
-def _with_diff(mail: Mail, texts: list[tuple[bytes, bool]], mailed: bool = True) -> Mail:
-    found, damage = [], ""
-    for text, flowed in texts:
-        if base := re.search(rb"(?m)^base-commit: ([0-9a-f]{7,})", text):
+def _cut_pasted(text: bytes) -> tuple[bytes, list[bytes]]:
+    """The text itself, and the mails that were pasted after its first diff."""
+    diff = DIFF.search(text)
+    starts = [
+        block.start()
+        for block in HEADER_BLOCK.finditer(text, diff.start() if diff else len(text))
+        if all(re.search(rb"(?im)^%s: " % it, block[0]) for it in (b"From", b"Subject"))
+    ]
+    if len(starts) > MOST_MAILS:
+        return text, []
+    first, *rest = (text[a:b] for a, b in zip([0, *starts], [*starts, None], strict=True))
+    return first, rest
+
+
+def _with_inner_subject(mail: Mail, text: bytes) -> Mail:
+    """An attached patch has a subject of its own, and so may one that is below scissors."""
+    if not re.search(rb"(?m)^Subject: ", text):
+        return mail
+    info = git.filtered(b"Subject:\n\n" + text, "mailinfo", "-k", "--scissors", "message", "patch")
+    if not (found := re.search(r"(?m)^Subject: (.+)", info)):
+        return mail
+    inner, outer = subjects.parse(printable(found[1]), False), mail.subject
+    # The tags of a series are those of its mails, whatever a quoted commit was called.
+    if outer.tagged and not outer.reply and not (inner.total > outer.total == 1):
+        return mail
+    is_revision = inner.revision > outer.revision and inner.tagged
+    return replace(mail, subject=replace(inner, reply=outer.reply and not is_revision))
+
+
+def _with_diffs(mail: Mail, text: bytes, flowed: bool, mailed: bool) -> list[Mail]:
+    """One for each diff in the text."""
+    below = diffs.below_message(text) if mailed else text
+    mail = replace(mail, quotes=bool(DIFF.search(text, 0, len(text) - len(below))))
+    try:
+        found = [replace(mail, diff=it) for it in diffs.separate(below)]
+    except diffs.DamageError as error:
+        how = "is damaged by format=flowed" if flowed else "is damaged"
+        found = [replace(mail, damage=f"{how}: {error}")]
+    if found and mailed:
+        subject = _with_inner_subject(mail, text).subject
+        found = [replace(it, subject=subject) for it in found]
+    return found
+
+
+def _of_texts(mail: Mail, texts: list[tuple[bytes, bool]], mailed: bool) -> list[Mail]:
+    for text, _ in texts:
+        if base := re.search(rb"(?m)^base-commit: ([0-9a-f]{7,64})\b", text):
             mail = replace(mail, base=base[1].decode())
-        try:
-            found.append(diffs.extract(diffs.below_message(text) if mailed else text))
-        except diffs.DamageError as error:
-            damage = f"is damaged{' by format=flowed' * flowed}: {error}"
-    # People attach a patch as well as paste it.
-    return replace(mail, diff=b"" if damage else b"".join(dict.fromkeys(found)), damage=damage)
+        if needed := re.findall(rb"(?m)^prerequisite-patch-id: (\w+)", text):
+            mail = replace(mail, prerequisites=tuple(map(bytes.decode, needed)))
+    found = [it for text, flowed in texts for it in _with_diffs(mail, text, flowed, mailed)]
+    # People attach a patch as well as paste it, for fear of what their mailer does to it.
+    if len(found) == 2 and found[0].damage and found[1].diff:
+        del found[0]
+    found = list({b"".join(it.diff.split()): it for it in found}.values())
+    if len(found) > 1 and len({it.subject.number for it in found}) < len(found):
+        doubt = "it has several diffs apart, and a later one may be a reviewer's or an alternative"
+        found = [
+            replace(it, doubt=doubt, label=f"diff {number} of {len(found)}")
+            for number, it in enumerate(found, 1)
+        ]
+    return found or [mail]
 
 
-def _parse(raw: bytes, file: str) -> Mail:
+def _header(message: Message, name: str) -> str:
+    value = message.get(name, "")
+    try:
+        words = decode_header(value)
+        text = str(make_header([(w, "utf-8" if c == "unknown-8bit" else c) for w, c in words]))
+    except (LookupError, ValueError, email.errors.HeaderParseError):
+        text = str(value)
+    return "".join(c for c in " ".join(text.split()) if c.isprintable())
+
+
+def _parse(raw: bytes, file: str, allowance: Allowance) -> list[Mail]:
     message = email.message_from_bytes(raw)
 
-    def header(name: str) -> str:
-        value = message.get(name, "")
-        try:
-            words = decode_header(value)
-            text = str(make_header([(w, "utf-8" if c == "unknown-8bit" else c) for w, c in words]))
-        except (LookupError, ValueError, email.errors.HeaderParseError):
-            text = str(value)
-        return "".join(c for c in " ".join(text.split()) if c.isprintable())
-
     def ids(name: str) -> list[str]:
-        return re.findall(r"<([^<>]+)>", header(name))
+        return re.findall(r"<([^<>]+)>", _header(message, name))
 
+    ancestors = tuple(dict.fromkeys([*ids("In-Reply-To")[:1], *reversed(ids("References"))]))
     mail = Mail(
         file,
-        author=email.utils.parseaddr(header("From"))[1].lower(),
+        subjects.parse(_header(message, "Subject"), bool(ancestors)),
+        author=email.utils.parseaddr(_header(message, "From"))[1].lower(),
         id="".join(ids("Message-ID")[:1]),
-        parent="".join(ids("In-Reply-To")[:1]),
-        references=frozenset(ids("References") + ids("In-Reply-To")),
+        ancestors=ancestors,
     )
     with suppress(ValueError, OverflowError):
-        mail = replace(mail, date=email.utils.parsedate_to_datetime(header("Date")).timestamp())
-    texts = list(_texts(message, file))
+        sent = email.utils.parsedate_to_datetime(_header(message, "Date"))
+        mail = replace(mail, date=sent.timestamp())
+    texts = [(*_cut_pasted(text), flowed) for text, flowed in _texts(message, file, allowance)]
     if not texts and any(part.get_content_type() == "text/html" for part in message.walk()):
-        mail = replace(mail, damage="was sent as HTML, which does not keep a diff whole")
-    else:
-        mail = _with_diff(mail, texts)
-    return _with_subject(mail, header("Subject"))
+        return [replace(mail, damage="was sent as HTML, which does not keep a diff whole")]
+    own = _of_texts(mail, [(text, flowed) for text, _, flowed in texts], mailed=True)
+    return own + _pasted([it for _, rest, _ in texts for it in rest], file, allowance)
 
 
-def _split(text: bytes) -> list[bytes]:
+def _pasted(raws: list[bytes], file: str, allowance: Allowance) -> list[Mail]:
+    """These have often lost the headers that tell a reply from a patch."""
+    mails = [it for raw in raws for it in _parse(raw, file, allowance)]
+    doubt = "mails were pasted together, and a later one may be a reviewer's"
+    return [it if it.subject.total > 1 else replace(it, doubt=it.doubt or doubt) for it in mails]
+
+
+def _split(text: bytes, name: str) -> list[bytes]:
     """git knows a mail's first line from a sentence that begins with "From"."""
-    with tempfile.TemporaryDirectory(prefix="folio-storm-") as name:
-        scratch = Path(name)
+    if text.count(b"\nFrom ") > MOST_MAILS:
+        raise UsageError(f"'{name}' has more than {MOST_MAILS:,} mails: save one thread of it")
+    with tempfile.TemporaryDirectory(prefix="folio-storm-") as folder:
+        scratch = Path(folder)
         done = git.tool(scratch, "mailsplit", "-b", "-d9", "--mboxrd", "-o.", stdin=text)
         git.output(done, scratch)
         return [file.read_bytes() for file in sorted(scratch.iterdir())]
 
 
-def read(file: Path) -> list[Mail]:
-    """The mails in a file, or else its one diff."""
+def _commits(text: bytes, name: str) -> list[Mail]:
+    commits, is_certain = logs.oldest_first(text)
+    doubt = "" if is_certain else "its commits may be listed from the oldest or from the newest"
+    found = []
+    for number, (title, body) in enumerate(commits, 1):
+        subject = Subject(printable(title), title, number=number, total=len(commits))
+        found += _of_texts(Mail(name, subject, doubt=doubt), [(body, False)], mailed=False)
+    return found or [Mail(name)]
+
+
+def read(file: Path, allowance: Allowance | None = None) -> list[Mail]:
+    """The mails or commits in a file, or else its diffs."""
     name = "standard input" if file == STDIN else file.name if file.is_file() else str(file)
-    text = inputs.read(file).lstrip()
-    if HEADERS.match(text):
-        return [_parse(raw, name) for raw in _split(text)]
-    return [_with_diff(Mail(name), [(text, False)], mailed=False)]
+    name, allowance = printable(name), allowance or Allowance()
+    text = inputs.read(file, allowance).lstrip()
+    if logs.COMMIT.match(text):
+        found = _commits(text, name)
+    elif HEADERS.match(text):
+        try:
+            found = [it for raw in _split(text, name) for it in _parse(raw, name, allowance)]
+        except RecursionError:
+            raise UsageError(f"'{name}' has mails within mails too deep to be real") from None
+    else:
+        first, rest = _cut_pasted(text)
+        found = _of_texts(Mail(name), [(first, False)], mailed=False)
+        found += _pasted(rest, name, allowance)
+    for it in found:
+        allowance.take(sum(map(int, re.findall(rb"(?m)^literal (\d{1,18})$", it.diff))), name)
+    return found

@@ -1,77 +1,18 @@
 # SPDX-License-Identifier: GPL-2.0
 """Which of the mails given are the patches meant, and in what order."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..errors import UsageError
-from . import diffs, inputs, mail
+from . import inputs, mail, postings
 from .mail import Mail
 from .patching import Patch
+from .postings import AmbiguityError, Series
 
-
-@dataclass(eq=False)
-class Series:
-    """One posting: a lone patch, or numbered parts and perhaps their cover letter, part 0."""
-
-    # The --patch in which it begins.
-    given: Path
-    first: Mail
-    parts: dict[float, Mail] = field(default_factory=dict)
-
-    def takes(self, new: Mail) -> bool:
-        same = ("revision", "total")
-        return new.number not in self.parts and all(
-            getattr(new, name) == getattr(self.first, name) for name in same
-        )
-
-    @property
-    def thread(self) -> set[str]:
-        return {name for it in self.parts.values() for name in (it.id, *it.references) if name}
-
-    @property
-    def titles(self) -> set[str]:
-        return {it.title for it in self.parts.values() if it.title}
-
-    @property
-    def files(self) -> set[str]:
-        return {name for it in self.parts.values() for name in diffs.names(it.diff)}
-
-    @property
-    def missing(self) -> list[int]:
-        return [n for n in range(1, min(self.first.total, 1000) + 1) if n not in self.parts]
-
-    def replaces(self, old: "Series") -> bool:
-        """Whether this is a later posting of `old`."""
-        ours, theirs = self.first, old.first
-        if not (ours.subject and theirs.subject):
-            return False
-        same_title = bool(self.titles & old.titles)
-        if ours.rfc != theirs.rfc and ours.date != theirs.date:
-            later = ours.date > theirs.date  # Revisions may count afresh after an RFC.
-        elif ours.revision != theirs.revision:
-            later = ours.revision > theirs.revision
-        elif (ours.rfc, ours.resend) != (theirs.rfc, theirs.resend):
-            return same_title and (theirs.rfc, ours.resend) > (ours.rfc, theirs.resend)
-        else:
-            # Commits that were never mailed may well share a title.
-            return same_title and bool(ours.id and theirs.id) and ours.date > theirs.date
-        # Retitled, unless it is a follow-up or someone else's work.
-        retitled = (
-            ours.author == theirs.author
-            and ours.date >= theirs.date
-            and (self.thread & old.thread or (self.given == old.given and self.files & old.files))
-        )
-        return later and bool(same_title or retitled)
-
-    def complete_from(self, old: "Series") -> None:
-        """A new revision of some parts may be sent in reply to those alone, and the rest stand."""
-        if self.first.total == old.first.total and all(
-            number and number in old.parts and it.parent and it.parent == old.parts[number].id
-            for number, it in self.parts.items()
-        ):
-            self.parts = old.parts | self.parts
+MOST_DIFFS = 1000
+MOST_LISTED = 60
 
 
 @dataclass(frozen=True)
@@ -79,35 +20,75 @@ class Selection:
     patches: tuple[Patch, ...]
     # Each diff that is not among them, and why.
     left_out: tuple[str, ...]
+    # Those that --skip named.
+    skipped: tuple[Patch, ...] = ()
 
 
-def _candidates(given: Path, left_out: list[str]) -> Iterator[Mail]:
-    mails = [found for file in inputs.files(given) for found in mail.read(file)]
-    tagged = any(it.tagged and not it.reply for it in mails)
+def _threaded(mails: Sequence[Mail]) -> list[Mail]:
+    """With all their ancestors, since some mailers name only the parent."""
     by_id = {it.id: it for it in mails if it.id}
-    for it in mails:
-        holds_diff, parent = bool(it.diff or it.damage), by_id.get(it.parent)
+
+    def ancestors(it: Mail) -> tuple[str, ...]:
+        found: dict[str, None] = {}
+        parent: Mail | None = it
+        while parent and parent.ancestors and parent.ancestors[0] not in found:
+            found[parent.ancestors[0]] = None
+            parent = by_id.get(parent.ancestors[0])
+        return tuple(found | dict.fromkeys(it.ancestors))
+
+    return [replace(it, ancestors=ancestors(it)) if it.holds_diff else it for it in mails]
+
+
+def _candidates(mails: Sequence[Mail], left_out: list[str]) -> Iterator[Mail]:
+    tagged = any(it.subject.tagged and not it.subject.reply for it in mails)
+    by_id = {it.id: it for it in mails if it.id}
+
+    def is_reply(it: Mail) -> bool:
         # Not every reply says "Re:". A robot's has its own subject, and some keep the patch's.
-        echoes = parent and parent.subject == it.subject and parent.author != it.author
-        if it.reply or echoes or (tagged and it.parent and not it.tagged):
-            left_out += [f"{it.name}, a reply"] * bool(it.diff)
-        elif holds_diff or it.total > 1 or it.number == 0:
-            yield it
-        elif it.tagged or not it.subject:
+        parent = by_id.get(it.ancestors[0]) if it.ancestors else None
+        echoes = parent and parent.subject.text == it.subject.text and parent.author != it.author
+        return bool(
+            it.subject.reply or echoes or (tagged and it.ancestors and not it.subject.tagged)
+        )
+
+    replies = [it for it in mails if it.holds_diff and is_reply(it)]
+    posted = [it for it in mails if not is_reply(it)]
+    posted = [it for it in posted if it.holds_diff or it.subject.tagged or not it.subject.text]
+    if replies and not posted:
+        if len({it.subject.number for it in replies}) < len(replies) or (
+            len({(it.file, it.id, it.date) for it in replies}) > 1
+        ):
+            raise AmbiguityError(replies[0].doubt or "several replies have a diff")
+        if len(replies) == 1:  # Its numbers are those of the patch that it answers.
+            replies = [replace(replies[0], subject=replace(replies[0].subject, number=1, total=1))]
+        yield from replies
+        return
+    left_out += (f"{it.name}, a reply" for it in replies if it.diff)
+    for it in posted:
+        if not (it.holds_diff or it.subject.total > 1 or it.subject.number == 0):
             raise UsageError(f"{it.name} holds no unified diff")
+        if it.doubt and it.subject.number:
+            raise AmbiguityError(it.doubt)
+        yield it
 
 
-def _gather(given: Sequence[Path], left_out: list[str]) -> list[Series]:
+def _gather(given: Sequence[tuple[Path, list[Mail]]], left_out: list[str]) -> list[Series]:
     found: list[Series] = []
     seen: dict[object, Mail] = {}
     copies = []
-    for path in given:
-        mails = list(_candidates(path, left_out))
-        if not mails:
-            why = "".join(f"; left out {line}" for line in left_out)
-            raise UsageError(f"'{path}' holds no unified diff to apply{why}")
+    for path, read in given:
+        if not (mails := list(_candidates(read, left_out))):
+            raise UsageError(f"'{path}' holds no unified diff to apply")
         for it in mails:
-            key = (it.title or it.file, it.revision, it.number, it.total, it.diff, it.damage)
+            said = it.subject
+            key = (
+                said.title or it.file,
+                said.revision,
+                said.number,
+                said.total,
+                it.diff,
+                it.damage,
+            )
             if key in seen:
                 copies.append((it, seen[key]))
                 continue
@@ -116,60 +97,137 @@ def _gather(given: Sequence[Path], left_out: list[str]) -> list[Series]:
             # Several postings may lack this part: the thread tells, or else the subject's tags.
             homes.sort(
                 key=lambda series: (
-                    not series.thread & {it.id, *it.references},
-                    (series.first.rfc, series.first.resend) != (it.rfc, it.resend),
+                    not series.thread & {it.id, *it.ancestors},
+                    (series.first.subject.rfc, series.first.subject.resend)
+                    != (said.rfc, said.resend),
                 )
             )
             if not homes:
                 found.append(Series(path, it))
-            (homes[0] if homes else found[-1]).parts[it.number] = it
+            (homes[0] if homes else found[-1]).parts[said.number] = it
     # A series that was sent again may differ in only some of its parts.
     for it, original in copies:
         (first,) = (series for series in found if original in series.parts.values())
-        resent = (it.id, it.subject) != (original.id, original.subject)
+        resent = (it.id, it.subject.text) != (original.id, original.subject.text)
         lacking = [series for series in found if series.takes(it) and series.titles & first.titles]
         if resent and lacking:
-            lacking[0].parts[it.number] = it
-        else:
-            left_out += [f"{it.name}, a second copy"] * bool(it.diff)
+            lacking[0].parts[it.subject.number] = it
+        elif resent and it.date > original.date and _comes_between(found, original, it):
+            raise AmbiguityError(f"{it.name} was sent again after another version of it")
+        elif it.diff:
+            left_out.append(f"{it.name}, a second copy")
     return found
 
 
-def select(given: Sequence[Path], incomplete: bool = False) -> Selection:
-    """The newest revision of each series, which must be whole unless `incomplete` is set."""
-    left_out: list[str] = []
-    postings = _gather(given, left_out)
-    by_age = sorted(postings, key=lambda series: (series.first.revision, series.first.date))
-    replaced = [(old, new) for new in by_age for old in reversed(by_age) if new.replaces(old)]
-    for old, new in replaced:
-        new.complete_from(old)
-    successors = dict(replaced)
-    current = [series for series in postings if series not in successors]
-    if postings and not current:
-        raise UsageError("the dates and revisions of these mails disagree: give only one posting")
+def _comes_between(found: Sequence[Series], original: Mail, copy: Mail) -> bool:
+    namesakes = (it for s in found for it in s.patches if it.subject.title == copy.subject.title)
+    return any(original.date < it.date < copy.date for it in namesakes)
 
-    kept = [it for series in current for it in series.parts.values()]
-    for old, new in successors.items():
-        by = f"v{new.first.revision}" if new.first.revision > old.first.revision else "a later one"
-        gone = (it for it in old.parts.values() if it.number and it not in kept)
-        left_out += (f"{it.name}, replaced by {by}" for it in gone)
-    patches = []
+
+def _patch(it: Mail, among: Collection[Mail]) -> Patch:
+    """git notes the base in the cover letter, or else in the first part."""
+    if not it.diff:
+        raise UsageError(f"{it.name} {it.damage or 'holds no unified diff'}")
+    base = next((part.base for part in among if part.base), "")
+    needed = dict.fromkeys(name for part in among for name in part.prerequisites)
+    return Patch(it.name, it.diff, base, tuple(needed))
+
+
+def _numbered(current: Sequence[Series]) -> list[tuple[float, Mail, Series]]:
+    """As --skip counts them: one series by the numbers of its parts, and several from 1 on."""
+    if len(current) == 1:
+        return [(n, it, current[0]) for n, it in sorted(current[0].parts.items()) if n]
+    parts = [(it, series) for series in current for it in series.patches]
+    return [(number, it, series) for number, (it, series) in enumerate(parts, 1)]
+
+
+def _inferred(
+    given: Sequence[tuple[Path, list[Mail]]], incomplete: bool, skip: Collection[int]
+) -> tuple[list[tuple[float, Mail, Series]], list[str]]:
+    left_out: list[str] = []
+    current, replaced = postings.newest(_gather(given, left_out))
+    for old, new in replaced:
+        revision = new.subject.revision
+        by = (
+            f"v{'.'.join(map(str, revision))}" if revision > old.subject.revision else "a later one"
+        )
+        left_out.append(f"{old.name}, replaced by {by}")
     for series in current:
-        first = series.first
-        if series.missing and not incomplete:
-            parts = ", ".join(f"{number}/{first.total}" for number in series.missing)
+        missing = [it for it in series.missing if len(current) > 1 or it not in skip]
+        if missing and not incomplete:
+            parts = ", ".join(f"{number}/{series.first.subject.total}" for number in missing)
             raise UsageError(
-                f"the series of {first.name} is missing {parts}: "
+                f"the series of {series.first.name} is missing {parts}: "
                 "give every part, or --incomplete to do without"
             )
-        base = next((it.base for it in series.parts.values() if it.base), "")
-        for number, it in sorted(series.parts.items()):
-            if not number:
-                left_out += [f"{it.name}, a cover letter"] * bool(it.diff)
-            elif not it.diff:
-                raise UsageError(f"{it.name} {it.damage or 'holds no unified diff'}")
-            else:
-                patches.append(Patch(it.name, it.diff, base))
-    if given and not patches:
+        if (cover := series.parts.get(0)) and cover.diff:
+            left_out.append(f"{cover.name}, a cover letter")
+    return _numbered(current), left_out
+
+
+def _listing(diffs: Sequence[Mail]) -> str:
+    lines = [
+        f"  {number:2}  {it.name}{f', from {it.author}' if it.author else ''}"
+        for number, it in enumerate(diffs[:MOST_LISTED], 1)
+    ]
+    if len(diffs) > MOST_LISTED:
+        lines.append(f"  and {len(diffs) - MOST_LISTED} more")
+    return "\n".join(lines)
+
+
+def _picked(
+    mails: Sequence[Mail], pick: Sequence[int]
+) -> tuple[list[tuple[float, Mail, Series]], list[str]]:
+    diffs = [it for it in mails if it.holds_diff]
+    if max(pick) > len(diffs) or len(set(pick)) < len(pick):
+        raise UsageError(f"--pick takes each of these numbers at most once:\n{_listing(diffs)}")
+    chosen: list[tuple[float, Mail, Series]] = []
+    for number in pick:
+        it = diffs[number - 1]
+        covers = (c for c in mails if not c.subject.number and c.id in it.ancestors[:1])
+        chosen.append((number, it, Series(Path(it.file), it, dict(enumerate([*covers, it])))))
+    others = (it for number, it in enumerate(diffs, 1) if number not in pick)
+    return chosen, [f"{it.name}, which --pick does not name" for it in others]
+
+
+def select(
+    given: Sequence[Path],
+    incomplete: bool = False,
+    skip: Collection[int] = (),
+    pick: Sequence[int] = (),
+) -> Selection:
+    """The newest revision of each series, which must be whole unless `incomplete` is set."""
+    if not given:
+        return Selection((), ())
+    allowance = inputs.Allowance()
+    read = [
+        (path, _threaded([it for file in inputs.files(path) for it in mail.read(file, allowance)]))
+        for path in given
+    ]
+    mails = [it for _, found in read for it in found]
+    if len(diffs := [it for it in mails if it.holds_diff]) > MOST_DIFFS:
+        raise UsageError(f"there are more than {MOST_DIFFS:,} patches: commit them to a git tree")
+    try:
+        chosen, left_out = _picked(mails, pick) if pick else _inferred(read, incomplete, skip)
+    except AmbiguityError as error:
+        raise UsageError(
+            f"these patches can be read in two ways: {error}. The diffs are:\n{_listing(diffs)}\n"
+            "Name those to apply, in order, as in --pick 1 or --pick 1,2"
+        ) from None
+    if not chosen:
         raise UsageError(f"'{given[0]}' holds no unified diff to apply, only a cover letter")
-    return Selection(tuple(patches), tuple(left_out))
+    most = max(max(number, series.first.subject.total) for number, _, series in chosen)
+    if skip and max(skip) > most:
+        raise UsageError(f"--skip {max(skip)} names no part: the last is {most:g}")
+    patches, skipped = [], []
+    for number, it, series in chosen:
+        if number in skip:
+            skipped.append(Patch(it.name, it.diff))
+            left_out.append(f"{it.name}, as --skip asks")
+            continue
+        patches.append(replace(_patch(it, series.parts.values()), number=number))
+        if it.quotes:
+            left_out.append(f"the diff that the commit message of {it.name} quotes")
+    if not patches:
+        raise UsageError("--skip leaves no patch to apply")
+    return Selection(tuple(patches), tuple(left_out), tuple(skipped))

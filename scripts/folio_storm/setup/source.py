@@ -1,17 +1,23 @@
 # SPDX-License-Identifier: GPL-2.0
 """Linux source trees in the cache: Debian's, or from the user's tarball."""
 
+import json
 import re
 import shutil
 from contextlib import suppress
+from functools import cache as memoize
 from pathlib import Path
 
 from .. import cache, retention
 from ..errors import SetupError, UsageError
-from ..steps import step
-from . import apt, packages
+from ..steps import capture, say, step
+from . import apt, packages, toolchain
 
 SERIES = "7.3"
+# The oldest whose C we can read.
+OLDEST = "6.12"
+# In the cache's src: the series that stands in for SERIES, once Debian has dropped that.
+SUBSTITUTE = ".substitute"
 # Backports has the last few series, and the release has a long-term one.
 SUITES = ("trixie-backports", "trixie")
 
@@ -28,6 +34,12 @@ def version(tree: Path) -> str:
     raise UsageError(f"'{tree}' is not a Linux source tree")
 
 
+def is_tree(path: Path) -> bool:
+    with suppress(UsageError):
+        return bool(version(path))
+    return False
+
+
 def require(found: str, oldest: str, what: str) -> None:
     """Refuse a version of Linux that is too old for `what`."""
     if _numbers(found) < _numbers(oldest):
@@ -36,11 +48,7 @@ def require(found: str, oldest: str, what: str) -> None:
 
 def enclosing(directory: Path) -> Path | None:
     """The top of the Linux source tree that `directory` is in."""
-    for tree in (directory, *directory.parents):
-        with suppress(UsageError):
-            version(tree)
-            return tree
-    return None
+    return next(filter(is_tree, (directory, *directory.parents)), None)
 
 
 def _numbers(name: str) -> list[int]:
@@ -61,37 +69,85 @@ def cached(series: str) -> Path | None:
     return max(trees, key=lambda tree: _numbers(tree.name), default=None)
 
 
+class DroppedError(SetupError):
+    def __init__(self, series: str, offered: list[str]) -> None:
+        choice = f"--series {offered[-1]} or " if offered else ""
+        super().__init__(
+            f"Debian has no Linux {series} (it has {', '.join(offered) or 'none'}): "
+            f"use {choice}--source with a tree of your own"
+        )
+        self.substitutes = [it for it in offered[::-1] if _numbers(it) >= _numbers(OLDEST)]
+
+
 def _suite(series: str) -> str:
     if not apt.can_fetch():
         raise SetupError("Debian's Linux cannot be fetched without apt: name a tree with --source")
-    offered: list[str] = []
+    offered: set[str] = set()
     for suite in SUITES:
-        offered += (it.removeprefix("linux-source-") for it in apt.names(suite, "linux-source-"))
+        names = (it.removeprefix("linux-source-") for it in apt.names(suite, "linux-source-"))
+        offered.update(it for it in names if re.fullmatch(r"\d+\.\d+", it))
         if series in offered:
             return suite
-    offered = sorted(set(offered), key=_numbers)
-    choice = f"--series {offered[-1]} or " if offered else ""
-    raise SetupError(
-        f"Debian has no Linux {series} (it has {', '.join(offered) or 'none'}): "
-        f"use {choice}--source with a tree of your own"
-    )
+    raise DroppedError(series, sorted(offered, key=_numbers))
 
 
-def problem(series: str) -> str | None:
-    """Why that series cannot be fetched."""
+def problem(series: str, exact: bool = True) -> str | None:
+    """Why neither that series nor, unless `exact`, another in its place can be fetched."""
     try:
         _suite(series)
     except SetupError as error:
-        return str(error)
+        if exact or not (isinstance(error, DroppedError) and error.substitutes):
+            return str(error)
     return None
 
 
-def debian(series: str) -> Path:
-    if (tree := cached(series)) and cache.hold(tree):
+def substitute() -> Path | None:
+    """The tree that an earlier command took in place of SERIES."""
+    series = cache.read_json(cache.directory("src") / SUBSTITUTE, str)
+    return cached(series) if series and not cached(SERIES) else None
+
+
+def _too_old_for(tree: Path) -> str | None:
+    """A compiler of ours that the tree does not accept."""
+    env = toolchain.environment(kernel_rust=False)
+    for tool, name in (("clang", "llvm"), ("rustc", "rustc")):
+        least = capture(["sh", tree / "scripts/min-tool-version.sh", name], env).stdout
+        if _numbers(toolchain.version(tool, env))[:3] < _numbers(least):
+            return f"{tool} {least.strip()}"
+    return None
+
+
+@memoize
+def _announce(tree: Path) -> Path:
+    say(f"Debian no longer has Linux {SERIES}, so using {version(tree)}; --series names another")
+    return tree
+
+
+def debian(series: str, exact: bool = False) -> Path:
+    """Once Debian has dropped SERIES, the newest that our compilers can build, unless `exact`."""
+    if exact or series != SERIES:
+        return _fetched(series)
+    if (tree := substitute()) and cache.hold(tree) and is_tree(tree):
+        return _announce(tree)
+    try:
+        return _fetched(series)
+    except DroppedError as dropped:
+        for other in dropped.substitutes:
+            if not (needed := _too_old_for(tree := _fetched(other))):
+                (tree.parent / SUBSTITUTE).write_text(json.dumps(other))
+                return _announce(tree)
+            say(f"passing over Linux {other}, which needs {needed}")
+        raise
+
+
+def _fetched(series: str) -> Path:
+    if (tree := cached(series)) and cache.hold(tree) and is_tree(tree):
         return tree
     with cache.lock(f"linux-{series}"):
-        if tree := cached(series):
-            return tree
+        while tree := cached(series):
+            if is_tree(tree) and cache.hold(tree):
+                return tree
+            cache.discard(tree)
         suite = _suite(series)
         # The tree's name holds the point release, which is known only once it is unpacked.
         work = cache.directory("src") / f".partial-linux-{series}"
@@ -107,9 +163,13 @@ def debian(series: str) -> Path:
 
 
 def tarball(file: Path) -> Path:
-    tree = cache.once(
-        cache.directory("src") / f"tarball-{cache.tree_digest(file)}",
-        lambda into: _untar(file, into),
-    )
+    tree = cache.directory("src") / f"tarball-{cache.tree_digest(file)}"
+
+    def fill(into: Path) -> None:
+        _untar(file, into)
+        if not is_tree(into):
+            raise UsageError(f"'{file}' is not a Linux source tree")
+
+    cache.mended(tree, fill, lambda: is_tree(tree))
     retention.trim("src")
     return tree

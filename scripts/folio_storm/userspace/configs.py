@@ -15,7 +15,7 @@ from ..setup import source
 from ..target import PATCHED, Target
 
 ARCH = "x86_64"
-OLDEST = "6.12"
+OLDEST = source.OLDEST
 
 
 def resolve(target: Target) -> Change:
