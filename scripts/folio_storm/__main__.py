@@ -1,8 +1,20 @@
 # SPDX-License-Identifier: GPL-2.0
-"""python -m folio_storm"""
+"""The command's entry, which is kept small so that it also covers the imports of the rest."""
 
 import sys
 
-from .cli import main
 
-sys.exit(main())
+def main() -> int:
+    try:
+        from . import cli
+
+        return cli.main()
+    except KeyboardInterrupt:
+        return 130
+    except Exception as fault:
+        print(f"folio-storm: cannot start: {fault!r}", file=sys.stderr)
+        return 3
+
+
+if __name__ == "__main__":
+    sys.exit(main())

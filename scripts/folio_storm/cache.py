@@ -3,6 +3,7 @@
 
 import fcntl
 import hashlib
+import json
 import os
 import re
 import shutil
@@ -12,14 +13,19 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TypeVar
 
 from .errors import SetupError
 from .steps import held_locks, say
+
+Value = TypeVar("Value")
 
 _held: dict[Path, int] = {}
 _holding = threading.Lock()
 # In a directory that sealed() has made: the checksum of its files.
 SEAL = ".seal"
+# A tool that has filled a disk removes its partial output, and so leaves a little room.
+LEAST_ROOM = 4 << 20
 
 
 def kbuild_takes(path: Path) -> bool:
@@ -39,6 +45,19 @@ def directory(name: str) -> Path:
     except OSError as error:
         raise SetupError(f"cannot make {root / name} ({error.strerror}): {cure}") from error
     return root / name
+
+
+def full_disk() -> str | None:
+    """A sentence, if the cache or the temporary folder is out of room. Tools put that many ways."""
+    with suppress(OSError, SetupError):
+        for folder, variable in (
+            (directory(""), "FOLIO_STORM_CACHE"),
+            (tempfile.gettempdir(), "TMPDIR"),
+        ):
+            disk = os.statvfs(folder)
+            if disk.f_blocks and disk.f_bavail * disk.f_frsize < LEAST_ROOM:
+                return f"the disk of {folder} is full: make room, or set {variable} to another"
+    return None
 
 
 def digest(*parts: object) -> str:
@@ -125,6 +144,33 @@ def once(path: Path, fill: Callable[[Path], object]) -> Path:
     return path
 
 
+def mended(path: Path, fill: Callable[[Path], object], is_whole: Callable[[], bool]) -> Path:
+    """As once(), for a directory that is made again if `is_whole` says that it is damaged."""
+    if hold(path) and not is_whole():
+        with lock(path.name):
+            if path.exists() and not is_whole():
+                discard(path)
+    return once(path, fill)
+
+
+def discard(path: Path) -> None:
+    """Remove a damaged entry. It goes whole or not at all."""
+    say(f"{path} is damaged, so making it again")
+    shutil.rmtree(partial := path.with_name(f".partial-{path.name}"), ignore_errors=True)
+    if path.is_dir():
+        shutil.rmtree(path.rename(partial), ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def read_json(file: Path, kind: type[Value]) -> Value | None:
+    """None if the file is missing or damaged."""
+    with suppress(OSError, ValueError):
+        if isinstance(value := json.loads(file.read_bytes()), kind):
+            return value
+    return None
+
+
 def checksum(*files: Path) -> str:
     """Tells files from what a full disk or a power cut has left of them."""
     try:
@@ -146,20 +192,18 @@ def sealed(path: Path, fill: Callable[[Path], object]) -> Path:
     def is_whole() -> bool:
         return (path / SEAL).exists() and (path / SEAL).read_bytes() == contents(path).encode()
 
-    once(path, fill_and_seal)
-    if not is_whole():
-        with lock(path.name):
-            if not is_whole():
-                say(f"{path} is damaged, so making it again")
-                shutil.rmtree(path, ignore_errors=True)
-    return once(path, fill_and_seal)
+    return mended(path, fill_and_seal, is_whole)
 
 
 def put(file: Path, data: bytes) -> None:
     """Write a file for fetch(). It appears whole or not at all."""
-    with tempfile.NamedTemporaryFile(dir=file.parent, prefix=".partial-", delete=False) as partial:
-        partial.write(zlib.compress(data, 1))
-    os.replace(partial.name, file)
+    fd, partial = tempfile.mkstemp(dir=file.parent, prefix=".partial-")
+    try:
+        with open(fd, "wb") as stream:
+            stream.write(zlib.compress(data, 1))
+        os.replace(partial, file)
+    finally:
+        Path(partial).unlink(missing_ok=True)
 
 
 def fetch(file: Path) -> bytes | None:

@@ -11,13 +11,15 @@ import pkgutil
 import re
 import signal
 import sys
+import traceback
 from collections.abc import Sequence
 from contextlib import suppress
+from pathlib import Path
 from types import FrameType
 from typing import NoReturn
 
-from . import __version__, commands, sandbox
-from .errors import Error, Exit, nearest
+from . import __version__, cache, commands, results, sandbox, terminal
+from .errors import Error, Exit, SetupError, nearest
 from .steps import say
 from .target import PATCH_NAME
 
@@ -25,6 +27,8 @@ EPILOG = (
     "exit status: 0 pass, 1 a violation or a kernel splat, 2 bad usage, 3 the environment, "
     "4 inconclusive"
 )
+# What `git bisect run` takes to mean "skip this commit".
+CANNOT_JUDGE = 125
 
 
 class Parser(argparse.ArgumentParser):
@@ -70,7 +74,11 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     if rest and words[0].startswith("-"):
         top.error(f"{words[0]} goes after the command")
     # argparse takes a command's own words in one run, unless it is asked otherwise.
-    return args.parser.parse_intermixed_args(words[1:]) if rest else args
+    if rest:
+        args = args.parser.parse_intermixed_args(words[1:])
+    # argparse drops the word "--", which tells the command that `track` runs from its loads.
+    args.after_dashes = words[words.index("--") + 1 :] if "--" in words else None
+    return args
 
 
 def _survive_any_locale() -> None:
@@ -87,25 +95,55 @@ def _unwind(number: int, _frame: FrameType | None) -> None:
     sys.exit(128 + number)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    _survive_any_locale()
-    args = parse(sys.argv[1:] if argv is None else argv)
+def _sentence(fault: Exception) -> str:
+    """For an exception that nothing expected."""
+    text = " ".join(str(fault).split())[:300]
+    if isinstance(fault, terminal.OutputError):
+        return text
+    if isinstance(fault, MemoryError):
+        return "this machine could not run the command: it is out of memory"
+    if isinstance(fault, OSError):
+        where = f" ({str(fault.filename)[:200]})" if fault.filename else ""
+        return f"this machine could not run the command: {fault.strerror or text}{where}"
+    frames = traceback.extract_tb(fault.__traceback__)
+    *_, last = (it for it in frames if Path(it.filename).is_relative_to(Path(__file__).parent))
+    return (
+        f"the command failed, by a bug of its own or a fault of this machine: "
+        f"{type(fault).__name__}: {text} (at {Path(last.filename).name}:{last.lineno})"
+    )
+
+
+def _run(args: argparse.Namespace) -> int:
     sandbox.choose(not getattr(args, "no_sandbox", False))
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) == signal.SIG_DFL:
             signal.signal(number, _unwind)
-    try:
+    with results.postponing():
         return int(args.main(args))
-    except Error as error:
-        say(str(error))
-        return error.status
-    except KeyboardInterrupt:
-        say("interrupted")
-        return 128 + signal.SIGINT
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 128 + signal.SIGPIPE
-    except (MemoryError, OSError, RuntimeError) as error:
-        # Python would exit with 1, which means a violation.
-        say(f"this machine could not run the command: {str(error) or 'it is out of memory'}")
-        return Exit.ENVIRONMENT
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """No exception leaves it but SystemExit, since Python's status for one means a violation."""
+    _survive_any_locale()
+    args = None
+    with terminal.guarded():
+        try:
+            try:
+                return _run(args := parse(sys.argv[1:] if argv is None else argv))
+            finally:
+                sys.stdout.flush()
+        except KeyboardInterrupt:
+            say("interrupted")
+            return 128 + signal.SIGINT
+        except terminal.ClosedError:
+            return 128 + signal.SIGPIPE
+        except Error as error:
+            quotes_a_log = isinstance(error, SetupError) and "\n" in str(error)
+            say((quotes_a_log and cache.full_disk()) or str(error))
+            status = error.status
+        except Exception as fault:
+            if os.environ.get("FOLIO_STORM_TRACEBACK"):
+                traceback.print_exc()
+            say(_sentence(fault))
+            status = Exit.ENVIRONMENT
+    return CANNOT_JUDGE if getattr(args, "bisect", False) and status != Exit.FAIL else status

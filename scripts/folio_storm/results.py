@@ -1,20 +1,53 @@
 # SPDX-License-Identifier: GPL-2.0
 """The folder in which a command keeps its console logs, configs and results."""
 
+import errno
 import json
 import os
 import tempfile
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from . import cache
-from .errors import UsageError
+from .errors import SetupError, UsageError
 from .steps import say
 
 # A detector's result, whose fields are its own. schema.py has those of the module's.
 Result: TypeAlias = Any
+# The faults of the machine, among the reasons for which a file cannot be written.
+FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EFBIG)
+
+# What could not be kept. None unless postponing() is in force.
+_losses: list[str] | None = None
+
+
+@contextmanager
+def postponing() -> Iterator[None]:
+    """Within it, keeping() lets a command go on to its verdict. The first loss is raised after."""
+    global _losses
+    losses: list[str] = []
+    _losses = losses
+    try:
+        yield
+    finally:
+        _losses = None
+    if losses:
+        raise SetupError(losses[0])
+
+
+@contextmanager
+def keeping(what: object) -> Iterator[None]:
+    """For writing a file that the verdict does not depend on."""
+    try:
+        yield
+    except (OSError, SetupError) as error:
+        if _losses is None:
+            raise
+        why = error.strerror if isinstance(error, OSError) else None
+        _losses.append(f"could not keep {what}: {why}" if why else str(error))
 
 
 def folder(name: str, chosen: Path | None = None) -> Path:
@@ -27,7 +60,8 @@ def folder(name: str, chosen: Path | None = None) -> Path:
         chosen.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=chosen).close()
     except OSError as error:
-        raise UsageError(f"cannot keep results in '{chosen}': {error.strerror}") from error
+        kind = SetupError if error.errno in FAULTS else UsageError
+        raise kind(f"cannot keep results in '{chosen}': {error.strerror}") from error
     say(f"results are in {chosen}")
     return chosen
 
@@ -52,7 +86,7 @@ def set_aside(file: Path) -> Path:
 
 
 def record(results: Path, result: Mapping[str, object]) -> None:
-    with (results / "results.jsonl").open("a") as file:
+    with keeping(results / "results.jsonl"), (results / "results.jsonl").open("a") as file:
         print(json.dumps(result), file=file)
 
 

@@ -4,6 +4,7 @@
 import json
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import filterfalse
 from pathlib import Path
 from typing import NamedTuple
@@ -41,6 +42,15 @@ def _save(file: Path, value: object) -> None:
     file.with_suffix(".new").replace(file)
 
 
+def _is_whole(home: Path) -> bool:
+    if cache.read_json(home / "stamps.json", dict) is None or not _inside(home).source.is_dir():
+        return False
+    match cache.read_json(home / "state.json", list):
+        case [str() | None, list()]:
+            return True
+    return False
+
+
 def _update(home: Path, change: Change) -> None:
     """At every moment, each file of the source is as stamps.json says or is named in state.json."""
     tree, state, stamps = change.tree, home / "state.json", home / "stamps.json"
@@ -73,18 +83,18 @@ def checkout(
     others = [f"{name}-{number}" for number in range(1, CPUS)] if spares else []
     home = cache.directory("checkouts") / next(filterfalse(cache.is_locked, [name, *others]), name)
 
-    def create(partial: Path) -> None:
-        new = _inside(partial)
+    def create(into: Path) -> None:
+        new = _inside(into)
         for directory in new:
             directory.mkdir()
         edited = list(seed(new, _inside(home))) if seed else []
         if not seed and isinstance(change.tree, Unpacked):
             link(change.tree.path, new.source)
-        trust.begin(partial, change.tree, edited)
-        _save(partial / "stamps.json", {})
-        _save(partial / "state.json", [None, edited])
+        trust.begin(into, change.tree, edited)
+        _save(into / "stamps.json", {})
+        _save(into / "state.json", [None, edited])
 
-    cache.once(home, create)
+    cache.mended(home, create, partial(_is_whole, home))
     # By kind of purpose, so that quick checks of many trees do not cost a kernel its objects.
     retention.trim("checkouts", purpose.partition("-")[0])
     with cache.lock(home.name):

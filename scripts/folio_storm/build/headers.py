@@ -141,6 +141,8 @@ class Headers:
         writes = [*writes, *(it.parent for flag, it in paths if flag == "-o")]
         box = Box(writes, [self.source, *(it for _, it in paths)])
         done = box.capture(command, toolchain.environment(kernel_rust=False))
+        if done.returncode and (full := cache.full_disk()):
+            raise SetupError(full)
         # Any other status is that of a tool which crashed, or had no memory to start in.
         if done.returncode == 1:
             lines = cause(done.stderr).replace(f"{self.source}/", "").split("\n")[:12]

@@ -36,7 +36,9 @@ def _relocate(objects: Path, files: Iterable[Path], old: Checkout, new: Checkout
 
 def _is_built(recipe: Recipe) -> bool:
     needed = (recipe.dir / kbuild.DONE, recipe.dir / "source/Makefile")
-    return cache.hold(recipe.dir) and all(path.exists() for path in needed)
+    return (
+        cache.hold(recipe.dir) and all(map(Path.exists, needed)) and not kbuild.damaged(recipe.dir)
+    )
 
 
 def _copy(start: Recipe, recipe: Recipe, final: Checkout, into: Path) -> None:

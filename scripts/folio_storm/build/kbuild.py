@@ -1,9 +1,11 @@
 # SPDX-License-Identifier: GPL-2.0
 """Configuring and making a kernel, in a directory that may hold some of it already."""
 
+import json
 from collections.abc import Callable
 from pathlib import Path
 
+from .. import cache
 from ..errors import SetupError
 from ..sandbox import Box
 from ..setup import toolchain
@@ -18,6 +20,24 @@ CONFIGURED = ".folio-storm-configured"
 USUAL_FILES = {"x86_64": 1200, "um": 620, "arm64": 1000}
 # Only for speed, and only where clang and rustc share an LLVM.
 INLINE_HELPERS = "CONFIG_RUST_INLINE_HELPERS=y"
+
+
+def _products(arch: str) -> list[str]:
+    """What a boot and the module's build read of a finished kernel."""
+    settings = [".config", "include/config/auto.conf", "include/config/kernel.release"]
+    return [IMAGES[arch], "Module.symvers", "rust/libkernel.rmeta", *settings]
+
+
+def damaged(out: Path) -> list[Path]:
+    """The products of a finished build that have since gone, or have changed in size."""
+    sizes = cache.read_json(out / DONE, dict) or {}
+    files = {out / it: sizes[it] for arch in IMAGES for it in _products(arch) if it in sizes}
+    return [it for it, size in files.items() if not it.is_file() or it.stat().st_size != size]
+
+
+def _finish(out: Path, arch: str) -> None:
+    sizes = {it: (out / it).stat().st_size for it in _products(arch) if (out / it).is_file()}
+    (out / DONE).write_text(json.dumps(sizes))
 
 
 def _configured(tree: Path, out: Path) -> bool:
@@ -77,4 +97,4 @@ def build(recipe: Recipe, tree: Path, out: Path) -> None:
         log=out / "build.log",
         progress=progress(recipe.arch, out),
     )
-    (out / DONE).touch()
+    _finish(out, recipe.arch)

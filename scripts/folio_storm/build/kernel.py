@@ -12,7 +12,7 @@ from .. import cache, retention
 from ..errors import SetupError, UsageError
 from ..patches import trees
 from ..paths import SCRIPTS
-from ..setup import toolchain
+from ..setup import source, toolchain
 from ..steps import capture, say
 from ..target import Target
 from . import checkout, incremental, kbuild, kconfig, preflight
@@ -93,7 +93,8 @@ def _lasting_source(plan: Recipe) -> Path:
         trees.store(copy, trees.edited(tree, plan.change.edits, plan.change.edits))
 
     key = cache.digest(tree.identity, [patch.diff for patch in plan.patches])
-    return cache.once(cache.directory("src") / f"patched-{key}", fill)
+    copy = cache.directory("src") / f"patched-{key}"
+    return cache.mended(copy, fill, lambda: source.is_tree(copy))
 
 
 def _without_patches(target: Target) -> list[Recipe]:
@@ -117,6 +118,18 @@ def prebuilt(target: Target) -> Kernel | None:
     return None
 
 
+def _mend(plan: Recipe) -> None:
+    """Leave a damaged kernel so that it is built again, from as much of it as is sound."""
+    with cache.lock(plan.dir.name):
+        if not (files := kbuild.damaged(plan.dir)):
+            return
+        if plan.editable:
+            return cache.discard(plan.dir)
+        say(f"{files[0]} is damaged, so making it again")
+        for file in (*files, plan.dir / kbuild.CONFIGURED, plan.dir / DONE):
+            file.unlink(missing_ok=True)
+
+
 def get(target: Target) -> Kernel:
     """The kernel for `target`, after setting up and building whatever is missing."""
     if kernel := prebuilt(target):
@@ -131,6 +144,8 @@ def get(target: Target) -> Kernel:
     plan = recipe(target)
     if plan.editable or plan.change.description[1:]:
         _announce(plan.change.description)
+    if cache.hold(plan.dir) and kbuild.damaged(plan.dir):
+        _mend(plan)
     if plan.editable:
         while not cache.hold(plan.dir):
             preflight.run(plan)

@@ -8,6 +8,7 @@ from .. import cache, retention
 from ..paths import SOURCE
 from ..sandbox import Box, outputs
 from ..setup import toolchain
+from ..steps import say
 from .kernel import Kernel
 
 
@@ -25,6 +26,16 @@ def _stage(source: Path, copy: Path) -> Path:
     return copy
 
 
+def _is_whole(home: Path) -> bool:
+    """One that is not finished is whole, since make will go on with it."""
+    if not (home / "inputs").exists():
+        return True
+    # Earlier releases left no checksum.
+    if not (home / cache.SEAL).exists():
+        return any(it.stat().st_size for it in home.glob("*.ko"))
+    return (home / cache.SEAL).read_bytes() == cache.checksum(*home.glob("*.ko")).encode()
+
+
 def build(kernel: Kernel, source: Path = SOURCE, *make_args: str) -> Path:
     """Build the module whose Kbuild is in `source`, and return its file.
 
@@ -36,7 +47,11 @@ def build(kernel: Kernel, source: Path = SOURCE, *make_args: str) -> Path:
     stamp, objects = home / "inputs", home / "objects"
     with cache.lock(f"module-{key}"):
         inputs = cache.tree_digest(*_inputs(source), kernel.dir / "Module.symvers")
-        if not stamp.exists() or stamp.read_text() != inputs:
+        if not _is_whole(home):
+            say(f"{home} is damaged, so making it again")
+            shutil.rmtree(objects, ignore_errors=True)
+            stamp.unlink(missing_ok=True)
+        if not stamp.exists() or stamp.read_bytes() != inputs.encode():
             stamp.unlink(missing_ok=True)
             objects.mkdir(exist_ok=True)
             tree = source if cache.kbuild_takes(source) else _stage(source, home / "source")
@@ -51,6 +66,7 @@ def build(kernel: Kernel, source: Path = SOURCE, *make_args: str) -> Path:
             # By rename, because another command's guest may be loading the last one.
             for built in objects.glob("*.ko"):
                 shutil.copyfile(built, home / "new").replace(home / built.name)
+            (home / cache.SEAL).write_text(cache.checksum(*home.glob("*.ko")))
             stamp.write_text(inputs)
             retention.trim("modules")
         return next(home.glob("*.ko"))

@@ -3,13 +3,13 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import cache as memoize
 from pathlib import Path
 
 from .. import cache, retention
 from ..patches import trees
 from ..patches.trees import Files, Tree, Unpacked
+from ..setup import source
 from ..steps import say
 from . import checkout
 
@@ -18,11 +18,16 @@ STAMPS = ".folio-storm-stamps.json"
 MOST_EDITS = 400
 
 
+def _stamps(snapshot: Path) -> dict[str, str] | None:
+    """None if it is damaged."""
+    return cache.read_json(snapshot / STAMPS, dict) if source.is_tree(snapshot) else None
+
+
 def _existing(tree: Tree, prefix: str) -> Iterator[tuple[Path, set[str]]]:
     """Each snapshot of the tree's directory, with the files in which `tree` differs from it."""
     for path in cache.directory("snapshots").glob(f"{prefix}-*"):
-        with suppress(OSError, ValueError):
-            yield path, tree.differences(json.loads((path / STAMPS).read_text()))
+        if stamps := _stamps(path):
+            yield path, tree.differences(stamps)
 
 
 @memoize
@@ -46,7 +51,8 @@ def nearest(tree: Tree) -> Path:
         trees.store(into, tree.read(wanted))
         (into / STAMPS).write_text(json.dumps(tree.stamps))
 
-    made = cache.once(cache.directory("snapshots") / f"{prefix}-{tree.identity[:12]}", fill)
+    made = cache.directory("snapshots") / f"{prefix}-{tree.identity[:12]}"
+    cache.mended(made, fill, lambda: bool(_stamps(made)))
     retention.trim("snapshots")
     return made
 

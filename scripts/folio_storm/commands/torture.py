@@ -77,8 +77,9 @@ def main(args: argparse.Namespace) -> int:
             cases.append(torture.Case("the run finishes", "fail", repr(error).splitlines()))
             raise
         finally:
-            results.set_aside(folder / "torture.ktap").write_text(formats.ktap(cases))
-            results.set_aside(folder / "torture.xml").write_text(formats.junit(cases))
+            with results.keeping(f"the reports in {folder}"):
+                results.set_aside(folder / "torture.ktap").write_text(formats.ktap(cases))
+                results.set_aside(folder / "torture.xml").write_text(formats.junit(cases))
     summary = _summary(cases, seed)
     results.record(folder, summary)
     if args.json:

@@ -4,7 +4,10 @@
 import os
 import re
 import threading
+from contextlib import suppress
 from pathlib import Path
+
+from .. import results
 
 MARK = "folio-storm-mark"
 SPLAT = re.compile(
@@ -45,7 +48,9 @@ class Console:
                 except BrokenPipeError:  # /dev/kmsg overwrote records that we had not read.
                     continue
                 text = (_from_kmsg(data) if kmsg else data).replace(b"\r", b"")
-                file.write(text)
+                # On a full disk the guest must still be heard, or it would seem to hang.
+                with suppress(OSError), results.keeping(log):
+                    file.write(text)
                 with self._changed:
                     self._data += text
                     self._ended = not data
@@ -62,8 +67,9 @@ class Console:
 
     def append(self, text: bytes) -> None:
         """Once it has ended: what the kernel printed elsewhere."""
-        with self._changed, self._log.open("ab") as file:
+        with self._changed:
             self._data += text
+        with results.keeping(self._log), self._log.open("ab") as file:
             file.write(text)
 
     def text(self) -> str:

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """Our Rust programs for user space, built into the cache."""
 
+import os
 import shutil
 from collections.abc import Iterable
 from pathlib import Path
@@ -21,8 +22,16 @@ def program(crate: Path, title: str, shared: Iterable[Path] = ()) -> Path:
         with cache.lock(f"cargo-{crate.name}"):
             step(f"building {title}", cargo, env=env, cwd=crate)
             shutil.copy(objects / "release" / crate.name, into)
+        (into / cache.SEAL).write_text(cache.checksum(into / crate.name))
+
+    def is_whole() -> bool:
+        # Earlier releases left no checksum.
+        if not (home / cache.SEAL).exists():
+            return os.access(home / crate.name, os.X_OK) and (home / crate.name).stat().st_size > 0
+        return (home / cache.SEAL).read_bytes() == cache.checksum(home / crate.name).encode() != b""
 
     sources = [file for folder in [crate / "src", *shared] for file in sorted(folder.rglob("*.*"))]
     contents = [file.read_bytes() for file in [*sorted(crate.glob("*.*")), *sources]]
     key = cache.digest(contents, toolchain.version("rustc", env), toolchain.clang())
-    return cache.once(cache.directory("tools") / f"{crate.name}-{key}", build) / crate.name
+    home = cache.directory("tools") / f"{crate.name}-{key}"
+    return cache.mended(home, build, is_whole) / crate.name
