@@ -189,6 +189,60 @@ def test_a_table_that_runs_out_of_time_says_so(monkeypatch, tmp_path):
     assert "t0, 1 thread, 50 runs" in table and "! out of time" in table and "not 0.1%" in table
 
 
+def booted(rng, between, runs, limit_s=None):
+    """Two equal kernels. A run takes a second, and a boot lasts as the runner has it."""
+    cases = [Case(it, 1, "", kernel=it) for it in ("old", "new")]
+    block = Block("t", cases, needs_race=False, precision=limit_s and 0.02)
+    suite, biases = Suite("s", "", runs, 1, 0, [block], limit_s=limit_s), {}
+    progress = schedule.Progress(suite, block, 0.95)
+    while not progress.is_done():
+        boot = runner._boot_of(block, progress.runs)
+        for case in cases:
+            bias = biases.setdefault((case.kernel, boot), rng.gauss(0, between))
+            ops = round(1e9 * math.exp(bias + rng.gauss(0, 0.05)))
+            case.samples.append(Sample(progress.runs, ops, 10**9, 1, 1.0, True, boot=boot))
+        progress.runs, progress.seconds = progress.runs + 1, progress.seconds + 1
+    return suite
+
+
+def covers(intervals):
+    """95% of 300 is below 275 about once in 200 times."""
+    assert len(intervals) == 300
+    return sum(it.is_noise for it in intervals) >= 275
+
+
+@pytest.mark.parametrize("between", [0.02, 0.04])
+@pytest.mark.parametrize("limit_s", [5, 42, pytest.param(400, marks=pytest.mark.slow)])
+def test_a_table_of_kernels_that_runs_out_of_time_keeps_its_coverage(between, limit_s):
+    rng = random.Random(8)
+    found = [booted(rng, between, 2, limit_s) for _ in range(300)]
+    assert {it.blocks[0].runs % runner.RUNS_PER_BOOT for it in found} == {0}
+    assert covers([ratio for it in found for ratio in ratios(it)])
+
+
+def test_so_does_one_whose_last_boot_is_short():
+    rng = random.Random(9)
+    assert covers([ratio for _ in range(300) for ratio in ratios(booted(rng, 0.04, 42))])
+
+
+@pytest.mark.parametrize("runs", [(120, 120), (120, 40), (42, 80)])
+def test_so_does_a_comparison_of_saved_results(runs):
+    rng = random.Random(10)
+
+    def compared():
+        old, new = (Bench("", "", "", 0.95, MACHINE, [booted(rng, 0.03, it)]) for it in runs)
+        return summary.changes(old, new, 0.95)[0]
+
+    assert covers([it.ratio for _ in range(150) for it in compared()])
+
+
+@pytest.mark.parametrize(("runs", "warns"), [(40, True), (80, False)])
+def test_a_comparison_of_single_boots_says_what_it_leaves_out(runs, warns):
+    both = [Bench("", "", "", 0.95, MACHINE, [booted(random.Random(11), 0.03, runs)])] * 2
+    printed = text.comparison(*both, *summary.changes(*both, 0.95), 0.95)
+    assert ("ONE BOOT" in printed) == warns
+
+
 def test_tables_of_different_lengths_are_saved_as_version_2(tmp_path):
     suite = simulate(noisy_host(5), tables=4, control=True)
     bench = Bench("", "", "", 0.95, MACHINE, [suite])

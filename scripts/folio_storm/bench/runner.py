@@ -19,11 +19,10 @@ from ..schema import Measurement, RunResult
 from ..target import PATCHED, Target
 from . import pinning, schedule, summary, topology, user
 from .model import CONTROL, Block, Case, Machine, Sample, Suite
+from .schedule import RUNS_PER_BOOT
 
 # A busy host may keep the guest off its CPUs for the whole of a short run.
 ATTEMPTS = 5
-# Two boots of one kernel can differ by several percent for as long as they are up.
-RUNS_PER_BOOT = 40
 
 
 def machine(target: Target) -> Machine:

@@ -18,6 +18,8 @@ BUSY = 0.15
 # With fewer runs, a spread that is small by chance would end a table too often.
 FEWEST = 40
 FEWEST_BOOTS = 6
+# Two boots of one kernel can differ by several percent for as long as they are up.
+RUNS_PER_BOOT = 40
 PROGRESS_SECONDS = 10
 
 
@@ -52,9 +54,12 @@ class Progress:
             return True
         if self.block.precision is None:
             return self.runs >= self.suite.repeats
+        # It takes two boots to see how boots differ, and a few runs of one would say little.
+        if (boots := self.block.boots) and (boots < 2 or self.runs % RUNS_PER_BOOT):
+            return False
         if self.runs >= 2 and self.seconds >= (self.suite.limit_s or 0):
             return True
-        if self.runs < self._next_look or 0 < self.block.boots < FEWEST_BOOTS:
+        if self.runs < self._next_look or 0 < boots < FEWEST_BOOTS:
             return False
         self._next_look += self._next_look // 8
         return summary.precision(self.block, self.confidence) <= self.block.precision

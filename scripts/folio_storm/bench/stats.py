@@ -30,35 +30,48 @@ class Interval(NamedTuple):
         return "met" if self.low >= least else "missed" if self.high < least else "undecided"
 
 
-def _interval(log: float, error: float, freedom: float, confidence: float) -> Interval:
-    from scipy.stats import t
+class Spread(NamedTuple):
+    """The variance of a mean of logarithms, and the degrees of freedom of that estimate."""
 
-    reach = float(t.ppf((1 + confidence) / 2, freedom)) * error
+    variance: float
+    freedom: float
+
+
+def _interval(log: float, spread: Spread, confidence: float) -> Interval:
+    from scipy.special import stdtrit
+
+    reach = float(stdtrit(spread.freedom, (1 + confidence) / 2)) * math.sqrt(spread.variance)
     return Interval(math.exp(log), math.exp(log - reach), math.exp(min(log + reach, 700)))
 
 
-def _student(centre: float, logs: Sequence[float], confidence: float) -> Interval:
-    return _interval(centre, math.sqrt(variance(logs) / len(logs)), len(logs) - 1, confidence)
+def _by_boots(logs: Sequence[float], boots: Sequence[object]) -> list[list[float]]:
+    groups = groupby(zip(boots, logs, strict=False), lambda pair: pair[0])
+    return [[log for _, log in group] for _, group in groups]
+
+
+def _spread(logs: Sequence[float], confidence: float, boots: Sequence[object]) -> Spread:
+    """The one that gives the widest interval.
+
+    Short runs in a row meet the same state of the host, and count for less than independent ones.
+    So a long series also has an estimate from the means of its batches. Likewise one from those of
+    its `boots`, given for each value.
+    """
+    found = [Spread(variance(logs) / len(logs), len(logs) - 1)]
+    if len(logs) >= 4 * BATCHES:
+        edges = (len(logs) * number // BATCHES for number in range(BATCHES + 1))
+        means = [fmean(logs[start:end]) for start, end in pairwise(edges)]
+        found.append(Spread(variance(means) / BATCHES, BATCHES - 1))
+    if len(groups := _by_boots(logs, boots)) > 1:
+        # A short boot tells as much of how boots differ, but does less to average that out.
+        weight = sum((len(it) / len(logs)) ** 2 for it in groups)
+        found.append(Spread(variance(map(fmean, groups)) * weight, len(groups) - 1))
+    return max(found, key=lambda it: _interval(0, it, confidence).high)
 
 
 def mean(values: Sequence[float], confidence: float, boots: Sequence[object] = ()) -> Interval:
-    """The geometric mean of two or more values, with Student's interval.
-
-    Short runs in a row meet the same state of the host, and count for less than independent ones.
-    So a long series also has an interval from the means of its batches. Likewise one from those of
-    its `boots`, given for each value. The widest holds.
-    """
+    """The geometric mean of two or more values, with Student's interval."""
     logs = [math.log(value) for value in values]
-    centre, series = fmean(logs), [logs]
-    if len(logs) >= 4 * BATCHES:
-        edges = (len(logs) * number // BATCHES for number in range(BATCHES + 1))
-        series.append([fmean(logs[start:end]) for start, end in pairwise(edges)])
-    groups = groupby(zip(boots, logs, strict=False), lambda pair: pair[0])
-    excess = [sum(log - centre for _, log in group) for _, group in groups]
-    if len(excess) > 1:
-        # Each by its share of the runs, since the last boot may have had few.
-        series.append([it * len(excess) / len(logs) for it in excess])
-    return max((_student(centre, it, confidence) for it in series), key=lambda it: it.high)
+    return _interval(fmean(logs), _spread(logs, confidence, boots), confidence)
 
 
 def paired(
@@ -68,13 +81,23 @@ def paired(
     return mean([a / b for a, b in zip(new, old, strict=True)], confidence, boots)
 
 
-def unpaired(new: Sequence[float], old: Sequence[float], confidence: float) -> Interval:
-    """new/old, of runs made apart, with Welch's interval."""
+def unpaired(
+    new: Sequence[float],
+    old: Sequence[float],
+    confidence: float,
+    boots: tuple[Sequence[object], Sequence[object]] = ((), ()),
+) -> Interval:
+    """new/old, of runs made apart, with Welch's interval. `boots` are those of each side."""
     sides = [[math.log(value) for value in side] for side in (new, old)]
-    shares = [variance(side) / len(side) for side in sides]
-    spread = sum(share**2 / (len(side) - 1) for share, side in zip(shares, sides, strict=True))
-    freedom = sum(shares) ** 2 / spread if spread else 1
-    return _interval(fmean(sides[0]) - fmean(sides[1]), math.sqrt(sum(shares)), freedom, confidence)
+    spreads = [_spread(logs, confidence, its) for logs, its in zip(sides, boots, strict=True)]
+    total = sum(it.variance for it in spreads)
+    doubt = sum(it.variance**2 / it.freedom for it in spreads)
+    spread = Spread(total, total**2 / doubt if doubt else 1)
+    several = [groups for it in zip(sides, boots, strict=True) if (groups := _by_boots(*it))[1:]]
+    if len(several) == 1:
+        # The side with one boot is taken to vary between boots as the other does.
+        spread = Spread(total + variance(map(fmean, several[0])), len(several[0]) - 1)
+    return _interval(fmean(sides[0]) - fmean(sides[1]), spread, confidence)
 
 
 def too_many_misses(misses: int, intervals: int, confidence: float) -> bool:

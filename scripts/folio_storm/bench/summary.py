@@ -43,6 +43,12 @@ class Change:
     new: Row
     ratio: Interval | None
 
+    @property
+    def has_one_boot(self) -> bool:
+        """Whether neither side can tell how much two boots of one kernel differ."""
+        cases = self.old.case, self.new.case
+        return self.new.case.program != "ops" and all(len(set(_boots(it))) < 2 for it in cases)
+
 
 def _rates(case: Case) -> list[float]:
     return [sample.rate for sample in case.samples]
@@ -136,8 +142,10 @@ def changes(old: Bench, new: Bench, confidence: float) -> tuple[list[Change], in
     for key, (block, case) in after.items():
         if key in before:
             was = before[key][1]
-            both = case.samples and was.samples
-            change = stats.unpaired(_rates(case), _rates(was), confidence) if both else None
+            change = None
+            if case.samples and was.samples:
+                boots = _boots(case), _boots(was)
+                change = stats.unpaired(_rates(case), _rates(was), confidence, boots)
             sides = row(was, was, confidence), row(case, case, confidence)
             found.append(Change(key[0], block, *sides, change))
     return found, len(before.keys() ^ after.keys())

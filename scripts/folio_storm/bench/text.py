@@ -196,6 +196,11 @@ def comparison(
         "The two were not interleaved, so whatever else changed between them is in the ratio and "
         "not in its interval. A baseline that you did not touch shows how much that is."
     ]
+    if any(it.ratio and it.has_one_boot for it in changes):
+        notes.append(
+            "ONE BOOT: where each result has only one, the interval leaves out how boots differ, "
+            "which can be several percent."
+        )
     if (old.machine.guest, old.machine.host) != (new.machine.guest, new.machine.host):
         notes.append("The machines differ.")
     if unmatched:
