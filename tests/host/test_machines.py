@@ -67,6 +67,22 @@ def test_the_hosts_nodes_are_mirrored(tmp_path, monkeypatch):
     ]
 
 
+def test_a_guest_that_fits_one_node_is_kept_on_it(tmp_path, host, monkeypatch):
+    host(4, 64)
+    for cpu, node in enumerate([0, 3, 0, 3]):
+        (tmp_path / f"cpu/cpu{cpu}/node{node}").mkdir(parents=True)
+    (tmp_path / "node/node3").mkdir(parents=True)
+    assert topology.home([1], tmp_path / "cpu") is None
+    (tmp_path / "node/node0").mkdir()
+    homes = [topology.home(it, tmp_path / "cpu") for it in ([1], [0, 2], [0, 1])]
+    assert homes == [(3, [1, 3]), (0, [0, 2]), None]
+    monkeypatch.setattr(qemu, "can_place_memory", lambda node: True)
+    assert vng.hardware(Target(cpus=2, memory=1024), [], 3)[3::2] == [
+        "memory-backend-ram,id=ram,size=1024M,host-nodes=3,policy=preferred",
+        "memory-backend=ram",
+    ]
+
+
 @pytest.mark.parametrize(("words", "debug_vm"), [("", None), ("--kernel debug", "y")])
 def test_a_benchmark_has_neither_debug_vm_nor_pause_points(words, debug_vm):
     chosen = bench.choose_machine(cli.parse(["bench", "--machine", "vng", *words.split()]))

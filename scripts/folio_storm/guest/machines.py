@@ -11,7 +11,7 @@ from ..build.kernel import Kernel, options
 from ..errors import SetupError, UsageError
 from ..setup import packages, venv
 from ..target import PATCHED, Target
-from . import init, qemu, uml, vng
+from . import init, qemu, topology, uml, vng
 from .init import Launch
 
 
@@ -98,6 +98,11 @@ def launch(target: Target, kernel: Kernel, kunit: bool, scratch: Path, monitor: 
     if not kernel.image.exists():
         raise SetupError(f"there is no kernel image {kernel.image}: build it")
     words = kernel_arguments(target, kunit)
+    node, cpus = topology.home(topology.host_order(target.cpu_count)) or (None, [])
     if target.machine == "uml":
-        return uml.launch(target, kernel, words, scratch)
-    return vng.launch(target, kernel, words, scratch, emulated(target), monitor)
+        found = uml.launch(target, kernel, words, scratch)
+    else:
+        found = vng.launch(target, kernel, words, scratch, emulated(target), monitor, node)
+    # This keeps QEMU near its memory. UML's memory comes from the node that first touches it.
+    near = ["/usr/bin/taskset", "--cpu-list", ",".join(map(str, cpus))] if cpus else []
+    return replace(found, argv=[*near, *found.argv])

@@ -49,7 +49,7 @@ class Monitor:
 
     @staticmethod
     def options(fd: int) -> list[str]:
-        return ["-chardev", f"socket,id=qmp,fd={fd}", "-mon", "chardev=qmp,mode=control"]
+        return ["-chardev", f"socket,id=qmp,fd={fd}", "-qmp", "chardev:qmp"]
 
     def _line(self) -> bytes:
         while b"\n" not in self._pending:

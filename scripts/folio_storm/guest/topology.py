@@ -53,10 +53,23 @@ def even_nodes(cpus: int, count: int) -> list[Node]:
     return [Node(range(n * cpus // count, (n + 1) * cpus // count)) for n in range(count)]
 
 
+def _node_of(cpu: int, sysfs: Path) -> int | None:
+    link = next(sysfs.glob(f"cpu{cpu}/node[0-9]*"), None)
+    return int(link.name.removeprefix("node")) if link else None
+
+
+def home(order: Sequence[int], sysfs: Path = SYSFS) -> tuple[int, list[int]] | None:
+    """The node that has all the CPUs in `order`, if the host has others, and our CPUs in it."""
+    nodes = {_node_of(cpu, sysfs) for cpu in order}
+    is_one_of_several = len(list((sysfs.parent / "node").glob("node[0-9]*"))) > 1
+    if not is_one_of_several or len(nodes) != 1 or (node := nodes.pop()) is None:
+        return None
+    return node, sorted(it for it in os.sched_getaffinity(0) if _node_of(it, sysfs) == node)
+
+
 def mirrored_nodes(order: Sequence[int], sysfs: Path = SYSFS) -> list[Node]:
     """The nodes of the host's CPUs in `order`, or none if there is only one."""
-    homes = [next(sysfs.glob(f"cpu{cpu}/node[0-9]*"), None) for cpu in order]
-    numbers = [int(home.name.removeprefix("node")) for home in homes if home]
+    numbers = [node for cpu in order if (node := _node_of(cpu, sysfs)) is not None]
     used = list(dict.fromkeys(numbers))
     if len(used) < 2 or len(numbers) < len(order):
         return []

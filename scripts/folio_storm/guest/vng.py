@@ -47,15 +47,30 @@ def nodes(target: Target, kernel: Kernel) -> list[Node]:
     return topology.mirrored_nodes(topology.host_order(target.cpu_count))
 
 
-def hardware(target: Target, numa: list[Node]) -> list[str]:
-    """QEMU's options for the machine, beyond the CPUs and the memory that virtme-ng gives."""
+def _memory(name: str, mebibytes: int, host: int | None) -> str:
+    backend = f"memory-backend-ram,id={name},size={mebibytes}M"
+    if host is not None and qemu.can_place_memory(host):
+        backend += f",host-nodes={host},policy=preferred"
+    return backend
+
+
+def hardware(target: Target, numa: list[Node], home: int | None = None) -> list[str]:
+    """QEMU's options for the machine, beyond the CPUs and the memory that virtme-ng gives.
+
+    `home` is the host's node that has room for all the guest's CPUs.
+    """
     wide = target.cpu_count > qemu.XAPIC_CPUS
     options = ["-machine", "q35,kernel-irqchip=split" if wide else "q35"]
+    if home is not None and not numa:
+        options += [
+            "-object",
+            _memory("ram", target.memory, home),
+            "-machine",
+            "memory-backend=ram",
+        ]
     for number, node in enumerate(numa):
         size = target.memory // len(numa) + (target.memory % len(numa) if number == 0 else 0)
-        memory = f"memory-backend-ram,id=node{number},size={size}M"
-        if node.host is not None and qemu.can_place_memory(node.host):
-            memory += f",host-nodes={node.host},policy=preferred"
+        memory = _memory(f"node{number}", size, home if node.host is None else node.host)
         cpus = ",".join(f"cpus={cpu}" for cpu in node.cpus)
         options += ["-object", memory, "-numa", f"node,nodeid={number},memdev=node{number},{cpus}"]
     for number, node in enumerate(numa):
@@ -76,7 +91,13 @@ def _initrd(kernel: Kernel, scratch: Path) -> list[str]:
 
 
 def launch(
-    target: Target, kernel: Kernel, words: list[str], scratch: Path, emulated: bool, monitor: int
+    target: Target,
+    kernel: Kernel,
+    words: list[str],
+    scratch: Path,
+    emulated: bool,
+    monitor: int,
+    home: int | None = None,
 ) -> Launch:
     import virtme
 
@@ -90,7 +111,11 @@ def launch(
     script += f"{shlex.join(init.agent_command('vng'))} <$stdin >$stdout"
     words = ["root=/dev/root", *words, *init.arguments(script, scratch)]
     numa, count = nodes(target, kernel), target.cpu_count
-    options = [*hardware(target, numa), *qemu.Monitor.options(monitor), *_initrd(kernel, scratch)]
+    options = [
+        *hardware(target, numa, home),
+        *qemu.Monitor.options(monitor),
+        *_initrd(kernel, scratch),
+    ]
     argv = [
         *(sys.executable, "-m", "virtme.commands.run", "--kimg", str(kernel.image), "--mods=none"),
         # Linux warns of CPUs that share a cache and not a node.
