@@ -225,6 +225,7 @@ FORMS = {
     "flowed": mail("a", flowed(diff(hunk(5))).replace("+changed ", "+changed \n"), FLOWED),
     "said to be flowed": mail("a", diff(hunk(5)), FLOWED),
     "flowed, and saved without its headers": flowed(diff(hunk(5))),
+    "padded by a terminal": "".join(f"{line:40}\n" for line in diff(hunk(5)).splitlines()),
     "no-break spaces": diff(hunk(5)).replace("\n line", "\n\xa0line"),
     "no prefix": diff(hunk(5)).replace(" a/", " ").replace(" b/", " "),
     "two trees": diff(hunk(5)).replace("a/", "old/").replace("b/", "new/"),
@@ -285,6 +286,9 @@ BOBS = post("[PATCH] c", 20, 2, parent="b", author="bob")
 AMBIGUOUS = {
     "from the web": f"* a\n{diff(hunk(5))}\n^ permalink\n* Re: a\n{diff(hunk(20))}",
     "a body pasted below a mail": mail("a", diff(hunk(5))) + f"Or:\n---\n{diff(hunk(20))}",
+    "the same, from the web": (
+        f"Subject: a\n\n{diff(hunk(5))}\n* Re: a\nFrom: bob @ noon\n\n---\n{diff(hunk(20))}"
+    ),
     "pasted, with no Re": pasted(post("[PATCH] a", 5), post("[PATCH] fix", 20, author="bob")),
     "two in one reply": mail("Re: a", f"{diff(hunk(5))}Or else:\n{diff(hunk(20))}"),
     "two replies": post("Re: a", 5) + post("Re: Re: a", 20, 2, author="bob"),

@@ -160,8 +160,9 @@ def below_message(body: bytes) -> bytes:
         return body
     above = body[: divider.start()]
     try:
-        # A signature ends a mail, so the dashes are those of another that was pasted after it.
-        if extract(above) and re.search(rb"(?m)^-- \r?$", above):
+        # After a signature or a sender, the dashes are those of another mail that was pasted here.
+        last = above.rfind(b"\n@@ ")
+        if extract(above) and re.search(rb"(?m)^(-- ?\r?$|From: |.* wrote:\r?$)", above[last:]):
             return body
     except DamageError:
         # The dashes may be a line of the hunk that they seem to cut short.

@@ -140,11 +140,11 @@ class Patcher:
         """Returns whether it took a three-way merge."""
         parts, before = self._start(patch)
         done = self._patch(diff := _text(parts))
-        # format=flowed doubles the space before context, and a saved body has no header to say so.
-        if done.returncode and not re.search(rb"(?m)^ [^ \n]", diff):
+        for repaired in _repairs(diff) if done.returncode else ():
             self._lay_out(before)
-            again = self._patch(re.sub(rb"(?m)^  ", b" ", diff))
-            done = done if again.returncode else again
+            if not (again := self._patch(repaired)).returncode:
+                done = again
+                break
         if done.returncode < 0:
             raise SetupError(f"patch died of signal {-done.returncode} on {patch.name}")
         if done.returncode:
@@ -178,6 +178,15 @@ class Patcher:
 
 def _text(parts: Sequence[Located]) -> bytes:
     return b"".join(it.part.text for it in parts)
+
+
+def _repairs(diff: bytes) -> Iterator[bytes]:
+    # format=flowed doubles the space before context, and a saved body has no header to say so.
+    if not re.search(rb"(?m)^ [^ \n]", diff):
+        yield re.sub(rb"(?m)^  ", b" ", diff)
+    # A copy from a terminal pads the lines.
+    if b" \n" in diff:
+        yield b"\n".join(it[:1] + it[1:].rstrip(b" \t") for it in diff.split(b"\n"))
 
 
 def _leads_out(link: str, target: str) -> bool:
