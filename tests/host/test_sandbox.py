@@ -204,6 +204,17 @@ def test_nothing_outlives_a_command(tmp_path):
     assert not (tmp_path / "alive").exists()
 
 
+@pytest.mark.parametrize("host_files", [False, True])
+def test_no_capability_is_left_but_roots_right_to_read(host_files):
+    script = "grep -E 'Cap(Prm|Bnd)' /proc/self/status; setarch -R cat /proc/self/personality"
+    _, permitted, _, bounds, personality = (
+        Box(host_files=host_files).capture(["sh", "-c", script]).stdout.split()
+    )
+    dac_override = 2 if host_files and not os.geteuid() else 0
+    assert (int(permitted, 16), int(bounds, 16)) == (dac_override, dac_override)
+    assert int(personality, 16), "User-Mode Linux cannot start if an exec resets it"
+
+
 def test_a_death_by_a_signal_is_told_as_one():
     assert Box().capture(["sh", "-c", "kill -KILL $$"]).returncode == -signal.SIGKILL
     assert Box().capture(["sh", "-c", "exit 7"]).returncode == 7

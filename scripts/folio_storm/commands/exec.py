@@ -29,7 +29,8 @@ def show(stream: int, data: bytes) -> None:
 def main(args: argparse.Namespace) -> int:
     script = args.script[0] if len(args.script) == 1 else shlex.join(args.script)
     wanted = target.Target.from_args(args)
-    with Guest(wanted, results.folder("exec", args.results), load=not args.no_module) as guest:
+    folder = results.folder("exec", args.results)
+    with Guest(wanted, folder, load=not args.no_module, host_files=True) as guest:
         if not args.json:
             return guest.stream(script, show, args.timeout)
         output = guest.sh(script, args.timeout)

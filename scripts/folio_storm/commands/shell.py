@@ -25,8 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     wanted = target.Target.from_args(args)
+    folder = results.folder("shell", args.results)
     with (
-        Guest(wanted, results.folder("shell", args.results), load=not args.no_module) as guest,
+        Guest(wanted, folder, load=not args.no_module, host_files=True) as guest,
         ExitStack() as restore,
     ):
         say(f"the module's files are in {DEBUGFS}; 'exit' ends the guest")

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..build.kernel import Kernel
-from ..sandbox import processes
+from ..sandbox import PYTHON, Box, processes
 from ..target import Target
 from . import machines, qemu, uml
 from .channel import Channel
@@ -51,6 +51,10 @@ def start(
             passed = [theirs.enter_context(far).fileno()]
         launch = machines.launch(target, kernel, kunit, scratch, *passed)
         argv = launch.argv
+        if target.machine != "host":
+            reads = [*PYTHON, *kernel.folders, *launch.reads]
+            box = Box([scratch], reads, host_files, launch.devices)
+            argv = box.command(argv, launch.env, detached=True)
 
         requests, replies, printed = os.pipe(), os.pipe(), os.pipe()
         stdio = (requests[0], replies[1], printed[1])

@@ -54,6 +54,22 @@ def choose(confine: bool) -> None:
     _is_wanted = confine
 
 
+def _first_process(start: list[str], host_files: bool = False) -> list[str]:
+    """The last of bubblewrap's options, and the words that come before the command."""
+    if os.geteuid():
+        return INIT
+    # Root reads other users' files by this. It does not open a read-only mount to writing.
+    kept = ["dac_override"] if host_files else []
+    options = [word for it in kept for word in ("--cap-add", f"CAP_{it.upper()}")]
+    if "--unshare-user" in start:
+        return [*options, *INIT]
+    # Here bubblewrap leaves the bounding set full, so each exec would count as a gain of privilege
+    # and reset the personality. User-Mode Linux would then execute itself again for ever.
+    bounds = ",".join(["-all", *(f"+{it}" for it in kept)])
+    drop = ["/usr/bin/setpriv", "--inh-caps=-all", f"--bounding-set={bounds}"]
+    return [*options, "--cap-add", "CAP_SETPCAP", *drop, *INIT]
+
+
 def probe() -> list[str] | str:
     """The start of a bubblewrap command that works here, or else why there is none."""
     if packages.absent(["bwrap"]):
@@ -61,7 +77,9 @@ def probe() -> list[str] | str:
     # Root needs a user namespace only in a container, and would lose sight of others' files in one.
     for users in ([], ["--unshare-user"]):
         start = [packages.path("bwrap"), *users, *ISOLATION]
-        tried = steps.capture([*start, *view.mounts(os.environ), *INIT, "/bin/true"])
+        tried = steps.capture(
+            [*start, *view.mounts(os.environ), *_first_process(start), "/bin/true"]
+        )
         if not tried.returncode:
             return start
     return steps.tail(tried.stderr, 1) or f"bubblewrap ended with status {tried.returncode}"
@@ -126,9 +144,6 @@ class Box:
             return words
         env = os.environ if env is None else env
         options = [] if detached else ["--new-session", "--die-with-parent"]
-        if self.host_files and not os.geteuid():
-            # Root reads other users' files by this. It does not open a read-only mount to writing.
-            options += ["--cap-add", "CAP_DAC_OVERRIDE"]
         options += view.mounts(env, self.reads, self.writes, self.devices, self.host_files)
         for name in filter(SECRET.fullmatch, env):
             options += ["--unsetenv", name]
@@ -136,7 +151,7 @@ class Box:
         options += ["--setenv", "CCACHE_DISABLE", "1"]
         if Path(env.get("TMPDIR", "")) not in (Path("/dev/shm"), *self.writes):
             options += ["--setenv", "TMPDIR", "/tmp"]
-        return [*start, *options, *INIT, *words]
+        return [*start, *options, *_first_process(start, self.host_files), *words]
 
     @contextmanager
     def swept(self) -> Iterator[None]:
