@@ -7,6 +7,7 @@ use crate::{
     primitives::{self, Role},
 };
 use rustc_hash::FxHashMap;
+use serde::Deserialize;
 use std::{
     cell::RefCell,
     path::{Path, PathBuf},
@@ -40,6 +41,12 @@ impl Traits {
         self.counts |= other.counts;
         self.locks |= other.locks;
     }
+}
+
+/// The host command's answer to a question for more files.
+#[derive(Deserialize)]
+pub(crate) struct Units {
+    pub(crate) units: Vec<PathBuf>,
 }
 
 struct Loaded {

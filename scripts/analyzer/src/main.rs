@@ -9,6 +9,7 @@ mod ir;
 mod library;
 mod paths;
 mod primitives;
+mod raw;
 mod source;
 
 use serde::Deserialize;
@@ -48,6 +49,10 @@ enum Request {
     Compare(change::Request),
     Sweep(paths::sweep::Request),
     Patch(paths::patch::Request),
+    /// Lists the sites of one file that store a count, or change it without a test.
+    RawCalls(raw::calls::Request),
+    /// Finds the dead value, and judges such sites by it.
+    RawCounts(raw::Request),
     Mutate {
         #[serde(flatten)]
         files: paths::sweep::Request,
@@ -106,6 +111,10 @@ fn answer(request: Request) -> Result<Value, String> {
         }
         Request::Sweep(request) => Ok(json!(paths::sweep::sweep(&request)?)),
         Request::Patch(request) => Ok(json!(paths::patch::patch(&request)?)),
+        Request::RawCalls(request) => {
+            with_clang(|index| Ok(json!(raw::calls::calls(index, &request)?)))
+        }
+        Request::RawCounts(request) => Ok(json!(raw::audit(&request)?)),
         Request::Mutate {
             files,
             share,

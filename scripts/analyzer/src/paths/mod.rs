@@ -25,18 +25,16 @@ pub(crate) mod sweep;
 
 use crate::{
     ir::{Name, Op},
-    library::{Body, Library},
+    library::{Body, Library, Units},
     primitives::{self, Role},
 };
 use finding::Finding;
 use plan::Plan;
 use rustc_hash::{FxHashMap, FxHashSet};
 use search::Search;
-use serde::Deserialize;
 use serde_json::json;
 use std::{
     collections::{BTreeMap, BTreeSet},
-    path::PathBuf,
     rc::Rc,
 };
 use summary::Summary;
@@ -85,12 +83,6 @@ struct Analyzer {
     sought: BTreeMap<Name, Name>,
     /// 1 for a patched tree, and 0 for any other.
     side: usize,
-}
-
-/// The host command's answer to a question for more files.
-#[derive(Deserialize)]
-struct Units {
-    units: Vec<PathBuf>,
 }
 
 impl Analyzer {

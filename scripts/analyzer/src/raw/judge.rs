@@ -1,0 +1,227 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Whether a site still does what it did while dead pages rested at 0.
+
+use super::{
+    calls::{Call, Proof},
+    machine::Machine,
+    protocol::{self, Effect, Operation, Protocol},
+};
+use crate::library::Body;
+use serde::Serialize;
+
+/// The worst comes last.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Status {
+    Settled,
+    Unsettled,
+    Broken,
+}
+
+#[derive(Clone, Copy, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Kind {
+    GettableDeadPage,
+    LostReference,
+}
+
+#[derive(Clone, Serialize)]
+pub(super) struct Ruling {
+    pub(super) status: Status,
+    reason: String,
+    /// The violation that a broken site is.
+    kind: Option<Kind>,
+}
+
+pub(super) fn settled(reason: &str) -> Ruling {
+    Ruling {
+        status: Status::Settled,
+        reason: reason.into(),
+        kind: None,
+    }
+}
+
+pub(super) fn unsettled(reason: &str) -> Ruling {
+    Ruling {
+        status: Status::Unsettled,
+        ..settled(reason)
+    }
+}
+
+fn broken(kind: Kind, reason: String) -> Ruling {
+    Ruling {
+        status: Status::Broken,
+        reason,
+        kind: Some(kind),
+    }
+}
+
+const UNFOLLOWED: &str = "what it does to the word could not be followed";
+const MAY_STORE_ZERO: &str = "it may store a raw 0, which a get would take";
+
+/// One call under one protocol.
+pub(super) struct Judge<'a> {
+    pub(super) machine: &'a Machine<'a>,
+    pub(super) protocol: &'a Protocol,
+    pub(super) call: &'a Call,
+    /// The patch has taken an increment out of the function, and put a store in.
+    pub(super) replaces_increment: bool,
+}
+
+impl Judge<'_> {
+    fn is_gettable(&self, word: i32) -> Option<bool> {
+        self.protocol.is_gettable(self.machine, word)
+    }
+
+    /// The words that the call may leave of `word`. None is for one that is not known.
+    fn after(&self, helper: Option<&Body>, word: i32) -> Vec<Option<i32>> {
+        match (helper, self.call.direct) {
+            (Some(helper), _) => {
+                let outcomes = self
+                    .protocol
+                    .run(self.machine, helper, &self.call.arguments, word);
+                outcomes.iter().map(|it| it.word).collect()
+            }
+            (None, Some(Effect::Stores(new))) => vec![Some(new)],
+            (None, Some(Effect::Adds(added))) => vec![Some(word.wrapping_add(added))],
+            (None, _) => vec![None],
+        }
+    }
+
+    /// Whether `word` is where mainline leaves a dead page, and a get would now take it.
+    fn is_left_at_zero(&self, word: i32, arguments: &[Option<i64>]) -> Option<bool> {
+        // Where the count is biased, 0 is also what a store of one reference rightly leaves.
+        let means_dead = match self.protocol.one {
+            0 => arguments.contains(&Some(0)),
+            _ => word == 0,
+        };
+        match means_dead {
+            true => self.is_gettable(word),
+            false => Some(false),
+        }
+    }
+
+    /// For a store whose count is not a constant: whether it is safe even if that count is 0.
+    fn takes_zero(&self, helper: &Body) -> bool {
+        let mut arguments = self.call.arguments.clone();
+        arguments.resize(helper.function.params.len(), None);
+        if arguments.iter().flatten().count() + 1 == arguments.len() {
+            return true;
+        }
+        arguments.iter_mut().for_each(|it| _ = it.get_or_insert(0));
+        let outcomes = self
+            .protocol
+            .run(self.machine, helper, &arguments, self.protocol.dead);
+        let is_safe = |word| self.is_left_at_zero(word, &arguments) == Some(false);
+        outcomes
+            .iter()
+            .all(|it| it.warned || it.word.is_some_and(is_safe))
+    }
+
+    fn store(&self, helper: Option<&Body>) -> Ruling {
+        // No helper stores this word, so a way that leaves it has stored nothing.
+        let before = self.protocol.live(i32::MAX / 3);
+        let after = self
+            .after(helper, before)
+            .into_iter()
+            .filter(|&it| it != Some(before));
+        let Some(words) = after.collect::<Option<Vec<_>>>() else {
+            return unsettled(UNFOLLOWED);
+        };
+        let at_zero = |&word: &i32| self.is_left_at_zero(word, &self.call.arguments);
+        if !words.is_empty() && words.iter().all(|it| at_zero(it) == Some(true)) {
+            let (word, dead) = (words[0], self.protocol.dead);
+            let reason = format!("it stores a raw {word}, which a get would take now that dead pages rest at {dead:#x}");
+            return broken(Kind::GettableDeadPage, reason);
+        }
+        if words.iter().any(|it| at_zero(it) != Some(false))
+            || helper.is_some_and(|it| !self.takes_zero(it))
+        {
+            return unsettled(MAY_STORE_ZERO);
+        }
+        if words.iter().all(|&it| self.is_gettable(it) == Some(false)) {
+            return settled("it stores a word that no get takes");
+        }
+        if let Some(line) = self.call.put_before {
+            let reason = format!("it stores a count after the put on line {line}, which wipes out any reference that a scanner still holds");
+            return broken(Kind::LostReference, reason);
+        }
+        match self.replaces_increment {
+            true => unsettled("it stores a count in place of an increment, which loses a reference unless the page is dead"),
+            false => settled("it stores a live count"),
+        }
+    }
+
+    fn warns(&self, helper: &Body) -> bool {
+        let outcomes = self.protocol.run(
+            self.machine,
+            helper,
+            &self.call.arguments,
+            self.protocol.dead,
+        );
+        outcomes.iter().all(|it| it.warned)
+    }
+
+    fn by_proof(&self, otherwise: &str) -> Ruling {
+        match self.call.proof {
+            Some(Proof::Held) => settled("the function has taken a reference before it"),
+            Some(Proof::Asserted) => settled("the function warns of a dead page before it"),
+            Some(Proof::PutLater) => settled("the function still has a reference to put after it"),
+            None => unsettled(otherwise),
+        }
+    }
+
+    fn increment(&self, helper: Option<&Body>, count: i32) -> Ruling {
+        let after = self.after(helper, self.protocol.dead);
+        match !after.is_empty()
+            && after
+                .iter()
+                .all(|&it| it == Some(self.protocol.live(count)))
+        {
+            true => settled("it brings a dead page back, as it did"),
+            false => self.by_proof(
+                "it may be meant to revive a dead page, which an addition no longer does",
+            ),
+        }
+    }
+
+    fn decrement(&self, helper: Option<&Body>, count: i32) -> Ruling {
+        let after = self.after(helper, self.protocol.live(count));
+        let is_dead = |it: &Option<i32>| it.and_then(|it| self.is_gettable(it)) == Some(false);
+        match !after.is_empty() && after.iter().all(is_dead) {
+            true => settled("without its last reference, the page is left dead"),
+            false => self.by_proof(
+                "it may drop the last reference and stop at a raw 0, which a get would take",
+            ),
+        }
+    }
+
+    pub(super) fn rule(&self) -> Ruling {
+        let call = self.call;
+        let mut helpers = protocol::candidates(self.machine.library);
+        let helper = helpers.find(|it| it.function.name == call.callee);
+        let effect = match (call.direct, &helper) {
+            (Some(effect), _) => Some(effect),
+            (None, Some(helper)) => self.protocol.effect(self.machine, helper, &call.arguments),
+            (None, None) if call.operation == Operation::Unknown => Some(Effect::Unknown),
+            (None, None) => return unsettled("the patch takes away the helper that it calls"),
+        };
+        let (helper, step) = (helper.as_ref(), self.protocol.step);
+        let ruling = match effect {
+            None => settled("it leaves the word as it is"),
+            Some(Effect::Stores(_)) => self.store(helper),
+            Some(Effect::Adds(added @ 1..)) => self.increment(helper, added / step),
+            Some(Effect::Adds(added)) => self.decrement(helper, added.wrapping_neg() / step),
+            Some(Effect::Unknown) => unsettled(UNFOLLOWED),
+        };
+        let is_refused =
+            call.operation == Operation::Store && helper.is_some_and(|it| self.warns(it));
+        match ruling.status {
+            Status::Settled if is_refused => {
+                unsettled("the helper warns of this store to a dead page")
+            }
+            _ => ruling,
+        }
+    }
+}
