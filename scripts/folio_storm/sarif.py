@@ -2,6 +2,7 @@
 """Violations as SARIF 2.1.0, which CI systems show beside the source."""
 
 import argparse
+import errno
 import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -74,4 +75,7 @@ def write(file: Path, result: Mapping[str, Any]) -> None:
             json.dumps({"$schema": SCHEMA, "version": "2.1.0", "runs": [run]}, indent=1)
         )
     except OSError as error:
+        # A disk that is full or failing is no fault of the command line.
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EFBIG):
+            raise
         raise UsageError(f"cannot write '{file}': {error.strerror}") from error

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..build import headers, symbols
-from ..build.headers import Headers
+from ..build.headers import Headers, Settings
 from ..errors import CompileError
 from ..patches.change import Change
 from ..steps import in_parallel, say
@@ -49,8 +49,9 @@ def _unit(built: Built | None) -> Path | None:
 class Library:
     """One tree under each config, from the quickest to compile to the widest."""
 
-    def __init__(self, target: Target, change: Change) -> None:
-        self.change, self.settings = change, [configs.base(target), *configs.wider(target)]
+    def __init__(self, target: Target, change: Change, first: Settings | None = None) -> None:
+        self.change = change
+        self.settings = [first or configs.base(target), *configs.wider(target)]
         self._prepared = memoize(lambda it: headers.prepared(change, self.settings[it]))
 
     def trees(self, widest: int | None = None) -> Iterator[Headers]:

@@ -56,22 +56,29 @@ def _under(tree: Headers, name: str) -> Iterator[str]:
     yield from sorted(it for it in {*present, *added} if tree.has(it))
 
 
+def place(tree: Headers, name: str) -> str:
+    """A C file, or a folder that has some, as the user has named it from the tree's top."""
+    name = os.path.normpath(name)
+    if name.startswith(("/", "..")):
+        raise UsageError(
+            f"'{name}' is not in the tree: name a file or a folder of it, such as mm/gup.c"
+        )
+    if tree.has(name) and not name.endswith((".c", ".h")):
+        raise UsageError(f"'{name}' is not C")
+    if not any(_under(tree, name)) and not any((tree.source / name).rglob("*.h")):
+        folder = os.path.dirname(name)
+        beside = [str(it.relative_to(tree.source)) for it in (tree.source / folder).glob("*")]
+        hint = "" if name in beside else nearest(name, beside)
+        raise UsageError(f"the tree has no C file at '{name}'.{hint}")
+    return name
+
+
 def files(tree: Headers, names: Sequence[str]) -> list[str]:
-    """Names are from the tree's top. A folder stands for its C files that mention pages."""
+    """A folder stands for its C files that mention pages."""
     found: list[str] = []
-    for name in map(os.path.normpath, names):
-        if name.startswith(("/", "..")):
-            raise UsageError(
-                f"'{name}' is not in the tree: name a file or a folder of it, such as mm/gup.c"
-            )
-        inside = list(_under(tree, name))
-        if not inside:
-            folder = os.path.dirname(name)
-            beside = [str(it.relative_to(tree.source)) for it in (tree.source / folder).glob("*")]
-            hint = "" if name in beside else nearest(name, beside)
-            raise UsageError(f"the tree has no C file at '{name}'.{hint}")
-        if not inside[0].endswith((".c", ".h")):
-            raise UsageError(f"'{name}' is not C")
+    for name in (place(tree, it) for it in names):
+        if not (inside := list(_under(tree, name))):
+            raise UsageError(f"the tree has no C file at '{name}', only headers: name one of those")
         found += inside if inside == [name] else with_pages(tree, inside)
     return list(dict.fromkeys(found))
 

@@ -1,17 +1,23 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The second judge: every path of each changed function, and of the callers that it affects."""
+"""The second judge: every path of each changed function, and of the callers that it affects.
+
+It also has the audit of raw counts made, which reads code in the same way.
+"""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from .. import report
 from ..analyze import findings
 from ..analyze.library import Library, server
+from ..analyze.raw import audit
 from ..userspace import analyzer
 from ..userspace.changes import Changed, Key, Variant
+from . import raw
 from .case import Case, Report
 
-KINDS = findings.KINDS
+KINDS = (*findings.KINDS, *audit.KINDS)
 
 
 def follow(sides: Sequence[Library], variant: Variant, changed: Sequence[Changed]) -> Any:
@@ -21,8 +27,7 @@ def follow(sides: Sequence[Library], variant: Variant, changed: Sequence[Changed
     return analyzer.ask("patch", request, server(sides))
 
 
-def judge(case: Case, earlier: Sequence[Report]) -> Report:
-    explored = earlier[0]
+def _paths(case: Case, explored: Report) -> Report:
     changed = [it for it in explored.changed if it.related and it.is_function]
     if not [it for it in changed if explored.functions[it.key]]:
         return Report()
@@ -43,6 +48,17 @@ def judge(case: Case, earlier: Sequence[Report]) -> Report:
     return Report(
         text="\n".join(["", *lines, summary] if lines else [summary]),
         violations=violations,
-        kinds=[it["kind"] for it in violations],
         functions=functions,
+    )
+
+
+def judge(case: Case, earlier: Sequence[Report]) -> Report:
+    paths, counts = _paths(case, earlier[0]), raw.judge(case)
+    violations = [*paths.violations, *counts.violations]
+    return replace(
+        counts,
+        text="\n\n".join(filter(None, [paths.text, counts.text])),
+        violations=violations,
+        kinds=[it["kind"] for it in violations],
+        functions=paths.functions,
     )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
 
+from ..analyze.raw.audit import Audit, Reviews
 from ..patches.change import Change
 from ..races.explorer import Remark
 from ..schema import Finding
@@ -34,6 +35,8 @@ class Case:
     folder: Callable[[], Path]
     # Gives the target with the machine to boot it on.
     machine: Callable[[Target], Target] = lambda target: target
+    # The functions whose raw counts the user vouches for.
+    reviews: Reviews = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,8 @@ class Report:
     fields: Mapping[str, object] = field(default_factory=dict)
     # Whether it could repeat an earlier judge's violation, by that one's kind and race.
     reproduced: Mapping[tuple[str, str], bool] = field(default_factory=dict)
+    # The raw counts that the patch has to answer for, if dead pages do not rest at 0.
+    audit: Audit | None = None
     # The file and line of every frame, inlined ones included, of each operation on a count that
     # ran under the tracker with no finding.
     ran_sites: Collection[tuple[str, int]] = ()

@@ -5,7 +5,9 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
+from ..analyze.raw.audit import Audit
 from ..patches.change import Change
 from ..races import cures, explorer
 from ..races.explorer import Remark, Where
@@ -80,13 +82,23 @@ class Result:
         ]
 
     @cached_property
+    def audit(self) -> Audit | None:
+        ran = {it for report in self.reports.values() for it in report.ran_sites}
+        return next((it.audit.tracked(ran) for it in self.reports.values() if it.audit), None)
+
+    @cached_property
+    def fields(self) -> Mapping[str, Any]:
+        """The judges' own fields of the JSON."""
+        return {key: it for report in self.reports.values() for key, it in report.fields.items()}
+
+    @cached_property
     def doubts(self) -> Sequence[Remark]:
         doubts = [it for report in self.reports.values() for it in report.doubts]
         for function in self.unsettled:
             changed, state = function.changed, function.status.replace("_", " ")
             site = Where(file=changed.file, line=changed.line, function=changed.name)
             doubts.append(Remark(detail=f"{changed.name} is {state}: {function.reason}", site=site))
-        return doubts
+        return [*doubts, *(self.audit.doubts if self.audit else ())]
 
     @property
     def verdict(self) -> Verdict:
@@ -135,6 +147,7 @@ class Result:
             "notes": [it for report in self.reports.values() for it in report.notes],
             "lines": {"ran": self._lines({Status.EXPLORED, Status.RAN}), "not_judged": left},
             "not_judged": [f"{file}: {', '.join(map(str, it))}" for file, it in left.items()],
-            **{key: it for report in self.reports.values() for key, it in report.fields.items()},
+            "raw_counts": self.audit and self.audit.json(),
+            **self.fields,
             "elapsed_ns": self.elapsed_ns,
         }

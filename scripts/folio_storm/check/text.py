@@ -1,9 +1,10 @@
 # SPDX-License-Identifier: GPL-2.0
 """The first and the last lines of a check. Each judge words its own findings."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from .. import report
+from ..analyze.raw import text as raw
 from ..races import findings
 from ..races.timeline import wrapped
 from ..verdict import Verdict
@@ -47,11 +48,16 @@ def _remark(result: Result) -> str:
     return f"{report.count(len(result.functions), 'function')}: {', '.join(states)}"
 
 
-def summary(result: Result) -> str:
-    last = findings.verdict(result.verdict, list(result.kinds), _remark(result))
-    lines = list(_functions(result))
+def summary(result: Result, more: Iterable[str] = ()) -> str:
+    """`more` lines go just above the verdict."""
+    remarks, lines = [_remark(result)], list[str]()
+    if result.audit and result.audit.sites:
+        lines += ("", *raw.listing(result.audit, is_brief=True))
+        remarks += raw.remarks(result.audit) if result.verdict != Verdict.FAIL else ()
+    last = findings.verdict(result.verdict, list(result.kinds), "; ".join(filter(None, remarks)))
+    lines += _functions(result)
     if result.verdict == Verdict.INCONCLUSIVE and any(
         it.status == Status.ANALYZED for it in result.unsettled
     ):
         lines.append(wrapped(ANALYZED, 0))
-    return "\n".join([*lines, last])
+    return "\n".join([*lines, *more, last])

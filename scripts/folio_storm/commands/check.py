@@ -3,18 +3,26 @@
 
 import argparse
 import difflib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache as memoize
 from functools import partial
+from pathlib import Path
 
 from .. import results, sarif, target
-from ..check import judges, text
+from ..analyze.raw import audit
+from ..check import against, judges, text
 from ..check.case import Case, Report, Status
-from ..errors import Error, Exit
+from ..errors import Error, UsageError
 from ..guest import machines
 from ..patches import change
+from ..patches.change import Change
 from ..steps import say
+from ..target import Target
 from ..userspace import configs
 from ..userspace.changes import Trees
+from ..verdict import Verdict
 
 HELP = "say whether a patch's or a tree's refcount is correct; only --full builds a kernel"
 
@@ -49,16 +57,54 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="let a function pass whose paths were followed, though nothing ran it",
     )
+    add(
+        "--against",
+        action="append",
+        default=[],
+        metavar="OLD",
+        help="an earlier revision, as patches or in git: say what is fixed, new and still there",
+    )
+    audit.add_argument(parser)
     add("--full", action="store_true", help="then build the kernel, boot it and test its callers")
     add("--bisect", action="store_true", help="exit with 125 where there is no verdict")
     sarif.add_argument(parser)
     target.add_arguments(parser)
 
 
-def _check(args: argparse.Namespace) -> int:
+def _earlier(wanted: Target, names: Sequence[str]) -> Target:
+    """The same target, with the earlier revision in place of the one that is judged."""
+    try:
+        patches = tuple(map(target.patch_source, names))
+    except argparse.ArgumentTypeError as error:
+        if len(names) > 1 or not (wanted.source and (wanted.source / ".git").exists()):
+            raise UsageError(f"--against: {error}") from error
+        start = wanted.baseline or (wanted.range or "").partition("..")[0] or "HEAD"
+        commits = names[0] if ".." in names[0] else f"{start}..{names[0]}"
+        return replace(wanted, patches=(), range=commits, baseline=None, committed=True)
+    if target.STDIN in patches and target.STDIN in wanted.patches:
+        raise UsageError("standard input can hold only one of the two revisions")
+    # If the new revision is a git tree's commits, the old one goes on the baseline of those.
+    under = wanted if wanted.patches else change.baseline(wanted) or wanted
+    return replace(under, patches=patches)
+
+
+@contextmanager
+def _blaming_the_earlier() -> Iterator[None]:
+    try:
+        yield
+    except Error as error:
+        error.args = (f"--against: {error}",)
+        raise
+
+
+def main(args: argparse.Namespace) -> int:
     args.patches = [*(args.patches or []), *args.given]
     wanted = change.from_fork_point(target.Target.from_args(args, here=True))
-    judged = configs.resolve(wanted)
+    judged, earlier = configs.resolve(wanted), None
+    if args.against:
+        older = _earlier(wanted, args.against)
+        with _blaming_the_earlier():
+            earlier = older, configs.resolve(older)
 
     def show(report: Report) -> None:
         if report.text and not args.json:
@@ -71,25 +117,30 @@ def _check(args: argparse.Namespace) -> int:
         print(text.judged(judged.description), flush=True)
     folder = memoize(partial(results.folder, "check", args.results))
     machine = partial(machines.native, args=args)
-    case = Case(wanted, judged, Trees(wanted, judged), args.allow, folder, machine)
-    result = judges.run(case, args.full, [Status(it) for it in args.accept], show)
+    accepted = [Status(it) for it in args.accept]
+
+    def case(aim: Target, tree: Change, into: Callable[[], Path]) -> Case:
+        return Case(aim, tree, Trees(aim, tree), args.allow, into, machine, args.reviewed)
+
+    result = judges.run(case(wanted, judged, folder), args.full, accepted, show)
+    fields, compared = result.json(), list[str]()
+    if earlier:
+        say("checking the earlier revision")
+        beside = memoize(lambda: results.folder("check", folder() / "against"))
+        with _blaming_the_earlier():
+            old = judges.run(case(*earlier, beside), args.full, accepted)
+        fates = against.sort(old, result)
+        fields["against"], compared = against.json(old, fates), list(against.text(old, fates))
     if args.sarif:
-        sarif.write(args.sarif, result.json())
+        with results.keeping(args.sarif):
+            sarif.write(args.sarif, fields)
     if result.violations or args.results or args.full:
-        results.record(folder(), result.json())
+        with results.keeping("the result"):
+            results.record(folder(), fields)
     if args.json:
-        results.emit(result.json())
+        results.emit(fields)
     else:
-        print(text.summary(result))
-    return result.verdict.status
-
-
-def main(args: argparse.Namespace) -> int:
-    try:
-        status = _check(args)
-    except Error as error:
-        if not args.bisect or error.status == Exit.FAIL:
-            raise
-        say(str(error))
+        print(text.summary(result, compared))
+    if args.bisect and result.verdict == Verdict.INCONCLUSIVE:
         return CANNOT_JUDGE
-    return CANNOT_JUDGE if args.bisect and status == Exit.INCONCLUSIVE else status
+    return result.verdict.status
