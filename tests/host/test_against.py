@@ -5,11 +5,15 @@ import re
 
 import pytest
 from c_patches import check, series, written
+from toy import changed, commit, git
 
 from folio_storm.check import judges
+from folio_storm.commands.check import earlier_revision
 from folio_storm.errors import Exit
+from folio_storm.patches import change
 from folio_storm.paths import SOURCE
 from folio_storm.races import cures
+from folio_storm.target import Target
 
 FILE = "mm/zswap.c"
 # Each leaks the same reference, in the same function, on a path of its own.
@@ -70,3 +74,16 @@ def test_a_fault_of_the_earlier_revision_is_told_as_such(cli, tmp_path, text):
     done = cli("check", *series("correct/open-coded"), "--against", tmp_path / "v1.patch")
     assert (done.returncode, done.stdout) == (Exit.USAGE, "")
     assert "--against: " in done.stderr
+
+
+@pytest.mark.parametrize("old", ["v1", "main..v1", "a patch"])
+def test_in_git_both_revisions_have_the_branchs_baseline(repository, saved, old):
+    for branch, lines in (("v1", [10, 20]), ("v2", [10, 30])):
+        git(repository, "checkout", "-q", "--track", "-b", branch, "main")
+        for line in lines:
+            commit(repository, line)
+    if old == "a patch":
+        old = str(saved(git(repository, "diff", "main", "v1")))
+    found = change.resolve(earlier_revision(Target(source=repository), [old]))
+    assert changed(found.text("mm/page.c")) == [10, 20]
+    assert changed(found.before.text("mm/page.c")) == []

@@ -71,21 +71,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     target.add_arguments(parser)
 
 
-def _earlier(wanted: Target, names: Sequence[str]) -> Target:
-    """The same target, with the earlier revision in place of the one that is judged."""
+def earlier_revision(given: Target, names: Sequence[str]) -> Target:
+    """The target that the user has `given`, with the revision that --against names in its place."""
+    # The numbers of --skip and --pick are those of the new revision's parts.
+    tree = change.from_fork_point(replace(given, patches=(), skip=(), pick=()))
     try:
         patches = tuple(map(target.patch_source, names))
     except argparse.ArgumentTypeError as error:
-        if len(names) > 1 or not (wanted.source and (wanted.source / ".git").exists()):
-            raise UsageError(f"--against: {error}") from error
-        start = wanted.baseline or (wanted.range or "").partition("..")[0] or "HEAD"
+        if len(names) > 1 or not (tree.source and (tree.source / ".git").exists()):
+            raise UsageError(str(error)) from error
+        start = tree.baseline or (tree.range or "").partition("..")[0] or "HEAD"
         commits = names[0] if ".." in names[0] else f"{start}..{names[0]}"
-        return replace(wanted, patches=(), range=commits, baseline=None, committed=True)
-    if target.STDIN in patches and target.STDIN in wanted.patches:
+        return replace(tree, range=commits, baseline=None, committed=True)
+    if target.STDIN in patches and target.STDIN in given.patches:
         raise UsageError("standard input can hold only one of the two revisions")
     # If the new revision is a git tree's commits, the old one goes on the baseline of those.
-    under = wanted if wanted.patches else change.baseline(wanted) or wanted
-    return replace(under, patches=patches)
+    if not given.patches and (baseline := change.baseline(tree)):
+        return replace(baseline, patches=patches)
+    return change.from_fork_point(replace(given, patches=patches, skip=(), pick=()))
 
 
 @contextmanager
@@ -99,11 +102,12 @@ def _blaming_the_earlier() -> Iterator[None]:
 
 def main(args: argparse.Namespace) -> int:
     args.patches = [*(args.patches or []), *args.given]
-    wanted = change.from_fork_point(target.Target.from_args(args, here=True))
+    given = Target.from_args(args, here=True)
+    wanted = change.from_fork_point(given)
     judged, earlier = configs.resolve(wanted), None
     if args.against:
-        older = _earlier(wanted, args.against)
         with _blaming_the_earlier():
+            older = earlier_revision(given, args.against)
             earlier = older, configs.resolve(older)
 
     def show(report: Report) -> None:

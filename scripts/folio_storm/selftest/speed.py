@@ -23,6 +23,7 @@ TIMED = {
     "check of a patch to page_ref.h": "correct/open-coded",
     "check of a patch to a file of mm/": "unseen/a-caller-that-nothing-runs",
     "check of a patch to a file system": "paths/broken/btrfs-failed-read-is-put-twice",
+    "check of a patch that changes the dead value": "correct/frozen-zone",
 }
 REPEATS = 3
 AT_ONCE = 4

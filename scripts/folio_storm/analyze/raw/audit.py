@@ -118,17 +118,14 @@ def reviews(name: str) -> Reviews:
         raise argparse.ArgumentTypeError(f"cannot read '{name}': {error.strerror}") from error
     found = {}
     for number, line in enumerate(lines, 1):
+        if not line.strip() or line.lstrip().startswith("#"):
+            continue
         place, _, reason = line.partition(":")
-        match place.split():
-            case []:
-                if not line.strip():
-                    continue
-            case [first, *_] if first.startswith("#"):
-                continue
-            case [file, function] if reason.strip():
-                found[file, function.removesuffix("()")] = reason.strip()
-                continue
-        raise argparse.ArgumentTypeError(f"line {number} of '{name}' is not FILE FUNCTION: REASON")
+        if len(place.split()) != 2 or not reason.strip():
+            form = "FILE FUNCTION: REASON"
+            raise argparse.ArgumentTypeError(f"line {number} of '{name}' is not {form}")
+        file, function = place.split()
+        found[file, function.removesuffix("()")] = reason.strip()
     return found
 
 
