@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -17,7 +18,8 @@ from folio_storm import cache, sandbox
 from folio_storm.build import headers, trust
 from folio_storm.build.headers import Headers, Settings
 from folio_storm.errors import CompileError
-from folio_storm.guest import ktap
+from folio_storm.guest import agent, ktap
+from folio_storm.guest.channel import Channel, LostError
 from folio_storm.patches import change
 from folio_storm.paths import SCRIPTS
 from folio_storm.sandbox import Box, outputs, processes
@@ -193,6 +195,19 @@ def test_the_trees_ktap_parser_is_confined(tree, home):
     console = "KTAP version 1\n1..1\n  KTAP version 1\n  # Subtest: s\n  1..1\n  ok 1 t\nok 1 s\n"
     assert ktap.parse(console, tree, {"s"}, 1).passed
     assert not (home / "planted").exists()
+
+
+def test_a_guests_words_are_only_ever_data():
+    message = ("done", -7, b"\0\xff", "é\udcff", None, "")
+    assert agent.unframe(bytearray(agent.frame(*message))) == message
+    for body in (b"\xe3 code", b"\2\0\0\0ix", b"\0\0\0\0"):
+        reader, writer = os.pipe()
+        os.write(writer, len(body).to_bytes(4, "little") + body)
+        with (
+            closing(Channel(writer, reader)) as channel,
+            pytest.raises(LostError, match="no reply"),
+        ):
+            channel.exchange(b"", 10, print, None)
 
 
 def test_nothing_outlives_a_command(tmp_path):

@@ -4,7 +4,6 @@
 Every import crosses an emulated file system, so there are few, and none from this package.
 """
 
-import marshal
 import os
 import select
 import sys
@@ -22,19 +21,54 @@ WINDOW = 2048
 Message = tuple[str | bytes | int | None, ...]
 
 
+def _sized(data: bytes) -> bytes:
+    return len(data).to_bytes(4, "little") + data
+
+
+def _field(value: str | bytes | int | None) -> bytes:
+    if isinstance(value, bytes):
+        return b"b" + value
+    if isinstance(value, str):
+        return b"s" + value.encode(errors="surrogatepass")
+    return b"n" if value is None else b"i%d" % value
+
+
 def frame(*message: str | bytes | int | None) -> bytes:
-    body = marshal.dumps(message, 4)
-    return len(body).to_bytes(4, "little") + body
+    """Not by `marshal`, which is unsafe for the host to read if the guest's kernel is hostile."""
+    return _sized(b"".join(_sized(_field(it)) for it in message))
 
 
-def unframe(buffer: bytearray) -> Message | None:
-    """Take the first message out of `buffer`, if all of it is there."""
+def _take(buffer: bytearray) -> bytearray | None:
     end = 4 + int.from_bytes(buffer[:4], "little")
     if len(buffer) < end:
         return None
-    message: Message = marshal.loads(buffer[4:end])
+    data = buffer[4:end]
     del buffer[:end]
-    return message
+    return data
+
+
+def _value(field: bytearray | None) -> str | bytes | int | None:
+    whole = bytes(field or b"")
+    match whole[:1], whole[1:]:
+        case b"b", data:
+            return data
+        case b"s", data:
+            return data.decode(errors="surrogatepass")
+        case b"i", data:
+            return int(data)
+        case b"n", _:
+            return None
+    raise ValueError("a field is damaged")
+
+
+def unframe(buffer: bytearray) -> Message | None:
+    """Take the first message out of `buffer`, if all of it is there. Raises ValueError."""
+    if (body := _take(buffer)) is None:
+        return None
+    values = []
+    while body:
+        values.append(_value(_take(body)))
+    return tuple(values)
 
 
 class Agent:

@@ -42,14 +42,18 @@ class Channel:
         deadline = None if timeout is None else time.monotonic() + timeout
         sources = [self._replies]
         while True:
-            match agent.unframe(self._buffer):
+            try:
+                message = agent.unframe(self._buffer)
+            except ValueError:
+                raise LostError("sent something that is no reply") from None
+            match message:
                 case ("done", int(status), bytes(data)):
                     return status, data
                 case ("took", int(count)):
                     self._window += count
                     continue
-                case ("failed", int(number), str(message)):
-                    raise OSError(number, message)
+                case ("failed", int(number), str(why)):
+                    raise OSError(number, why)
                 case ("output", int(stream), bytes(data)):
                     output(stream, data)
                     if keyboard is not None:
