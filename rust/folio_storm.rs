@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Storms and replays that test the folio refcount. The manual is in `Documentation/`.
+//! Storms and replays that test the folio refcount, and a tracker of its callers. The manual is in
+//! `Documentation/`.
 
 mod bindings;
 mod checker;
@@ -14,6 +15,7 @@ mod sys;
 #[cfg(CONFIG_KUNIT = "y")]
 mod tests;
 mod text;
+mod tracker;
 mod util;
 mod workload;
 

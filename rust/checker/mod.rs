@@ -9,6 +9,7 @@
 pub(crate) mod books;
 mod counter;
 pub(crate) mod race;
+pub(crate) mod track;
 mod violation;
 
 pub(crate) use counter::Counter;

@@ -29,6 +29,9 @@ named! {
         Assertion "assertion",
         GettableDeadPage "gettable_dead_page",
         Crash "crash",
+        ExtraPut "extra_put",
+        FreedWhileCounted "freed_while_counted",
+        LeftFrozen "left_frozen",
     }
 }
 

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The module's state: the one run at a time, the last result and the last refusal.
+//! The module's state: the one run at a time, the last result, the last refusal and the tracker.
 
 pub(crate) mod debugfs;
 mod report;
+mod tracking;
 
 use crate::{
     checker::Counter,
@@ -20,12 +21,17 @@ use kernel::{
     prelude::*,
     sync::{Arc, Mutex, UniqueArc},
 };
+use tracking::Tracking;
 
 /// Text that readers keep for as long as they need it.
 pub(crate) type Text = Arc<KVVec<u8>>;
 
+fn share(bytes: KVVec<u8>) -> Result<Text> {
+    Ok(UniqueArc::new(bytes, GFP_KERNEL)?.into())
+}
+
 pub(crate) fn text(content: impl Display) -> Result<Text> {
-    Ok(UniqueArc::new(render(content)?, GFP_KERNEL)?.into())
+    share(render(content)?)
 }
 
 enum Activity {
@@ -47,6 +53,8 @@ struct State {
 pub(crate) struct Control {
     #[pin]
     state: Mutex<State>,
+    #[pin]
+    tracking: Mutex<Tracking>,
 }
 
 impl Control {
@@ -56,7 +64,11 @@ impl Control {
             result: None,
             refusal: None,
         };
-        Arc::pin_init(pin_init!(Self { state <- new_mutex!(state) }), GFP_KERNEL)
+        let control = pin_init!(Self {
+            state <- new_mutex!(state),
+            tracking <- new_mutex!(Tracking::default()),
+        });
+        Arc::pin_init(control, GFP_KERNEL)
     }
 
     /// Does `work`, which makes a result, unless something else is under way.
@@ -69,7 +81,9 @@ impl Control {
             }
             state.activity = Activity::Busy { stop: false };
         }
+        self.tracking.lock().set_storming(true);
         let result = signal::defer_notices(work);
+        self.tracking.lock().set_storming(false);
         let mut state = self.state.lock();
         state.activity = Activity::Idle;
         if let Ok(result) = &result {

@@ -37,4 +37,6 @@
 #include "peers.c"
 #include "sched.c"
 #include "slots.c"
+#include "trace.c"
+#include "track.c"
 #include "watch.c"

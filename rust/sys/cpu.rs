@@ -61,6 +61,26 @@ pub(crate) fn sleep_ns(ns: u64) {
     fsleep(Delta::from_nanos(ns as i64));
 }
 
+/// Spins, so it may be called in any context.
+pub(crate) fn delay_us(microseconds: u32) {
+    // SAFETY: No preconditions.
+    unsafe { bindings::storm_udelay(microseconds) }
+}
+
+/// The name of the current task, padded with NUL bytes.
+pub(crate) fn task_name() -> [u8; 16] {
+    let mut name = [0; 16];
+    // SAFETY: `name` is valid for writes of that many bytes.
+    unsafe { bindings::storm_task_name(name.as_mut_ptr().cast(), name.len()) };
+    name
+}
+
+/// As [`now_ns`], but it may be called in an NMI, and may step back a little.
+pub(crate) fn fast_now_ns() -> u64 {
+    // SAFETY: No preconditions.
+    unsafe { bindings::storm_fast_now_ns() }
+}
+
 /// Monotonic time.
 pub(crate) fn now_ns() -> u64 {
     // SAFETY: No preconditions.

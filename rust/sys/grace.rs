@@ -17,11 +17,15 @@ unsafe impl Send for Grace {}
 unsafe impl Sync for Grace {}
 
 impl Grace {
+    pub(crate) fn rcu() -> Self {
+        // INVARIANT: Null.
+        Self(null_mut())
+    }
+
     /// Sections may sleep only if `sleepable`, which takes SRCU.
     pub(crate) fn new(sleepable: bool) -> Result<Self> {
         if !sleepable {
-            // INVARIANT: Null.
-            return Ok(Self(null_mut()));
+            return Ok(Self::rcu());
         }
         // SAFETY: No preconditions.
         let srcu = unsafe { bindings::storm_srcu_new() };

@@ -2,9 +2,15 @@
 
 //! Kernel threads that run a closure.
 
+use super::cpu::{sleep_ns, NSEC_PER_MSEC};
 use crate::bindings;
 use core::mem::ManuallyDrop;
-use kernel::{error::from_err_ptr, prelude::*, sync::aref::ARef, task::Task};
+use kernel::{
+    error::from_err_ptr,
+    prelude::*,
+    sync::{aref::ARef, Arc},
+    task::Task,
+};
 
 /// A kernel thread. Dropping it waits for the closure, or cancels it if it has not begun.
 ///
@@ -89,5 +95,58 @@ impl Drop for Thread {
                 bindings::storm_module_put();
             }
         }
+    }
+}
+
+/// A kernel thread that does not keep the module loaded. Dropping it stops it and waits for it.
+///
+/// # Invariants
+///
+/// `task` is a kthread that has not been stopped, and that runs `serve::<T>` on `shared`.
+pub(crate) struct Daemon<T: Service> {
+    task: *mut kernel::bindings::task_struct,
+    _shared: Arc<T>,
+}
+
+pub(crate) trait Service: Send + Sync {
+    /// Must return soon after `should_stop` gives true, and not before.
+    fn serve(&self, should_stop: &dyn Fn() -> bool);
+}
+
+// SAFETY: Any thread may stop a kthread, and `T` is `Send` and `Sync`.
+unsafe impl<T: Service> Send for Daemon<T> {}
+
+/// # Safety
+///
+/// The caller is a kthread, and `shared` points to a `T` that lives until the thread is stopped.
+unsafe extern "C" fn serve<T: Service>(shared: *mut c_void) -> c_int {
+    // SAFETY: The caller is a kthread.
+    let should_stop = || unsafe { bindings::storm_kthread_should_stop() };
+    // SAFETY: By the safety requirements.
+    unsafe { &*shared.cast::<T>() }.serve(&should_stop);
+    while !should_stop() {
+        sleep_ns(NSEC_PER_MSEC);
+    }
+    0
+}
+
+impl<T: Service> Daemon<T> {
+    /// The module must drop the result by the end of its exit.
+    pub(crate) fn spawn(shared: Arc<T>) -> Result<Self> {
+        let data = Arc::as_ptr(&shared).cast_mut().cast();
+        // SAFETY: The result keeps `shared` until it has stopped the thread.
+        let task = from_err_ptr(unsafe { bindings::storm_kthread_run(Some(serve::<T>), data) })?;
+        // INVARIANT: Established above.
+        Ok(Self {
+            task,
+            _shared: shared,
+        })
+    }
+}
+
+impl<T: Service> Drop for Daemon<T> {
+    fn drop(&mut self) {
+        // SAFETY: By the type invariants, and because `serve` does not return before this call.
+        unsafe { bindings::storm_kthread_stop(self.task) };
     }
 }

@@ -3,7 +3,7 @@
 //! How much memory there is, and where.
 
 use crate::bindings;
-use kernel::page::PAGE_SIZE;
+use kernel::{alloc::flags::__GFP_NOWARN, page::PAGE_SIZE, prelude::*};
 
 /// An estimate of the memory that can be allocated without swapping.
 pub(crate) fn available_bytes() -> u64 {
@@ -35,4 +35,28 @@ impl Node {
         // SAFETY: By the type invariants.
         unsafe { bindings::storm_node_free_pages(self.0 as i32) as u64 * PAGE_SIZE as u64 }
     }
+}
+
+/// The pages that the page allocator manages.
+pub(crate) fn total_pages() -> usize {
+    // SAFETY: No preconditions.
+    unsafe { bindings::storm_total_pages() }
+}
+
+/// Has every CPU drop the references in its LRU and mlock batches. May sleep.
+pub(crate) fn drain_batches() {
+    // SAFETY: No preconditions.
+    unsafe { bindings::storm_drain_batches() }
+}
+
+/// A vector of `length` values, or an error in place of an OOM kill. May sleep.
+pub(crate) fn table<T>(length: usize, value: impl Fn() -> T) -> Result<KVVec<T>> {
+    if (length.saturating_mul(size_of::<T>()) as u64) > available_bytes() / 2 {
+        return Err(ENOMEM);
+    }
+    let mut table = KVVec::with_capacity(length, GFP_KERNEL | __GFP_NOWARN)?;
+    for _ in 0..length {
+        table.push_within_capacity(value())?;
+    }
+    Ok(table)
 }

@@ -12,14 +12,18 @@ pub(crate) mod file;
 pub(crate) mod folio;
 pub(crate) mod grace;
 pub(crate) mod hooks;
+pub(crate) mod hotplug;
+pub(crate) mod irq;
 pub(crate) mod kthread;
 pub(crate) mod locks;
+pub(crate) mod log;
 pub(crate) mod memory;
 pub(crate) mod page;
 pub(crate) mod pagecache;
 pub(crate) mod peers;
 pub(crate) mod signal;
 pub(crate) mod slots;
+pub(crate) mod trace;
 pub(crate) mod watch;
 
 use crate::bindings;

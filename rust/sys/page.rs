@@ -3,7 +3,10 @@
 //! Any page of the memory map, as a PFN walker or a stale pointer finds it.
 
 use super::folio::{Folio, PutFunction};
-use crate::bindings;
+use crate::{
+    bindings,
+    checker::track::{Role, View},
+};
 use core::ptr::NonNull;
 use kernel::{bindings::folio, sync::atomic::Relaxed};
 
@@ -80,6 +83,45 @@ impl Page {
         unsafe { bindings::storm_page_order(self.as_ptr()) }
     }
 
+    /// The first page of its folio.
+    pub(crate) fn head(self) -> Self {
+        // SAFETY: It only reads the `struct page`, and gives a page of the memory map.
+        unsafe { NonNull::new(bindings::storm_page_head(self.as_ptr())) }.map_or(self, Self)
+    }
+
+    /// Takes no lock, so the parts of the answer may be from different moments.
+    #[inline(always)]
+    pub(crate) fn view(self) -> View {
+        // SAFETY: The structure has only numbers and booleans.
+        let mut raw: bindings::storm_view = unsafe { core::mem::zeroed() };
+        // SAFETY: It only reads the `struct page`, and its first tail's if it has one.
+        unsafe { bindings::storm_page_view(self.as_ptr(), &mut raw) };
+        let role = if raw.exempt {
+            Role::Exempt
+        } else if raw.page_table {
+            Role::PageTable
+        } else if raw.typed {
+            Role::Typed
+        } else if raw.user {
+            Role::User
+        } else {
+            Role::Other
+        };
+        View {
+            count: raw.count,
+            accounted: raw.accounted,
+            mapcount: raw.mapcount,
+            order: raw.order,
+            role,
+            anon: raw.anon,
+            swap_cache: raw.swap_cache,
+            page_cache: raw.page_cache,
+            private: raw.private,
+            locked: raw.locked,
+            poisoned: raw.poisoned,
+        }
+    }
+
     /// Takes no lock, so the answer may be out of date.
     pub(crate) fn dead(self) -> Option<Dead> {
         let page = self.as_ptr();
@@ -113,6 +155,16 @@ impl Page {
         unsafe { bindings::storm_folio_remark(self.as_ptr(), old, new & !0xff) }
     }
 
+    /// If a file's cache has the page, syncs every file system of that type. May sleep.
+    pub(crate) fn sync_its_file_systems(self) {
+        // SAFETY: The helper takes any page, as a PFN walker does.
+        let kind = unsafe { bindings::storm_page_file_system(self.as_ptr()) };
+        if !kind.is_null() {
+            // SAFETY: `kind` is from the call above, with the reference that this consumes.
+            unsafe { bindings::storm_sync_file_systems(kind) }
+        }
+    }
+
     /// `folio_try_get()`.
     pub(crate) fn try_get(self) -> Option<Speculative> {
         // INVARIANT: The get has succeeded.
@@ -120,6 +172,16 @@ impl Page {
             return None;
         }
         Some(Speculative(self))
+    }
+
+    /// The first half of `folio_put()`. Returns whether the caller must [`Self::destroy`] it.
+    ///
+    /// # Safety
+    ///
+    /// The caller owns a reference to the page.
+    pub(crate) unsafe fn put_testzero(self) -> bool {
+        // SAFETY: By the safety requirements.
+        unsafe { bindings::storm_put_page_testzero(self.as_ptr()) }
     }
 
     /// Frees the page by what it is, as the end of `folio_put()` does.

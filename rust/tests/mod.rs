@@ -15,6 +15,7 @@ mod planted;
 mod races;
 mod reporting;
 mod spec;
+mod tracker;
 mod verdicts;
 
 use crate::{

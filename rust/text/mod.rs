@@ -9,6 +9,7 @@
 mod nearest;
 pub(crate) mod params;
 pub(crate) mod race;
+pub(crate) mod track;
 
 use core::fmt;
 use nearest::nearest;

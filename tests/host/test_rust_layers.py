@@ -9,7 +9,7 @@ import pytest
 from folio_storm.paths import SOURCE
 
 PURE = ["util", "protocol", "text", "checker"]
-LAYERS = [*PURE, *"bindings sys refcount plan engine replay workload control tests".split()]
+LAYERS = PURE + "bindings sys refcount plan engine tracker replay workload control tests".split()
 COMMENT_OR_STRING = re.compile(r"""//.*|'\\?"'|r#"(?s:.*?)"#|"(?:[^"\\]|\\(?s:.))*\"""")
 
 

@@ -45,6 +45,20 @@ impl Input {
         (self.text.len() - before) % BLOCK == 0 && !self.text.ends_with(b"\n")
     }
 
+    /// For a file whose every write stands alone. Some programs write a line's end by itself.
+    pub(super) fn ask(
+        &mut self,
+        from: UserSliceReader,
+        answer: impl FnOnce(&[u8]) -> Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
+        self.text.clear();
+        self.append(from)?;
+        if core::mem::replace(&mut self.answered, true) && is_blank(&self.text) {
+            return Ok(());
+        }
+        answer(&self.text)
+    }
+
     pub(super) fn run(&mut self, control: &Control, from: UserSliceReader) -> Result<(), Refusal> {
         let result = self.append(from).and_then(|before| {
             let (earlier, later) = self.text.split_at(before);

@@ -23,6 +23,11 @@ use kernel::{
 pub(crate) enum Role {
     /// Makes the content; none is an empty file.
     Show(fn(&Control) -> Result<Option<Text>>),
+    /// As `Show`, and each write is one request.
+    Ask(
+        fn(&Control) -> Result<Option<Text>>,
+        fn(&Control, &[u8]) -> Result<(), Refusal>,
+    ),
     Run,
     Replay,
     Stop,
@@ -48,6 +53,24 @@ const FILES: &[(&CStr, Role)] = &[
     (c"result", Role::Show(|control| Ok(control.result()))),
     (c"status", Role::Show(|control| control.status().map(Some))),
     (c"error", Role::Show(Control::error)),
+    (
+        c"track",
+        Role::Ask(
+            |control| control.tracking.lock().result(),
+            |control, request| control.tracking.lock().command(request),
+        ),
+    ),
+    (
+        c"holders",
+        Role::Ask(
+            |control| control.tracking.lock().holders(),
+            |control, request| control.tracking.lock().choose_pfn(request),
+        ),
+    ),
+    (
+        c"call_sites",
+        Role::Show(|control| control.tracking.lock().call_sites()),
+    ),
     (c"run", Role::Run),
     (c"replay", Role::Replay),
     (c"stop", Role::Stop),
@@ -60,10 +83,10 @@ pub(crate) fn create() -> Result<Files> {
     let control = Control::new()?;
     let mut files = KVec::with_capacity(FILES.len(), GFP_KERNEL)?;
     for &(name, role) in FILES {
-        let mode = if matches!(role, Role::Show(_)) {
-            0o400
-        } else {
-            0o200
+        let mode = match role {
+            Role::Show(_) => 0o400,
+            Role::Ask(..) => 0o600,
+            Role::Run | Role::Replay | Role::Stop => 0o200,
         };
         let node = Arc::new((control.clone(), role), GFP_KERNEL)?;
         files.push((name, mode, node), GFP_KERNEL)?;
@@ -97,7 +120,7 @@ impl OpenFile for File {
     }
 
     fn read(&self, mut to: UserSliceWriter, offset: &mut i64) -> Result<usize> {
-        let Role::Show(show) = self.role else {
+        let (Role::Show(show) | Role::Ask(show, _)) = self.role else {
             return Err(EINVAL);
         };
         let content = {
@@ -119,6 +142,9 @@ impl OpenFile for File {
         };
         match self.role {
             Role::Show(_) => Err(Refusal::new(EINVAL, "this file is for reading")),
+            Role::Ask(_, ask) => {
+                input().and_then(|mut it| it.ask(from, |it| ask(&self.control, it)))
+            }
             Role::Run => input().and_then(|mut input| input.run(&self.control, from)),
             Role::Replay => input().and_then(|mut input| input.replay(&self.control, from)),
             Role::Stop => {

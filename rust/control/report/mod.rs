@@ -14,6 +14,7 @@ use crate::{
     engine::Log,
     refcount::{native, Class, ProtocolId},
     sys::{self, counters::Counters, cpu},
+    tracker::Tracker,
     util::json::{array, nullable, object, string, Object},
 };
 use core::fmt::{self, Display};
@@ -46,6 +47,15 @@ impl Summary<'_> {
         out.field("inlined", sys::INLINED)?;
         out.field("kernel", kernel())
     }
+}
+
+pub(super) fn track(tracker: &Tracker) -> impl Display + '_ {
+    object(|out| {
+        out.field("schema", SCHEMA)?;
+        out.field("kind", string("track"))?;
+        tracker.write(out)?;
+        out.field("kernel", kernel())
+    })
 }
 
 fn counters(totals: &Counters) -> impl Display + '_ {

@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Which call sites are most likely to have caused a finding.
+//!
+//! A count does not say which get a put belongs to, so a leak has no witness. But a guilty site has
+//! touched most of the leaked folios and few of the sound ones, and the sites are ranked by that.
+//! The measure is Ochiai's coefficient, as in spectrum-based fault localization.
+
+use super::{ledger::ENTRIES, Record, Rule, Site, View, UNKNOWN_SITE};
+
+const MOST_SUSPECTS: usize = 5;
+
+/// The names of these functions start so. They get, put, allocate or free for their caller.
+const HELPERS: &[&str] = &[
+    "page_ref_",
+    "traceiter_",
+    "folio_get",
+    "folio_try_get",
+    "get_page",
+    "folio_put",
+    "folios_put",
+    "put_page",
+    "release_pages",
+    "folio_batch_release",
+    "gup_put_folio",
+    "unpin_user_",
+    "free_pages",
+    "free_frozen_pages",
+    "free_unref_",
+    "alloc_pages",
+    "folio_alloc_noprof",
+    "folio_alloc_mpol",
+    "vma_alloc_folio",
+    "filemap_alloc_folio",
+    "filemap_get_entry",
+    "filemap_get_folio",
+    "pagecache_get_page",
+];
+
+/// Whether the blame for what this function did belongs to its caller.
+pub(crate) fn is_helper(function: &str) -> bool {
+    let name = function.trim_start_matches('_');
+    HELPERS.iter().any(|start| name.starts_with(start))
+}
+
+/// Call sites, the likeliest first.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Ranking([Site; MOST_SUSPECTS]);
+
+impl Ranking {
+    /// `history` says how many of the faulty folios a site has touched, and how many sound ones.
+    pub(crate) fn new(
+        rule: Rule,
+        record: &Record,
+        view: &View,
+        history: impl Fn(Site) -> (u32, u32),
+    ) -> Self {
+        let error = record.count(view).wrapping_sub(view.accounted);
+        let score = |(site, sum): (Site, i32)| {
+            let (faulty, sound) = history(site);
+            let (faulty, sound) = (u64::from(faulty.min(1 << 16)), u64::from(sound));
+            let right_sign = (sum > 0) == rule.blames_gets();
+            let is_cancelled = record.sums().any(|it| it.1 == sum.wrapping_neg());
+            let weight = match (right_sign, sum == error, is_cancelled) {
+                (true, true, false) => 8,
+                (true, true, true) | (true, false, false) => 4,
+                (false, _, false) => 2,
+                (_, _, true) => 1,
+            };
+            ((weight * faulty * faulty) << 20) / (faulty + sound).max(1)
+        };
+        let mut scored = [(0, UNKNOWN_SITE); ENTRIES];
+        for (slot, entry) in scored.iter_mut().zip(record.sums()) {
+            *slot = (score(entry), entry.0);
+        }
+        scored.sort_unstable_by(|left, right| right.cmp(left));
+        let witness = record.witness(rule);
+        let others = scored
+            .iter()
+            .map(|it| it.1)
+            .filter(|&it| Some(it) != witness);
+        let sites = witness.into_iter().chain(others);
+        let mut ranking = Self::default();
+        for (slot, site) in ranking
+            .0
+            .iter_mut()
+            .zip(sites.filter(|&it| it != UNKNOWN_SITE))
+        {
+            *slot = site;
+        }
+        ranking
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = Site> + Clone + '_ {
+        self.0.iter().copied().filter(|&it| it != UNKNOWN_SITE)
+    }
+}

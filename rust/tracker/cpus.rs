@@ -1,0 +1,107 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What each CPU counts for itself, so that an event writes nothing that other folios share.
+
+use crate::{
+    checker::track::Site,
+    sys::{irq::Word, memory, trace},
+    util::named,
+};
+use kernel::{
+    prelude::*,
+    sync::atomic::{Atomic, Relaxed},
+};
+
+/// `scripts/folio_storm/track/marks.py` numbers the marks below this.
+pub(super) const MARKS: usize = if trace::HAS_MARKS { 8192 } else { 0 };
+const ERRANDS: usize = 256;
+const NO_ERRAND: usize = usize::MAX;
+
+named! {
+    /// `Documentation/debugfs.rst` says what each counts.
+    Tally {
+        Events "events",
+        Dropped "dropped_events",
+        WithoutStack "events_without_stack",
+        Spurious "spurious_references",
+        SpuriousLast "spurious_last_puts",
+        SpuriousMarked "spurious_in_marked_code",
+        Delays "delays",
+    }
+}
+
+#[derive(Default)]
+pub(super) struct SiteCounts {
+    /// The folios that the site has touched, and that were then freed properly.
+    pub(super) sound: Word,
+    /// Its accesses on behalf of marked code.
+    pub(super) marked: Word,
+}
+
+#[repr(align(64))]
+pub(super) struct Cpu {
+    /// The CPU is inside the tracker, so the tracepoints that it fires are the tracker's own.
+    pub(super) busy: Word,
+    /// How many random numbers it has drawn since the seed was set.
+    pub(super) draws: Word,
+    tallies: [Atomic<u64>; Tally::ALL.len()],
+    pub(super) sites: KVVec<SiteCounts>,
+    pub(super) marks: KVVec<Word>,
+    /// The PFNs that the tracker's thread has to look at. Only this CPU fills an empty place.
+    errands: KVVec<Atomic<usize>>,
+    next_errand: Word,
+}
+
+impl Cpu {
+    pub(super) const FIXED_BYTES: usize =
+        size_of::<Self>() + MARKS * size_of::<Word>() + ERRANDS * size_of::<usize>();
+
+    pub(super) fn new(sites: usize) -> Result<Self> {
+        Ok(Self {
+            busy: Word::default(),
+            draws: Word::default(),
+            tallies: core::array::from_fn(|_| Atomic::new(0)),
+            sites: memory::table(sites, SiteCounts::default)?,
+            marks: memory::table(MARKS, Word::default)?,
+            errands: memory::table(ERRANDS, || Atomic::new(NO_ERRAND))?,
+            next_errand: Word::default(),
+        })
+    }
+
+    #[inline(always)]
+    pub(super) fn count(&self, tally: Tally) {
+        let tally = &self.tallies[tally as usize];
+        tally.store(tally.load(Relaxed).wrapping_add(1), Relaxed);
+    }
+
+    pub(super) fn tally(&self, tally: Tally) -> u64 {
+        self.tallies[tally as usize].load(Relaxed)
+    }
+
+    #[inline(always)]
+    pub(super) fn sound(&self, site: Site) -> u32 {
+        let counts = self.sites.get(usize::from(site));
+        counts.map_or(0, |it| it.sound.get())
+    }
+
+    /// Returns false if the thread has fallen so far behind that there is no room.
+    pub(super) fn add_errand(&self, pfn: usize) -> bool {
+        let next = self.next_errand.get() as usize % ERRANDS;
+        let has_room = self.errands[next].load(Relaxed) == NO_ERRAND;
+        if has_room {
+            self.errands[next].store(pfn, Relaxed);
+            self.next_errand.set(next as u32 + 1);
+        }
+        has_room
+    }
+
+    /// The lock of the page's record orders what the errand is about.
+    pub(super) fn take_errands(&self) -> impl Iterator<Item = usize> + '_ {
+        let filled = self
+            .errands
+            .iter()
+            .filter(|it| it.load(Relaxed) != NO_ERRAND);
+        let taken = filled.map(|it| it.xchg(NO_ERRAND, Relaxed));
+        taken.filter(|&pfn| pfn != NO_ERRAND)
+    }
+}

@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the tracker has found, kept once for each cause.
+
+use super::state::State;
+use crate::{
+    checker::track::{Ranking, Record, Rule, Site, View, UNKNOWN_SITE},
+    sys::{cpu, irq::Word, memory, page::Page},
+};
+use kernel::{
+    prelude::*,
+    sync::{
+        atomic::{Atomic, Relaxed},
+        SetOnce,
+    },
+};
+
+/// Later findings are mostly consequences of the first, and are only counted.
+const KEPT: usize = 16;
+
+/// One folio that has broken a rule, as it was at that moment.
+#[derive(Clone, Copy)]
+pub(super) struct Finding {
+    pub(super) rule: Rule,
+    pub(super) pfn: usize,
+    pub(super) view: View,
+    pub(super) record: Record,
+    pub(super) ranking: Ranking,
+    /// The task that was running, if the finding came from one of its events.
+    pub(super) task: Option<[u8; 16]>,
+    pub(super) at_ns: u64,
+}
+
+impl Finding {
+    pub(super) fn suspect(&self) -> Site {
+        self.ranking.iter().next().unwrap_or(UNKNOWN_SITE)
+    }
+}
+
+struct Kept {
+    finding: SetOnce<Finding>,
+    repeats: Atomic<u64>,
+}
+
+/// The findings of events. Those of a scan are in its own result.
+pub(super) struct Findings {
+    kept: KVVec<Kept>,
+    unkept: Atomic<u64>,
+    pub(super) warn: Word,
+    pub(super) log_json: Word,
+}
+
+impl Findings {
+    pub(super) fn new() -> Result<Self> {
+        let empty = || Kept {
+            finding: SetOnce::new(),
+            repeats: Atomic::new(0),
+        };
+        Ok(Self {
+            kept: memory::table(KEPT, empty)?,
+            unkept: Atomic::new(0),
+            warn: Word::default(),
+            log_json: Word::default(),
+        })
+    }
+
+    pub(super) fn get(&self, number: usize) -> Option<&Finding> {
+        self.kept.get(number)?.finding.as_ref()
+    }
+
+    /// Each finding, with the number of folios that have had it.
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&Finding, u64)> + Clone {
+        let kept = self.kept.iter();
+        kept.filter_map(|it| Some((it.finding.as_ref()?, 1 + it.repeats.load(Relaxed))))
+    }
+
+    pub(super) fn unkept(&self) -> u64 {
+        self.unkept.load(Relaxed)
+    }
+}
+
+impl State {
+    /// Whether two findings have the same cause. The frames beyond the suspect do not matter.
+    pub(super) fn are_alike(&self, one: &Finding, other: &Finding) -> bool {
+        let place = |it: &Finding| self.sites.callers(it.suspect()).next();
+        one.rule == other.rule && (one.suspect() == other.suspect() || place(one) == place(other))
+    }
+
+    /// Keeps what an event has shown, and gives its number if its cause is new.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn found(
+        &self,
+        rule: Rule,
+        page: Page,
+        record: &Record,
+        view: &View,
+    ) -> Option<usize> {
+        let finding = Finding {
+            rule,
+            pfn: page.pfn(),
+            view: *view,
+            record: *record,
+            ranking: Ranking::new(rule, record, view, |site| (1, self.sound(site))),
+            task: Some(cpu::task_name()),
+            at_ns: cpu::fast_now_ns().saturating_sub(self.began_ns),
+        };
+        for (number, kept) in self.findings.kept.iter().enumerate() {
+            if kept.finding.populate(finding) {
+                return Some(number);
+            }
+            if kept
+                .finding
+                .as_ref()
+                .is_some_and(|it| self.are_alike(it, &finding))
+            {
+                kept.repeats.add(1, Relaxed);
+                return None;
+            }
+        }
+        self.findings.unkept.add(1, Relaxed);
+        None
+    }
+}

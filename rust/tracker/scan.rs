@@ -1,0 +1,143 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The search for leaks, at a moment when nothing is working on the folios.
+//!
+//! A reference in a per-CPU batch looks like a leak. So does one that a daemon holds just now, or
+//! that a journal holds until its next commit. So a folio is reported only if it is wrong in
+//! several looks with no event in between, though the batches were drained and its file system
+//! was synced.
+
+use super::{findings::Finding, state::State};
+use crate::{
+    checker::track::{Ranking, Record, Rule, View},
+    sys::{
+        cpu::{self, NSEC_PER_MSEC},
+        memory,
+        page::Page,
+    },
+};
+use kernel::prelude::*;
+
+/// The pauses before the looks. Only a scan that has something to report needs them all.
+const PAUSES_MS: [u64; 5] = [0, 20, 100, 300, 600];
+/// The looks in a row that make a folio guilty.
+const STRIKES: u8 = 3;
+const MOST_CAUSES: usize = 12;
+const MOST_SYNCS: usize = 16;
+
+/// The folios that are wrong for one reason, and an example of them.
+pub(super) struct Group {
+    pub(super) example: Finding,
+    pub(super) folios: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Scan {
+    /// The largest first.
+    pub(super) groups: KVVec<Group>,
+    /// Folios whose causes there was no room for.
+    pub(super) ungrouped: u64,
+}
+
+impl State {
+    fn at_rest(&self, page: Page, record: &Record) -> Option<(Rule, View)> {
+        let view = record.is_touched().then(|| page.view())?;
+        let rule = record.at_rest(&view, self.sites.serves_users(record.allocator))?;
+        Some((rule, view))
+    }
+
+    /// Excuses the folios that were held before the tracker could see by whom. May sleep.
+    pub(super) fn excuse_the_held(&self) {
+        memory::drain_batches();
+        self.walk(|page, record| record.excuse_if_held(&page.view()));
+    }
+
+    /// Returns whether any folio is wrong.
+    fn look(&self) -> bool {
+        let mut is_wrong = false;
+        // A folio's allocator tells one file system from another, so one folio of each will do.
+        let mut cached = [None; MOST_SYNCS];
+        memory::drain_batches();
+        self.walk(|page, record| {
+            let Some((_, view)) = self.at_rest(page, record) else {
+                record.strikes = 0;
+                return;
+            };
+            is_wrong = true;
+            record.strikes = record.strikes.saturating_add(1);
+            if view.page_cache && record.strikes == 1 {
+                let fits =
+                    |it: &&mut Option<_>| it.is_none_or(|(site, _)| site == record.allocator);
+                if let Some(place) = cached.iter_mut().find(fits) {
+                    *place = Some((record.allocator, page.pfn()));
+                }
+            }
+        });
+        let pages = cached.iter().flatten().filter_map(|it| Page::at(it.1));
+        pages.for_each(Page::sync_its_file_systems);
+        is_wrong
+    }
+
+    fn guilty(&self, mut visit: impl FnMut(Page, &Record, Rule, View)) {
+        self.walk(|page, record| {
+            let verdict = (record.strikes >= STRIKES).then(|| self.at_rest(page, record));
+            if let Some((rule, view)) = verdict.flatten() {
+                visit(page, record, rule, view);
+            }
+        });
+    }
+
+    /// The caller has paused the spurious references. May sleep.
+    pub(super) fn scan(&self) -> Result<Scan> {
+        let stays_wrong = PAUSES_MS.iter().all(|pause| {
+            cpu::sleep_ns(pause * NSEC_PER_MSEC);
+            self.look()
+        });
+        if !stays_wrong {
+            return Ok(Scan::default());
+        }
+        let mut faulty = memory::table(self.sites.capacity(), || 0_u32)?;
+        self.guilty(|_, record, _, _| {
+            for (site, _) in record.sums() {
+                faulty[usize::from(site)] = faulty[usize::from(site)].saturating_add(1);
+            }
+        });
+        // Grouping by site first spares most folios the search for a symbol.
+        let mut by_site = KVVec::with_capacity(16 * MOST_CAUSES, GFP_KERNEL)?;
+        let mut scan = Scan::default();
+        self.guilty(|page, record, rule, view| {
+            let history = |site| (faulty[usize::from(site)], self.sound(site));
+            let example = Finding {
+                rule,
+                pfn: page.pfn(),
+                view,
+                record: *record,
+                ranking: Ranking::new(rule, record, &view, history),
+                task: None,
+                at_ns: cpu::now_ns() - self.began_ns,
+            };
+            let is_same = |it: &Finding| (it.rule, it.suspect()) == (rule, example.suspect());
+            scan.ungrouped += add(&mut by_site, Group { example, folios: 1 }, is_same);
+        });
+        by_site.sort_unstable_by_key(|it| core::cmp::Reverse(it.folios));
+        scan.groups = KVVec::with_capacity(MOST_CAUSES, GFP_KERNEL)?;
+        for group in by_site {
+            let example = group.example;
+            scan.ungrouped += add(&mut scan.groups, group, |it| self.are_alike(it, &example));
+        }
+        scan.groups
+            .sort_unstable_by_key(|it| core::cmp::Reverse(it.folios));
+        Ok(scan)
+    }
+}
+
+/// Never allocates. Returns the number of folios that there was no room for.
+fn add(groups: &mut KVVec<Group>, new: Group, is_same: impl Fn(&Finding) -> bool) -> u64 {
+    let folios = new.folios;
+    match groups.iter().position(|it| is_same(&it.example)) {
+        Some(at) => groups[at].folios += folios,
+        None if groups.push_within_capacity(new).is_err() => return folios,
+        None => {}
+    }
+    0
+}

@@ -1,0 +1,211 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Spurious references and delays, which open the windows that real races almost never hit.
+//!
+//! A PFN walker may call `folio_try_get()` on any page at any moment, and `folio_put()` soon after.
+//! The tracker makes the same calls, just after an access by somebody else, and puts the reference
+//! a few accesses later. If that put is the last, the free is left to the tracker's thread, since
+//! the interrupted code may hold the LRU or the zone lock. To the rest of the kernel this looks
+//! like a walker that was preempted inside `folio_put()`.
+
+use super::{
+    cpus::Tally,
+    state::{Inside, State},
+};
+use crate::{
+    checker::track::{Outcome, Record, Role, Rule},
+    engine::Rng,
+    sys::{
+        cpu,
+        irq::Word,
+        page::Page,
+        trace::{Hit, Symbol},
+    },
+    text::track::Settings,
+};
+use core::ops::Range;
+use kernel::sync::{
+    atomic::{Atomic, Relaxed},
+    SetOnce,
+};
+
+/// A spurious reference lasts for up to this many accesses to its folio.
+const LONGEST: u32 = 4;
+/// The most functions that marked code may have been inlined into.
+const MARKED_FUNCTIONS: usize = 128;
+
+/// When to take spurious references, and when to delay. The path of an event only reads this.
+pub(super) struct Schedule {
+    every: Word,
+    marked: Word,
+    delay_us: Word,
+    seed: Atomic<u64>,
+    /// Above zero while a scan or a storm needs counts that nobody has tampered with.
+    pub(super) pauses: Word,
+    /// The functions in which a mark has been hit.
+    functions: [SetOnce<Range<usize>>; MARKED_FUNCTIONS],
+}
+
+/// Whether the visit with this number is one to disturb.
+///
+/// Most visits pass, so that the accesses further on get their turns. A busy place is disturbed
+/// less and less often, so that it does not hold up the load.
+fn is_turn(visit: u32) -> bool {
+    match visit {
+        ..256 => visit % 5 == 0,
+        256..8192 => visit % 37 == 0,
+        _ => visit % 1021 == 0,
+    }
+}
+
+impl Schedule {
+    pub(super) fn new() -> Self {
+        Self {
+            every: Word::default(),
+            marked: Word::default(),
+            delay_us: Word::default(),
+            seed: Atomic::new(0),
+            pauses: Word::default(),
+            functions: core::array::from_fn(|_| SetOnce::new()),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn is_on(&self) -> bool {
+        self.every.get() | self.marked.get() != 0
+    }
+
+    fn is_marked(&self, frame: usize) -> bool {
+        let mut functions = self.functions.iter().map_while(SetOnce::as_ref);
+        functions.any(|it| it.contains(&frame))
+    }
+
+    #[cold]
+    fn add_function(&self, frame: usize) {
+        if let Some(extent) = Symbol::of(frame).extent() {
+            let _ = self.functions.iter().any(|it| it.populate(extent.clone()));
+        }
+    }
+}
+
+impl State {
+    /// Starts the schedule afresh, so that the same settings disturb the same load alike.
+    pub(super) fn set_schedule(&self, settings: &Settings, seed: u64) {
+        for cpu in &self.cpus {
+            cpu.draws.set(0);
+            cpu.sites.iter().for_each(|it| it.marked.set(0));
+        }
+        self.schedule.seed.store(seed, Relaxed);
+        self.schedule.every.set(settings.spurious_every);
+        self.schedule.marked.set(settings.marked.into());
+        self.schedule.delay_us.set(settings.delay_us);
+    }
+
+    fn draw(&self, inside: &Inside<'_>) -> Rng {
+        let draws = inside.cpu.draws.get();
+        inside.cpu.draws.set(draws.wrapping_add(1));
+        let stream = u64::from(inside.irqs.cpu()) << 32 | u64::from(draws);
+        Rng::new(self.schedule.seed.load(Relaxed), stream)
+    }
+
+    /// Whether marked code has made this access, and it is the access's turn.
+    fn is_marked_turn(&self, inside: &Inside<'_>, hit: &Hit<'_>) -> bool {
+        let stack = hit.stack();
+        if !stack.iter().any(|&frame| self.schedule.is_marked(frame)) {
+            return false;
+        }
+        let site = self.sites.number(&stack, false);
+        is_turn(inside.cpu.sites[usize::from(site)].marked.count())
+    }
+
+    /// Takes, keeps or puts a spurious reference. Gives the number of a new finding.
+    pub(super) fn after_access(
+        &self,
+        inside: &Inside<'_>,
+        hit: &Hit<'_>,
+        page: Page,
+        record: &mut Record,
+    ) -> Option<usize> {
+        match record.spurious {
+            0 => {}
+            1 => return self.put_spurious(inside, page, record),
+            _ => {
+                record.spurious -= 1;
+                return None;
+            }
+        }
+        if self.schedule.pauses.get() != 0 || !record.may_be_live() || record.unfreed {
+            return None;
+        }
+        let rng = self.draw(inside);
+        let marked = self.schedule.marked.get() != 0 && self.is_marked_turn(inside, hit);
+        if !marked && !rng.one_in(self.schedule.every.get()) {
+            return None;
+        }
+        let is_walked = Page::at(page.pfn()).is_some() && page.view().role != Role::Exempt;
+        // The record owns the reference from here on, and the errand sees to it that it is put.
+        if is_walked && inside.cpu.add_errand(page.pfn()) && page.try_get().is_some() {
+            record.took_spurious(1 + rng.below(LONGEST) as u8);
+            inside.cpu.count(Tally::Spurious);
+            if marked {
+                inside.cpu.count(Tally::SpuriousMarked);
+            }
+        }
+        None
+    }
+
+    /// Does nothing unless the record has a spurious reference. Gives the number of a new finding.
+    pub(super) fn put_spurious(
+        &self,
+        inside: &Inside<'_>,
+        page: Page,
+        record: &mut Record,
+    ) -> Option<usize> {
+        if record.spurious == 0 {
+            return None;
+        }
+        let view = page.view();
+        if view.count <= 0 || !record.may_be_live() {
+            // Somebody has put our reference, or overwritten it. A put would do more harm.
+            record.spurious = 0;
+            let outcome = record.broke_if(true, Rule::SpuriousLost, &view);
+            return self.settle(inside, page, record, &view, outcome);
+        }
+        // SAFETY: `record.spurious` is set only with a reference from `try_get()`, and is cleared
+        // below, under the same lock.
+        let last = unsafe { page.put_testzero() };
+        if last {
+            inside.cpu.count(Tally::SpuriousLast);
+        }
+        let view = page.view();
+        let outcome = record.put_spurious(last, &view);
+        // A folio that is still in use is better leaked than freed.
+        record.unfreed &= !matches!(outcome, Outcome::Broke(_));
+        self.settle(inside, page, record, &view, outcome)
+    }
+
+    /// Counts the mark, and delays its function if it is the mark's turn.
+    pub(super) fn at_mark(&self, hit: &Hit<'_>, number: usize) {
+        let delay = self.enter(|inside| {
+            if inside.cpu.marks.get(number)?.count() == 0 {
+                let frame = hit.stack()[0];
+                if !self.schedule.is_marked(frame) {
+                    self.schedule.add_function(frame);
+                }
+            }
+            let longest = self.schedule.delay_us.get();
+            if longest == 0 || self.schedule.pauses.get() != 0 {
+                return None;
+            }
+            // The chance falls as a mark is hit more often, so a hot function costs no more.
+            let (rng, hits) = (self.draw(inside), inside.cpu.marks[number].get());
+            rng.one_in(4 + hits / 32).then(|| {
+                inside.cpu.count(Tally::Delays);
+                1 + rng.below(longest)
+            })
+        });
+        if let Some(microseconds) = delay {
+            cpu::delay_us(microseconds);
+        }
+    }
+}

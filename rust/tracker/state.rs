@@ -1,0 +1,145 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! All that the probes, the tracker's thread and its controller share.
+
+use super::{
+    cpus::{Cpu, SiteCounts, Tally},
+    findings::Findings,
+    records::Records,
+    sites::Sites,
+    spurious::Schedule,
+};
+use crate::{
+    checker::track::{Record, Site},
+    sys::{
+        cpu,
+        hotplug::Observer,
+        irq::{without_irqs, IrqsOff, Word},
+        memory,
+        page::Page,
+    },
+};
+use core::{
+    ops::Range,
+    sync::atomic::{compiler_fence, Ordering},
+};
+use kernel::{cpu::nr_cpu_ids, page::PAGE_SIZE, prelude::*};
+
+/// The records take 3.1% of memory. The stacks and the CPUs' counts may take 1/160 more.
+const SITES_SHARE: usize = 160;
+const FEWEST_SITES: usize = 1024;
+
+pub(super) struct State {
+    pub(super) records: Records,
+    pub(super) sites: Sites,
+    pub(super) cpus: KVVec<Cpu>,
+    pub(super) findings: Findings,
+    pub(super) schedule: Schedule,
+    /// Set once every probe is attached. Until then a life could start or end unseen.
+    pub(super) listening: Word,
+    /// Set while a storm or a replay runs, which changes counts without firing a tracepoint.
+    pub(super) storming: Word,
+    pub(super) began_ns: u64,
+}
+
+/// A CPU's stay inside the tracker, with interrupts off.
+pub(super) struct Inside<'a> {
+    pub(super) irqs: &'a IrqsOff,
+    pub(super) cpu: &'a Cpu,
+}
+
+fn site_bytes() -> usize {
+    Sites::ENTRY_BYTES + nr_cpu_ids() as usize * size_of::<SiteCounts>()
+}
+
+impl State {
+    pub(super) fn new() -> Result<Self> {
+        let room = memory::total_pages() / SITES_SHARE * PAGE_SIZE / site_bytes();
+        let sites = 1 << room.clamp(FEWEST_SITES, Sites::MOST).ilog2();
+        let mut cpus = KVVec::with_capacity(nr_cpu_ids() as usize, GFP_KERNEL)?;
+        for _ in 0..nr_cpu_ids() {
+            cpus.push(Cpu::new(sites)?, GFP_KERNEL)?;
+        }
+        Ok(Self {
+            records: Records::new()?,
+            sites: Sites::new(sites)?,
+            cpus,
+            findings: Findings::new()?,
+            schedule: Schedule::new(),
+            listening: Word::default(),
+            storming: Word::default(),
+            began_ns: cpu::now_ns(),
+        })
+    }
+
+    /// Does nothing if this CPU is inside already.
+    #[inline(always)]
+    pub(super) fn enter<T>(&self, work: impl FnOnce(&Inside<'_>) -> Option<T>) -> Option<T> {
+        without_irqs(|irqs| {
+            let cpu = self.cpus.get(irqs.cpu() as usize)?;
+            if cpu.busy.get() != 0 {
+                if irqs.in_nmi() && cpu.busy.get() == 1 {
+                    cpu.count(Tally::Dropped);
+                }
+                return None;
+            }
+            cpu.busy.set(1 + u32::from(irqs.in_nmi()));
+            // An NMI must see the flag before this CPU takes a lock, and until it has dropped it.
+            compiler_fence(Ordering::SeqCst);
+            let result = work(&Inside { irqs, cpu });
+            compiler_fence(Ordering::SeqCst);
+            cpu.busy.set(0);
+            result
+        })
+    }
+
+    /// Does nothing unless the page is online and has a record.
+    pub(super) fn with_record<T>(
+        &self,
+        inside: &Inside<'_>,
+        pfn: usize,
+        work: impl FnOnce(Page, &mut Record) -> Option<T>,
+    ) -> Option<T> {
+        let page = Page::at(pfn)?;
+        let lock = self.records.get(pfn)?;
+        lock.with(inside.irqs, |record| work(page, record))
+    }
+
+    /// Calls `visit` for every page, with interrupts off. May sleep.
+    pub(super) fn walk(&self, mut visit: impl FnMut(Page, &mut Record)) {
+        for run in self.records.runs() {
+            self.enter(|inside| {
+                for pfn in run {
+                    self.with_record(inside, pfn, |page, record| {
+                        visit(page, record);
+                        Some(())
+                    });
+                }
+                Some(())
+            });
+            cpu::cond_resched();
+        }
+    }
+
+    pub(super) fn tally(&self, tally: Tally) -> u64 {
+        self.cpus.iter().map(|cpu| cpu.tally(tally)).sum()
+    }
+
+    /// How many folios that the site has touched were freed properly.
+    pub(super) fn sound(&self, site: Site) -> u32 {
+        let counts = self.cpus.iter().map(|cpu| cpu.sound(site));
+        counts.fold(0, u32::saturating_add)
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        let cpus = self.cpus.len() * Cpu::FIXED_BYTES;
+        self.records.bytes() + self.sites.capacity() * site_bytes() + cpus
+    }
+}
+
+impl Observer for State {
+    fn going_online(&self, pfns: Range<usize>) {
+        // Hotplug must not fail for our sake. The events of pages with no record count as dropped.
+        let _ = self.records.cover(pfns);
+    }
+}
