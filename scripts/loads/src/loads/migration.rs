@@ -1,0 +1,165 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Migration, as system calls, compaction and memory hotplug ask for it.
+
+use super::{in_child, step, Step};
+use crate::{
+    machine,
+    mapping::{Mapping, HUGE, PAGE},
+    memory::{Kind, Kind::*, Memory, ALL, FIRST},
+    sys,
+};
+use std::{fs, io::Result};
+
+pub const TWO_NODES: &[&str] = &["/sys/devices/system/node/node1"];
+const BLOCKS: &str = "/sys/devices/system/memory";
+const MPOL_MF_MOVE_ALL: usize = 4;
+
+pub const STEPS: &[Step] = &[
+    step("migrate", ALL, migrate).needing(TWO_NODES),
+    step("migrate what a child shares", &[Anon, Thp, Hugetlb], shared).needing(TWO_NODES),
+    step("migrate in the swap cache", &[Anon], swap_cache).needing(TWO_NODES),
+    step("migrate for mbind()", &[Anon, Thp, Ext2, Hugetlb], bind).needing(TWO_NODES),
+    step(
+        "refuse to migrate while a pipe refers to it",
+        &[Anon, Thp, Tmpfs, Ext2, Hugetlb],
+        busy,
+    )
+    .needing(TWO_NODES),
+];
+pub const COMPACTION: &[Step] = &[step("compact", &[Anon], compact)];
+pub const HOTPLUG: &[Step] = &[step("take memory offline", &[Anon], offline).needing(&[BLOCKS])];
+
+/// With no `nodes` it only asks. Gives each page's node, or its error.
+fn move_pages(memory: &Mapping, pages: usize, nodes: Option<&[i32]>) -> Result<Vec<i32>> {
+    let addresses: Vec<_> = (0..pages).map(|it| memory.at(it)).collect();
+    let (mut status, nodes) = (
+        vec![0; pages],
+        nodes.map_or(0, |it| it[..pages].as_ptr() as usize),
+    );
+    let (addresses, to) = (addresses.as_ptr() as usize, status.as_mut_ptr() as usize);
+    // SAFETY: Each array has an entry for each page.
+    unsafe {
+        sys::call(
+            libc::SYS_move_pages,
+            &[0, pages, addresses, nodes, to, MPOL_MF_MOVE_ALL],
+        )
+    }?;
+    Ok(status)
+}
+
+fn other_node(memory: &Mapping) -> Result<i32> {
+    Ok(i32::from(move_pages(memory, 1, None)?[0] == 0))
+}
+
+/// Sends each page to the node that it is not on. Returns whether most of them moved.
+pub fn cross(memory: &Mapping) -> Result<bool> {
+    let before = memory.pfns()?;
+    // One page stands for a whole huge folio.
+    let pages = before.len().min(HUGE / 4 / PAGE);
+    let nodes = move_pages(memory, pages, None)?;
+    let others: Vec<_> = nodes.iter().map(|&it| i32::from(it == 0)).collect();
+    move_pages(memory, pages, Some(&others))?;
+    memory.has_moved(&before)
+}
+
+fn migrate(kind: Kind) -> Result<bool> {
+    let memory = Memory::new(kind)?;
+    let dirty = cross(&memory)?;
+    memory.verify(FIRST)?;
+    memory.sync()?;
+    let clean = cross(&memory)?;
+    memory.verify(FIRST).map(|()| dirty && clean)
+}
+
+fn shared(kind: Kind) -> Result<bool> {
+    let memory = Memory::new(kind)?;
+    let moved = in_child(|| Ok(cross(&memory)? && memory.verify(FIRST).map(|()| true)?))?;
+    memory.verify(FIRST).map(|()| moved)
+}
+
+fn swap_cache(kind: Kind) -> Result<bool> {
+    let memory = Memory::new(kind)?;
+    super::reclaim::push_out(&memory)?;
+    memory.verify(FIRST)?;
+    let moved = cross(&memory)?;
+    memory.verify(FIRST).map(|()| moved)
+}
+
+fn bind(kind: Kind) -> Result<bool> {
+    const MPOL_BIND: usize = 2;
+
+    let memory = Memory::new(kind)?;
+    let (before, mask) = (memory.pfns()?, 1_usize << other_node(&memory)?);
+    let arguments = [MPOL_BIND, &raw const mask as usize, 64, MPOL_MF_MOVE_ALL];
+    memory.apply(libc::SYS_mbind, memory.pages(), &arguments)?;
+    memory.verify(FIRST)?;
+    memory.has_moved(&before)
+}
+
+fn busy(kind: Kind) -> Result<bool> {
+    let (memory, (_from, to)) = (Memory::new(kind)?, sys::pipe()?);
+    let before = memory.pfns()?[0];
+    memory.vmsplice(&to, 0..1)?;
+    move_pages(&memory, 1, Some(&[other_node(&memory)?]))?;
+    memory.verify(FIRST)?;
+    Ok(memory.pfns()?[0] == before)
+}
+
+/// Some of each kind that the kernel has, for work that takes whatever it finds.
+fn assortment() -> Result<Vec<Memory>> {
+    let kinds = [Anon, Mthp, Tmpfs, Ext2, Ext4].into_iter();
+    kinds
+        .filter(|it| it.is_available())
+        .map(Memory::new)
+        .collect()
+}
+
+fn compact(_: Kind) -> Result<bool> {
+    const LISTS: &str = "/proc/sys/vm/percpu_pagelist_high_fraction";
+
+    // Compaction cannot fill holes that are on the per-CPU lists, so those are kept short.
+    machine::set(LISTS, 1_000_000)?;
+    let (sparse, others) = (Mapping::private(2 * HUGE)?, assortment()?);
+    sparse.fill(FIRST);
+    for page in sparse.pages().step_by(8) {
+        sparse.advise_pages(libc::MADV_DONTNEED, page + 1..page + 8)?;
+    }
+    let moved = machine::rise("pgmigrate_success", || {
+        machine::set("/proc/sys/vm/compact_memory", 1)
+    });
+    machine::set(LISTS, 0)?;
+    sparse.verify_pages(FIRST, sparse.pages().step_by(8))?;
+    others.iter().try_for_each(|it| it.verify(FIRST))?;
+    Ok(moved? >= 32)
+}
+
+/// The block must be movable, which the kernel's `movablecore=` sees to.
+fn offline(_: Kind) -> Result<bool> {
+    let size = fs::read_to_string(format!("{BLOCKS}/block_size_bytes"))?;
+    let pages = u64::from_str_radix(size.trim(), 16).map_or(1, |it| it / PAGE as u64);
+    let memories = assortment()?;
+    let pfns = memories.iter().flat_map(|it| it.pfns()).flatten();
+    let mut blocks: Vec<_> = pfns.map(|it| it / pages).collect();
+    blocks.dedup();
+    // A node's last block has reserved pages, so the memory is not always where it can be moved.
+    blocks.extend(
+        blocks
+            .iter()
+            .filter_map(|it| it.checked_sub(1))
+            .collect::<Vec<_>>(),
+    );
+    blocks.retain(|it| machine::has(&format!("{BLOCKS}/memory{it}")));
+    for block in blocks.iter().map(|it| format!("{BLOCKS}/memory{it}")) {
+        let is_movable = fs::read_to_string(format!("{block}/valid_zones"))?.trim() == "Movable";
+        if is_movable && machine::set(&format!("{block}/state"), "offline").is_ok() {
+            // An injected fault must not leave the guest short of memory.
+            while machine::set(&format!("{block}/state"), "online_movable").is_err() {}
+            return memories
+                .iter()
+                .try_for_each(|it| it.verify(FIRST))
+                .map(|()| true);
+        }
+    }
+    Ok(false)
+}

@@ -1,0 +1,118 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Makes mm work, in a guest whose RAM disks it may overwrite.
+//!
+//! `loads NAME MILLISECONDS [retry] [faults] [rival]` goes through the load's steps, for each kind
+//! of folio, until the time is up and at least once. A step checks its data, and says whether the
+//! kernel did the work that the step is for. Each try prints a line with four fields between tabs:
+//! `done`, `undone` or `wrong_data`, the work, the kind of folio, and a message.
+
+mod loads;
+mod machine;
+mod mapping;
+mod memory;
+mod rival;
+mod sys;
+
+use loads::Step;
+use memory::Kind;
+use std::{
+    env,
+    io::{Error, ErrorKind, Result},
+    process::ExitCode,
+    time::{Duration, Instant},
+};
+use sys::End;
+
+/// Generous, since an emulated guest on a busy host is slow. Hotplug never gives up by itself.
+const STEP_SECONDS: u32 = 30;
+/// A daemon's passing reference can make any one try fail.
+const TRIES: usize = 4;
+const FAULTS: &str = "/proc/self/make-it-fail";
+
+struct Options {
+    /// Try a step again until its work is done.
+    retry: bool,
+    /// Let the kernel's fault injection fail the steps' allocations.
+    faults: bool,
+}
+
+fn report(outcome: &str, step: &Step, kind: Kind, message: &str) {
+    println!("{outcome}\t{}\t{}\t{message}", step.work, kind.name());
+}
+
+/// Runs in a process of its own, so that a signal ends only this try. Returns whether it is done.
+fn attempt(step: &Step, kind: Kind, options: &Options) -> Result<bool> {
+    let child = sys::fork(|| {
+        sys::alarm(STEP_SECONDS);
+        let armed = options.faults && machine::set(FAULTS, 1).is_ok();
+        let outcome = (step.run)(kind);
+        if armed {
+            while machine::set(FAULTS, 0).is_err() {}
+        }
+        match &outcome {
+            Ok(true) => report("done", step, kind, ""),
+            Ok(false) => report("undone", step, kind, ""),
+            Err(error) if error.kind() == ErrorKind::InvalidData => {
+                report("wrong_data", step, kind, &error.to_string());
+            }
+            Err(error) => report("undone", step, kind, &error.to_string()),
+        }
+        u8::from(!matches!(outcome, Ok(true)))
+    })?;
+    let end = child.wait()?;
+    machine::tidy();
+    let message = match end {
+        End::Exited(status @ (0 | 1)) => return Ok(status == 0),
+        End::Exited(_) => "the step panicked".into(),
+        End::Killed(libc::SIGALRM) => format!("it took more than {STEP_SECONDS} seconds"),
+        End::Killed(signal) => format!("signal {signal} ended the step"),
+    };
+    report("undone", step, kind, &message);
+    Ok(false)
+}
+
+fn run(words: &[String]) -> Result<()> {
+    let usage = || Error::other("usage: loads NAME MILLISECONDS [retry] [faults] [rival]");
+    let [name, milliseconds, flags @ ..] = words else {
+        return Err(usage());
+    };
+    let steps =
+        loads::steps(name).ok_or_else(|| Error::other(format!("there is no load {name}")))?;
+    let time = Duration::from_millis(milliseconds.parse().map_err(|_| usage())?);
+    let has = |flag| flags.iter().any(|it| it == flag);
+    let options = Options {
+        retry: has("retry"),
+        faults: has("faults"),
+    };
+    machine::prepare()?;
+    let rival = has("rival").then(rival::start).transpose()?;
+    let usable = steps
+        .iter()
+        .filter(|step| step.needs.iter().all(|it| machine::has(it)));
+    let pairs = usable.flat_map(|step| step.kinds.iter().map(move |&kind| (step, kind)));
+    let pairs: Vec<_> = pairs.filter(|it| it.1.is_available()).collect();
+    let began = Instant::now();
+    for (number, &(step, kind)) in pairs.iter().cycle().enumerate() {
+        if number >= pairs.len() && began.elapsed() >= time {
+            break;
+        }
+        for _ in 0..if options.retry { TRIES } else { 1 } {
+            if attempt(step, kind, &options)? {
+                break;
+            }
+        }
+    }
+    drop(rival);
+    Ok(())
+}
+
+fn main() -> ExitCode {
+    match run(&env::args().skip(1).collect::<Vec<_>>()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("{error}");
+            ExitCode::FAILURE
+        }
+    }
+}
