@@ -41,6 +41,8 @@ enum Request {
         touched: Vec<String>,
         output: PathBuf,
     },
+    /// Puts marks into the bitcode of a file of a real kernel.
+    Mark(ir::instrument::kernel::Request),
     /// Gives the name, the first line and the last of each function that a unit has from a file.
     Functions {
         unit: PathBuf,
@@ -99,6 +101,7 @@ fn answer(request: Request) -> Result<Value, String> {
             ir::save(&output, &program)?;
             Ok(json!(sites))
         }
+        Request::Mark(request) => Ok(json!(ir::instrument::kernel::instrument(request)?)),
         Request::Compare(request) => {
             with_clang(|index| Ok(json!(change::compare(index, &request)?)))
         }

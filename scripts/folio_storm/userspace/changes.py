@@ -111,15 +111,16 @@ class Variant:
     def has(self, name: str) -> bool:
         return name in self.seen[self.trees[1].has(name)]
 
-    def describe(self, runs: Sequence[object]) -> list[object]:
+    def describe(self, runs: Sequence[object], booted: Sequence[object]) -> list[object]:
         return [
             {
                 "config": tree.config,
                 "units": list(dict.fromkeys(it.unit.file for it in seen.values())),
                 "outlines": [it.outline.file for it in seen.values()],
                 "runs": run or [],
+                "booted": marks,
             }
-            for tree, seen, run in zip(self.trees, self.seen, runs, strict=True)
+            for tree, seen, run, marks in zip(self.trees, self.seen, runs, booted, strict=True)
         ]
 
 
@@ -165,11 +166,16 @@ class Trees:
             if not (self._follow(shared) or self._try_options(answer["options"], tried)):
                 break
 
-    def compare(self, runs: Mapping[tuple[int, int], object]) -> Comparison:
-        """`runs` are explorations, by variant and by tree."""
+    def compare(
+        self, runs: Mapping[tuple[int, int], object], booted: Sequence[object] = (None, None)
+    ) -> Comparison:
+        """`runs` are explorations, by variant and by tree.
+
+        `booted` takes their place. It has the marks that were hit in each tree's kernel.
+        """
         if not self._texts:
             return Comparison(list(self._gaps.values()))
-        answer = self._ask(runs=runs)
+        answer = self._ask(runs=runs, booted=booted)
         changed = {(it := Changed(**fields)).key: it for fields in answer["changed"]}
         found = sorted((changed | self._gaps).values(), key=lambda it: (it.file, it.line))
         return Comparison(found, answer["baselines"], answer["switches"])
@@ -178,12 +184,19 @@ class Trees:
         self,
         variants: Sequence[Variant] | None = None,
         runs: Mapping[tuple[int, int], object] | None = None,
+        booted: Sequence[object] = (None, None),
     ) -> Any:
         described = [
-            it.describe([(runs or {}).get((number, side)) for side in (0, 1)])
+            it.describe([(runs or {}).get((number, side)) for side in (0, 1)], booted)
             for number, it in enumerate(self.variants if variants is None else variants)
         ]
         return analyzer.ask("compare", {"files": self._texts, "variants": described})
+
+    def hidden_by(self, settings: Settings) -> set[str]:
+        """The options that decide about changed lines which this config compiles away."""
+        variant = self._variant(settings)
+        variant.look_at(list(self._texts))
+        return {option for _, options in self._ask([variant])["options"] for option in options}
 
     def _gap(self, file: str, name: str, reason: str, line: int = 0) -> None:
         self._gaps[Key(file, name)] = Changed(name, file, line, gap=reason)

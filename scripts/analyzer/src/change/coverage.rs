@@ -1,8 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Whether the scenarios have exercised all that changed in a function.
+//! Whether the scenarios, or the loads, have exercised all that changed in a function.
 
-use super::align::{follow, Difference, Edge, Side};
+use super::{
+    align::{follow, Difference, Edge, Side},
+    booted::{self, Booted},
+};
 use crate::{
     ir::{
         self,
@@ -29,7 +32,10 @@ pub(crate) struct Run {
     ran: Vec<usize>,
 }
 
+#[derive(Default)]
 pub(crate) struct Coverage {
+    /// What has run in a booted kernel. The other fields are for the explorer.
+    booted: Option<Booted>,
     library: Library,
     /// By symbol. A function that was not instrumented has no entry.
     marks: FxHashMap<Name, FxHashSet<Mark>>,
@@ -44,7 +50,7 @@ pub(crate) struct Shortfall {
     pub(crate) switches: Vec<Name>,
 }
 
-fn shortfall(reason: String) -> Shortfall {
+pub(super) fn shortfall(reason: String) -> Shortfall {
     Shortfall {
         reason,
         switches: Vec::new(),
@@ -58,6 +64,25 @@ fn role(function: &Function, at: usize) -> Option<Role> {
 }
 
 impl Coverage {
+    pub(crate) fn booted(run: &booted::Run) -> Result<Self, String> {
+        Ok(Self {
+            booted: Some(Booted::load(run)?),
+            ..Self::default()
+        })
+    }
+
+    pub(crate) fn is_booted(&self) -> bool {
+        self.booted.is_some()
+    }
+
+    /// What has run the code, for messages.
+    fn runner(&self) -> &'static str {
+        match self.booted {
+            Some(_) => "load",
+            None => "scenario",
+        }
+    }
+
     /// The runs are of the same code, apart from how it boots. None if there are none.
     pub(crate) fn load(runs: &[Run]) -> Result<Option<Self>, String> {
         let mut marks = FxHashMap::<Name, FxHashSet<Mark>>::default();
@@ -95,6 +120,7 @@ impl Coverage {
             }
         }
         Ok(Some(Self {
+            booted: None,
             library,
             marks,
             reached,
@@ -110,6 +136,9 @@ impl Coverage {
 
     /// The marks that have run in any copy that has the same instructions.
     pub(crate) fn marks(&self, function: &Function) -> FxHashSet<Mark> {
+        if let Some(booted) = &self.booted {
+            return booted.marks(function);
+        }
         let shape = |it: &Function| {
             it.insts
                 .iter()
@@ -193,6 +222,7 @@ impl Coverage {
 struct Judged<'a> {
     library: &'a Library,
     body: &'a Body,
+    runner: &'static str,
     marks: FxHashSet<Mark>,
     users: Vec<Vec<usize>>,
     /// The instructions that serve only a warning or an assertion, and change nothing.
@@ -220,6 +250,7 @@ impl<'a> Judged<'a> {
         let mut judged = Self {
             library,
             body,
+            runner: coverage.runner(),
             marks,
             users,
             quiet,
@@ -357,6 +388,7 @@ impl<'a> Judged<'a> {
     fn check(&self, side: &Side, whose: &str) -> Result<(), Shortfall> {
         let function = self.function();
         let line = |at| format!("line {}{whose}", function.line_of(at));
+        let runner = self.runner;
         let insts = || {
             side.insts
                 .iter()
@@ -374,7 +406,7 @@ impl<'a> Judged<'a> {
                 _ => None,
             });
             let reason = format!(
-                "a condition on {} went only one way in the scenarios",
+                "a condition on {} went only one way in the {runner}s",
                 line(at)
             );
             return Err(Shortfall {
@@ -383,13 +415,13 @@ impl<'a> Judged<'a> {
             });
         }
         if let Some(at) = insts().find(|it| !ran(it)) {
-            return Err(shortfall(format!("no scenario runs {}", line(at))));
+            return Err(shortfall(format!("no {runner} runs {}", line(at))));
         }
         match side.edges.iter().find(|it| !self.edge_ran(it)) {
             Some(edge) => {
                 let from = edge.from.map_or(0, |it| it.0);
                 Err(shortfall(format!(
-                    "no scenario goes on from {} to {}",
+                    "no {runner} goes on from {} to {}",
                     line(from),
                     line(edge.to)
                 )))
@@ -409,10 +441,10 @@ pub(crate) fn check_added(
 ) -> Result<(), Shortfall> {
     let judged = Judged::new(library, body, coverage);
     if judged.marks.is_empty() {
-        return Err(shortfall("no scenario calls it".into()));
+        return Err(shortfall(format!("no {} calls it", judged.runner)));
     }
     judged.check(&difference.added, "")?;
-    match difference.loop_exit {
+    match difference.loop_exit.filter(|_| !coverage.is_booted()) {
         Some(at) => Err(shortfall(format!(
             "the patch changes when a loop ends, after line {}, and a scenario has only one folio",
             body.function.line_of(at)
@@ -428,6 +460,9 @@ pub(crate) fn check_removed(
 ) -> Result<(), Shortfall> {
     let (judged, function) = (Judged::new(library, body, coverage), &*body.function);
     judged.check(&difference.removed, " of the baseline")?;
+    if coverage.is_booted() {
+        return Ok(());
+    }
     let is_idle = |&&at: &&usize| {
         let inst = &function.insts[at];
         let may_act = inst.op == Op::Call && library.traits_of(body, inst).writes;

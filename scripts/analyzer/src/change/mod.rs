@@ -6,6 +6,7 @@
 //! the other side of an `#if`. Wherever there are two of something, the baseline's comes first.
 
 mod align;
+mod booted;
 mod coverage;
 mod gaps;
 mod related;
@@ -42,6 +43,8 @@ struct Built {
     units: Vec<PathBuf>,
     outlines: Vec<PathBuf>,
     runs: Vec<Run>,
+    /// In place of `runs`, for the judge that boots the kernel.
+    booted: Option<booted::Run>,
 }
 
 /// A function that has changed, or something else whose change has an effect that was not found.
@@ -60,7 +63,7 @@ struct Changed {
     same_code: bool,
     /// Why no judge can have seen all of the change.
     gap: Option<String>,
-    /// Why the scenarios have not exercised all of the change.
+    /// Why the scenarios, or the loads, have not exercised all of the change.
     unexplored: Option<String>,
     lines: BTreeSet<u32>,
 }
@@ -108,7 +111,10 @@ impl<'a> Tree<'a> {
         for path in built.outlines.iter().rev() {
             outlines.append(&mut ir::load(path)?);
         }
-        let coverage = Coverage::load(&built.runs)?;
+        let coverage = match &built.booted {
+            Some(run) => Some(Coverage::booted(run)?),
+            None => Coverage::load(&built.runs)?,
+        };
         Ok(Self {
             config: &built.config,
             library: Library::of(&built.units)?,
@@ -282,16 +288,22 @@ impl Comparison<'_> {
                 continue;
             };
             let added = coverage::check_added((&after.library, body, coverage), &difference);
+            let added = added.and_then(|()| {
+                let old = origin.filter(|_| coverage.is_booted());
+                let old = old.map(|it| (&before.library, it.1));
+                let new = (&after.library, body);
+                let loss = old.and_then(|old| booted::unseen_loss(old, new, &difference));
+                loss.map_or(Ok(()), |it| Err(coverage::shortfall(it)))
+            });
             let checked = added.and_then(|()| match (origin, &before.coverage) {
+                // A baseline costs a build and a boot, and has nothing to show if no code is gone.
+                _ if coverage.is_booted() && difference.removed.insts.is_empty() => Ok(()),
                 (Some((_, old)), Some(ran)) => {
                     coverage::check_removed((&before.library, old, ran), &difference)
                 }
                 (Some(_), None) => {
                     self.response.baselines.insert(variant);
-                    Err(coverage::Shortfall {
-                        reason: "the baseline was not explored".into(),
-                        switches: Vec::new(),
-                    })
+                    Err(coverage::shortfall("the baseline was not run".into()))
                 }
                 (None, _) => Ok(()),
             });

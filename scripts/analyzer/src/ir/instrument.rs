@@ -5,6 +5,8 @@
 //! Lines and marks are numbered together. `c/hooks.c` in the explorer has the functions that they
 //! call.
 
+pub(crate) mod kernel;
+
 use super::{
     llvm::{Argument, Class, Module, Value},
     lower::simplify,
