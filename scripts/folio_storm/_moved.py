@@ -31,7 +31,7 @@ MOVED = {
     "detect.check": "check.explore",
     "detect.coverage": "userspace.changes",
     "detect.full.marks": "userspace.changes",
-    "detect.full.stirs": "loads.stirs",
+    "detect.full.stirs": "loads.table",
     "detect.races": "races.files",
 }
 # Its modules have gone to several packages, so it is now an empty one.

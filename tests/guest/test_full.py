@@ -32,9 +32,10 @@ def test_a_correct_kernel_passes(cli, machine, kernel):
     assert status == Exit.PASS, result["reason"] or result["violations"]
     assert {step["verdict"] for step in steps.values()} == {"pass"}
     assert {"storm callers", "storm pagecache", "audit after compaction", "KUnit"} < set(steps)
-    for stir in ("splits", "hugetlb", "memory hotplug"):
-        assert (f"audit after {stir}" in steps) == (machine == "vng")
-        assert (stir in " ".join(result["left_out"])) == (machine == "uml")
+    assert {"loads", "loads, spurious references", "progress"} < set(steps)
+    for audit in ("splits", "hugetlb", "memory hotplug"):
+        assert (f"audit after {audit}" in steps) == (machine == "vng")
+        assert (audit in " ".join(result["left_out"])) == (machine == "uml")
 
 
 def test_the_locked_bit_steals_a_zero_in_the_real_free_pages(cli):
@@ -62,7 +63,7 @@ def test_a_wrong_caller_of_right_primitives_fails(cli, name):
     assert "KUnit" in steps
 
 
-def test_a_caller_is_no_pass_though_the_kernel_has_passed_every_step(cli):
+def test_a_caller_that_no_load_runs_is_no_pass_though_every_step_has_passed(cli):
     status, result, steps = full(cli, *FAULTY)
     assert (status, result["lines"]["ran"]) == (Exit.INCONCLUSIVE, {})
     assert {step["verdict"] for step in steps.values()} == {"pass"}

@@ -6,11 +6,13 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
-import mm_tools
 import pytest
+from tree_modules import tree_module
 
 from folio_storm import results
 from folio_storm.guest import Guest, agent
+from folio_storm.loads import selftests
+from folio_storm.loads.selftests import COMMANDS, HUGE_PAGES, PROGRAMS
 from folio_storm.setup import source
 from folio_storm.target import PATCHED
 
@@ -23,58 +25,11 @@ TIMED_OUT = 124
 MEMORY = 2048
 BOOT = ("brd.rd_size=65536", "hugetlb_free_vmemmap=on")
 
-# With the arguments that run_vmtests.sh gives them, except for shorter stress runs.
-COMMANDS = (
-    "hugetlb-mmap",
-    "hugetlb-shm",
-    "hugetlb-madvise",
-    "hugetlb_dio",
-    "hugetlb_madv_vs_map",
-    "thuge-gen",
-    "map_fixed_noreplace",
-    "map_populate",
-    "droppable",
-    "gup_test -u -n 1",
-    "gup_test -u -n -1",
-    "gup_test -a -n 1",
-    "gup_test -a -n -1",
-    "gup_test -ct -F 0x1 0 19 0x1000",
-    "gup_longterm",
-    "compaction_test",
-    "mlock-random-test",
-    "mlock2-tests",
-    "mrelease_test",
-    "mremap_dontunmap",
-    "mseal_test",
-    "guard-regions",
-    "madv_populate",
-    "process_madv",
-    "merge",
-    "cow",
-    "khugepaged",
-    "khugepaged all:shmem",
-    "khugepaged -s 4 all:shmem",
-    "khugepaged -c 4 mthp_khugepaged:anon",
-    "prctl_thp_disable",
-    "split_huge_page_test",
-    "transhuge-stress -d 5",
-    "mkdirty",
-    "mdwe_test",
-    # Last, because they take pages away.
-    "memory-failure",
-    "hugetlb-soft-offline",
-    "hugetlb-read-hwpoison",
-)
-# The others size the pool themselves.
-HUGE_PAGES = {"hugetlb-read-hwpoison": 16}
-PROGRAMS = {command.split()[0] for command in COMMANDS}
-
 LEFT_OUT = {
-    "needs USERFAULTFD": "uffd-stress uffd-unit-tests uffd-wp-mremap pagemap_ioctl hugetlb-mremap",
-    "needs KSM": "ksm_tests ksm_functional_tests",
-    "needs two NUMA nodes": "migration rmap",
+    "needs USERFAULTFD": "pagemap_ioctl hugetlb-mremap",
+    "needs KSM": "ksm_tests",
+    "needs two NUMA nodes": "migration",
     "needs ZONE_DEVICE and TEST_HMM": "hmm-tests",
-    "needs SECRETMEM": "memfd_secret",
     "needs MEM_SOFT_DIRTY": "soft-dirty",
     "needs DEVMEM": "pfnmap",
     "needs protection keys": "protection_keys pkey_sighandler_tests",
@@ -109,14 +64,14 @@ def regressions(stock, patched):
 
 
 def run(target, kernel, folder):
-    programs = mm_tools.selftests(source.debian(source.SERIES), PROGRAMS)
+    programs = selftests.build(source.debian(source.SERIES))
     target = replace(target, machine="vng", kernel=kernel, memory=MEMORY, append=BOOT)
     outcomes = {}
     with (
         Guest(target, folder, load=False) as guest,
         results.claim(folder, f"selftests-{kernel}.log").open("w", buffering=1) as log,
     ):
-        guest.insmod(mm_tools.tree_module(guest.kernel, "hwpoison-inject"))
+        guest.insmod(tree_module(guest.kernel, "hwpoison-inject"))
         assert guest.sh("mkswap /dev/ram0 && swapon /dev/ram0").status == 0
         for command in COMMANDS:
             guest.write("/proc/sys/vm/nr_hugepages", str(HUGE_PAGES.get(command, 0)))
@@ -160,6 +115,6 @@ def test_comparison_notices_a_failure_a_skip_and_a_crash():
 
 
 def test_every_selftest_is_run_or_left_out_for_a_reason():
-    makefile = (source.debian(source.SERIES) / mm_tools.SELFTESTS / "Makefile").read_text()
+    makefile = (source.debian(source.SERIES) / selftests.FOLDER / "Makefile").read_text()
     built = set(re.findall(r"(?m)^TEST_GEN_FILES \+?= ([\w-]+)$", makefile))
-    assert built == PROGRAMS | set(" ".join(LEFT_OUT.values()).split())
+    assert built == set(PROGRAMS) | set(" ".join(LEFT_OUT.values()).split())

@@ -2,19 +2,16 @@
 """The kernel patches: both protocols on both machines, under real mm load."""
 
 import json
-import os
 import re
-import shlex
 import subprocess
-import sys
 from dataclasses import replace
-from pathlib import Path
 
-import mm_tools
 import pytest
+from tree_modules import tree_module
 
 from folio_storm.build import kernel
 from folio_storm.guest import DEBUGFS, agent
+from folio_storm.loads import program, table
 from folio_storm.setup import toolchain
 from folio_storm.target import PATCHED, Target
 
@@ -26,7 +23,7 @@ SWITCH = "page_ref_frozen_word"
 BOOT = ("check_pages=1", "brd.rd_size=65536")
 # Nor has it THP, hugetlb or memory-failure.
 LOADS = {
-    "vng": ("thp", "compaction", "swap", "hugetlb", "memory_failure"),
+    "vng": ("split", "collapse", "compaction", "swap", "hugetlb", "soft_offline"),
     "uml": ("compaction", "swap"),
 }
 
@@ -37,6 +34,11 @@ everywhere = pytest.mark.parametrize(
 
 def scan(guest):
     return dict(map(str.split, guest.read(SCAN).splitlines()))
+
+
+def memmap_pages(guest):
+    counters = dict(map(str.split, guest.read("/proc/vmstat").splitlines()))
+    return int(counters["nr_memmap_pages"]) + int(counters["nr_memmap_boot_pages"])
 
 
 def succeed(guest, script):
@@ -50,13 +52,24 @@ def test_mm_load_leaves_every_dead_page_frozen(new_guest, machine, protocol):
     assert scan(guest)["protocol"] == protocol
     if machine == "vng":
         assert guest.kernel.has("DEBUG_VM")
-        guest.insmod(mm_tools.tree_module(guest.kernel, "hwpoison-inject"))
-    load = [os.path.realpath(sys.executable), Path(__file__).resolve().with_name("mm_load.py")]
-    python, script = (shlex.quote(f"{agent.HOST_ROOT}{path}") for path in load)
-    succeed(guest, f"{python} -IS {script} {' '.join(LOADS[machine])}")
+        guest.insmod(tree_module(guest.kernel, "hwpoison-inject"))
+    # A PFN walker aims gets at the dead pages meanwhile.
+    guest.sh(f"while sleep 0.05; do cat {SCAN}; done >/dev/null 2>&1 &")
+    for load in (it for it in table.LOADS if it.name in LOADS[machine]):
+        tally = program.run(guest, 900, load.name, 0, "retry")
+        assert (tally.failure, tally.undone, tally.wrong_data) == (None, {}, {})
+        assert scan(guest)["bad"] == "0" and int(scan(guest)["failed_gets"]) > 0
+    if machine == "vng":
+        before = memmap_pages(guest)
+        guest.write("/proc/sys/vm/nr_hugepages", "16")
+        assert memmap_pages(guest) < before, "HVO freed no memmap"
+        assert scan(guest)["bad"] == "0" and int(scan(guest)["tails"]) >= 16 * 511
+        # The former tails, copied from the shared ones, now go through the allocator's checks.
+        guest.write("/proc/sys/vm/nr_hugepages", "0")
+        succeed(guest, "head -c 64M /dev/zero >/tmp/reuse; rm /tmp/reuse")
 
     # This module does its work and then refuses to stay loaded.
-    page_frag = mm_tools.tree_module(guest.kernel, "page_frag_test")
+    page_frag = tree_module(guest.kernel, "page_frag_test")
     guest.sh(f"insmod {agent.HOST_ROOT}{page_frag} nr_test=20000 test_pop_cpu=1", timeout=900)
     assert "20000 of iterations" in guest.console()
     assert scan(guest)["bad"] == "0"

@@ -62,7 +62,10 @@ class Recipe:
     def dir(self) -> Path:
         tree = self.change.tree
         if self.editable:
-            kind, key = "edited", self.key(self.change.identity, list(map(str.encode, self.variables)))
+            kind, key = (
+                "edited",
+                self.key(self.change.identity, list(map(str.encode, self.variables))),
+            )
         else:
             kind, key = "kernels", self.key(tree.identity, [it.diff for it in self.patches])
         return cache.directory(kind) / f"{source.version(tree.path)}-{self.arch}-{key}"

@@ -33,8 +33,6 @@ class Case:
     allow: Collection[str]
     # Makes the folder for results, the first time that it is called.
     folder: Callable[[], Path]
-    # Gives the target with the machine to boot it on.
-    machine: Callable[[Target], Target] = lambda target: target
     # The functions whose raw counts the user vouches for.
     reviews: Reviews = field(default_factory=dict)
 

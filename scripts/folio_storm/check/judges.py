@@ -24,7 +24,7 @@ class Judge:
 JUDGES = (
     Judge(Status.EXPLORED, explore.judge, explore.KINDS),
     Judge(Status.ANALYZED, analyze.judge, analyze.KINDS),
-    Judge(Status.RAN, full.judge, (), boots=True),
+    Judge(Status.RAN, full.judge, full.KINDS, boots=True),
 )
 KINDS = tuple(dict.fromkeys(kind for judge in JUDGES for kind in judge.kinds))
 

@@ -15,7 +15,6 @@ from ..analyze.raw import audit
 from ..check import against, judges, text
 from ..check.case import Case, Report, Status
 from ..errors import Error, UsageError
-from ..guest import machines
 from ..patches import change
 from ..patches.change import Change
 from ..steps import say
@@ -65,7 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="an earlier revision, as patches or in git: say what is fixed, new and still there",
     )
     audit.add_argument(parser)
-    add("--full", action="store_true", help="then build the kernel, boot it and test its callers")
+    add("--full", action="store_true", help="then boot the kernel, and run mm under the tracker")
     add("--bisect", action="store_true", help="exit with 125 where there is no verdict")
     sarif.add_argument(parser)
     target.add_arguments(parser)
@@ -120,11 +119,10 @@ def main(args: argparse.Namespace) -> int:
     else:
         print(text.judged(judged.description), flush=True)
     folder = memoize(partial(results.folder, "check", args.results))
-    machine = partial(machines.native, args=args)
     accepted = [Status(it) for it in args.accept]
 
     def case(aim: Target, tree: Change, into: Callable[[], Path]) -> Case:
-        return Case(aim, tree, Trees(aim, tree), args.allow, into, machine, args.reviewed)
+        return Case(aim, tree, Trees(aim, tree), args.allow, into, args.reviewed)
 
     result = judges.run(case(wanted, judged, folder), args.full, accepted, show)
     fields, compared = result.json(), list[str]()

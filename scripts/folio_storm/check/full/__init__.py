@@ -1,62 +1,59 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The judge of `--full`: the user's kernel, built and booted."""
+"""The judge of `--full`: the user's kernel, built, booted, and loaded under the tracker."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import cast
 
-from ... import results
-from ...build import kconfig, kernel
-from ...guest import machines
-from ...loads import stirs
+from ...loads.table import LOADS
 from ...races import explorer
-from ...races.explorer import Remark
-from ...target import Target
+from ...track import subject
+from ...userspace.changes import Changed, Key
 from ..case import Case, Report
-from . import steps, text
+from . import baseline, passes, steps, tracking
 from .guests import Guests
+from .session import Session
+
+# The other kinds that the tracker reports are the explorer's or the analyzer's too.
+KINDS = ("no_progress", "wrong_folio")
 
 
-def _with_its_options(target: Target, added: Mapping[str, str], folder: Path) -> Target:
-    """Our configs turn off every option that they do not name, the patch's own too."""
-    options = {name: it for name, it in added.items() if it != "n"}
-    if target.is_ours or not options:
-        return target
-    (file := results.claim(folder, "options.config")).write_text(kconfig.render(options))
-    return replace(target, configs=(file, *target.configs))
+def _functions(
+    case: Case, session: Session, changed: Sequence[Changed], is_sound: bool
+) -> dict[Key, str | None]:
+    """For each changed function, why the loads have not run all of its change."""
+    if not is_sound:
+        return {it.key: "the booted kernel did not pass every step" for it in changed}
+    if not changed:
+        return {}
+    comparison = case.trees.compare({}, (None, session.coverage()))
+    if comparison.baselines:
+        before = baseline.coverage(session, changed, case.folder())
+        comparison = case.trees.compare({}, (before, session.coverage()))
+    return {it.key: it.unexplored for it in comparison.changed if it.is_function}
 
 
 def judge(case: Case, earlier: Sequence[Report]) -> Report:
     explored, folder = earlier[0], case.folder()
-    added = cast(Mapping[str, str], explored.fields["options"])
-    target = _with_its_options(case.machine(case.target), added, folder)
-    machines.prepare(target)
-    built = kernel.get(target)
-    # Without DEBUG_VM the allocator does not look at the pages that it is given, unless asked.
-    words = ["check_pages=1", *([stirs.BOOT_WORD] if built.has("MEMORY_HOTREMOVE") else [])]
-    target = replace(target, append=(*words, *target.append))
-    with Guests(target, built, folder, case.allow) as guests:
-        booted = time.monotonic_ns()
-        made = steps.run(guests, cast(Sequence[explorer.Violation], explored.violations))
-
-    found = [
-        {**it, "step": step.name, "race": None, "site": None, "allowed": it["kind"] in case.allow}
-        for step in made
-        for it in step.outcome.violations
-    ]
-    left_out = list(steps.left_out(guests))
-    return Report(
-        text=text.report(made, guests, left_out),
-        violations=found,
-        kinds=[str(it["kind"]) for it in found],
-        doubts=[Remark(detail=f"{it.name}: {it.doubt}", site=None) for it in made if it.doubt],
-        reproduced=dict(it.outcome.replayed for it in made if it.outcome.replayed),
-        fields={
-            "machine": guests.description,
-            "steps": [it.json() for it in made],
-            "left_out": left_out,
-            "booted_ns": time.monotonic_ns() - booted,
-        },
+    changed = tracking.functions(explored.changed)
+    built = subject.patched(case.target, case.trees, changed, folder)
+    with Guests(built.target, built.kernel, folder, case.allow) as guests:
+        session, booted = (
+            tracking.begin(guests, case.target, built, changed, None),
+            time.monotonic_ns(),
+        )
+        loads = passes.plan(session, tracking.possible(session, LOADS))
+        loads = tracking.with_progress(
+            session, loads, changed if case.change.theirs.files else None, folder
+        )
+        found = cast(Sequence[explorer.Violation], explored.violations)
+        made = steps.run(guests, steps.table(guests, found, loads))
+    report = tracking.to_report(session, made, list(steps.left_out(guests)))
+    is_sound = not report.doubts and all(it["allowed"] for it in report.violations)
+    unexplored = [it for it in changed if explored.functions[it.key]]
+    return replace(
+        report,
+        functions=_functions(case, session, unexplored, is_sound),
+        fields={**report.fields, "booted_ns": time.monotonic_ns() - booted},
     )

@@ -21,8 +21,14 @@ class Guests:
     """Use as a context manager."""
 
     def __init__(
-        self, target: Target, kernel: Kernel, folder: Path, allow: Collection[str]
+        self,
+        target: Target,
+        kernel: Kernel,
+        folder: Path,
+        allow: Collection[str],
+        host_files: bool = False,
     ) -> None:
+        self._host_files = host_files
         self.target, self.kernel, self._folder, self.allow = target, kernel, folder, allow
         self._guest = self.new()
         self.description = self._guest.describe()
@@ -36,13 +42,20 @@ class Guests:
 
     def new(self, kunit: bool = False) -> Guest:
         """Not yet booted."""
-        guest = Guest(self.target, self._folder, load=not kunit, kunit=kunit, built=self.kernel)
+        guest = Guest(
+            self.target,
+            self._folder,
+            load=not kunit,
+            kunit=kunit,
+            built=self.kernel,
+            host_files=self._host_files,
+        )
         guest.boot_timeout = EMULATED_PATIENCE if guest.emulated else PATIENCE
         return guest
 
     def _booted(self) -> Guest:
         if not self._guest.alive:
-            if hasattr(self._guest, "log"):
+            if self._guest.started:
                 self._guest = self.new()
             try:
                 self._guest.__enter__()
@@ -62,8 +75,9 @@ class Guests:
             return True
         say("the kernel ended without a word, so trying the stock kernel on this machine")
         stock = replace(self.target, source=None, range=None, baseline=None, patches=(), configs=())
+        stock = replace(stock, kernel="stock", make_variables=())
         try:
-            with Guest(replace(stock, kernel="stock"), self._folder, load=False):
+            with Guest(stock, self._folder, load=False, host_files=False):
                 return True
         except SetupError:
             return False
@@ -91,6 +105,10 @@ class Guests:
             return work()
         except (GuestError, SplatError) as error:
             return of_error(error)
+
+    def console(self) -> str:
+        """Of the latest guest, which may have died."""
+        return self._guest.console() if self._guest.started else ""
 
     @property
     def has_booted(self) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from ...errors import GuestError, HangError, SplatError
-from ...schema import Violation, violation
+from ...schema import Finding, violation
 from ...verdict import Verdict
 
 EVIDENCE_LINES = 8
@@ -14,7 +14,7 @@ EVIDENCE_LINES = 8
 @dataclass(frozen=True)
 class Outcome:
     summary: str
-    violations: Sequence[Violation] = ()
+    violations: Sequence[Finding] = ()
     # Why the step has not shown all that it is for.
     doubt: str | None = None
     # In place of a verdict, for a step that has none.

@@ -2,11 +2,12 @@
 """What `check --full` does in a booted kernel."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
 from ...guest import Guest, kunit, longer
-from ...loads.stirs import PRELUDE, STIRS, Stir
+from ...loads import program
+from ...loads.table import LOADS, Audit, Load
 from ...races import findings
 from ...races.explorer import Violation
 from ...schema import ModuleResult, violation
@@ -14,6 +15,9 @@ from ...steps import say
 from ...verdict import Verdict
 from .guests import Guests
 from .outcome import Outcome, Step
+
+# A step that has yet to run, with its name.
+Planned = tuple[str, Callable[[], Outcome]]
 
 YIELDS = "threads={threads} yield_every=2"
 # Those of bugs.toml that catch the planted bugs soonest, and the rest of the kernel's callers.
@@ -52,11 +56,12 @@ def _audit(guests: Guests, guest: Guest) -> Outcome:
     return _outcome(result, "{:,} free, {:,} tails, {:,} frozen".format(*counts))
 
 
-def _stir(stir: Stir, guests: Guests, guest: Guest) -> Outcome:
-    outcomes = []
-    for script in stir.scripts:
-        if guest.sh(PRELUDE + script, guests.patience).status:
-            outcomes.append(Outcome.unsure(f"the kernel did no {stir.name}"))
+def _audit_after(load: Load, audit: Audit, guests: Guests, guest: Guest) -> Outcome:
+    tally, outcomes = program.run(guest, guests.patience, load.name, 0, "retry"), []
+    is_done = len(tally.undone) < len(tally.tried)
+    for script in audit.scripts:
+        if guest.sh(script, guests.patience).status or not is_done:
+            outcomes.append(Outcome.unsure(f"the kernel did no {audit.name}"))
         outcomes.append(_audit(guests, guest))
     return Outcome.of_all(outcomes)
 
@@ -109,18 +114,20 @@ def _confirm(found: Violation, guests: Guests) -> Outcome:
 
 def left_out(guests: Guests) -> Iterator[str]:
     """What this machine or kernel cannot do."""
-    if lacking := [stir.name for stir in STIRS if not guests.kernel.has(stir.needs)]:
-        yield f"the audits after {', '.join(lacking)}"
+    if lacking := [it for it in LOADS if not guests.kernel.has(it.needs)]:
+        yield f"the loads {', '.join(it.name for it in lacking)}"
+    if audits := [it.audit.name for it in lacking if it.audit]:
+        yield f"the audits after {', '.join(audits)}"
     if not guests.kernel.has("DEBUG_VM"):
         yield "mm's debug assertions (CONFIG_DEBUG_VM)"
     if guests.target.machine == "uml":
         yield "huge pages in the page cache, and preemption"
 
 
-def _table(
-    guests: Guests, found: Sequence[Violation]
-) -> Iterator[tuple[str, Callable[[], Outcome]]]:
-    """The steps in order, each with its name."""
+def table(
+    guests: Guests, found: Sequence[Violation], loads: Iterable[Planned]
+) -> Iterator[Planned]:
+    """The steps in order. `found` is by the explorer, and `loads` run under the tracker."""
 
     def booted(work: Callable[[Guests, Guest], Outcome]) -> Callable[[], Outcome]:
         return partial(guests.attempt, partial(work, guests))
@@ -135,16 +142,16 @@ def _table(
     for name, keys, duration_ms in STORMS:
         yield f"storm {name}", booted(partial(storm, keys, duration_ms))
     yield "audit after the storms", booted(_audit)
-    for stir in STIRS:
-        if guests.kernel.has(stir.needs):
-            yield f"audit after {stir.name}", booted(partial(_stir, stir))
+    for load in LOADS:
+        if load.audit and guests.kernel.has(load.needs):
+            yield f"audit after {load.audit.name}", booted(partial(_audit_after, load, load.audit))
+    yield from loads
     yield "KUnit", partial(guests.alone, partial(_kunit, guests))
 
 
-def run(guests: Guests, found: Sequence[Violation]) -> list[Step]:
-    """`found` is by the explorer."""
+def run(guests: Guests, planned: Iterable[Planned]) -> list[Step]:
     steps = []
-    for name, work in _table(guests, found):
+    for name, work in planned:
         say(f"running {name}")
         began, outcome = time.monotonic_ns(), work()
         steps.append(Step(name, outcome, guests.allow, time.monotonic_ns() - began))

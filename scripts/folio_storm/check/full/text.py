@@ -3,22 +3,32 @@
 
 from collections.abc import Iterator, Sequence
 
+from ...races import cures
 from ...races.timeline import wrapped
 from ...report import table
-from ...schema import Violation
+from ...schema import Finding
+from ...track import findings
 from .guests import Guests
 from .outcome import Step
 
 SUMMARY_WIDTH = 40
+# Later findings are mostly the same bug again, by another path.
+MOST_TRACKED = 3
 
 
-def _has_orders(found: Violation) -> bool:
+def _has_orders(found: Finding) -> bool:
     """In other workloads, what was expected and found of a free is not an order."""
     return "workload=callers" in found.get("keys", "").split() and found["expected"] is not None
 
 
 def _evidence(step: Step) -> Iterator[str]:
-    firsts = {(it["kind"], it["detail"]): it for it in reversed(step.outcome.violations)}
+    tracked = [it for it in step.outcome.violations if "command" in it]
+    for found in tracked[:MOST_TRACKED]:
+        yield from (*findings.text(found), "")
+    if more := len(tracked[MOST_TRACKED:]):
+        yield f"--json has {more} more of the tracker's findings."
+    others = [it for it in step.outcome.violations if it not in tracked]
+    firsts = {(it["kind"], it["detail"]): it for it in reversed(others)}
     for found in reversed(firsts.values()):
         headline, *console = found["detail"].split("\n")
         yield wrapped(f"{found['kind']}, in {step.name}: {headline}", 0)
@@ -28,6 +38,7 @@ def _evidence(step: Step) -> Iterator[str]:
             yield f"  {found['found']:,} of them; {first}"
         elif found["kind"] == "wrong_destructor" and _has_orders(found):
             yield f"  it has order {found['expected']}, and was freed with {found['found']}"
+        yield cures.line(found["kind"])
     if keys := next((it["keys"] for it in step.outcome.violations if "keys" in it), None):
         yield f"  folio-storm run {keys}"
 
@@ -38,7 +49,9 @@ def _row(step: Step) -> list[str]:
     return [step.name, step.verdict.replace("fail", "FAIL"), brief]
 
 
-def report(steps: Sequence[Step], guests: Guests, left_out: Sequence[str]) -> str:
+def report(
+    steps: Sequence[Step], guests: Guests, left_out: Sequence[str], remarks: Sequence[str]
+) -> str:
     lines = [""]
     for step in steps:
         lines += _evidence(step)
@@ -49,6 +62,7 @@ def report(steps: Sequence[Step], guests: Guests, left_out: Sequence[str]) -> st
         if lines[-1]:
             lines.append("")
     lines += [table([["step", "verdict", ""], *map(_row, steps)]), ""]
+    lines += (wrapped(it, 0) for it in remarks)
     lines.append(wrapped(f"The guest was {guests.description}.", 0))
     if left_out:
         cure = " --machine vng has them." if guests.target.machine == "uml" else ""

@@ -1,0 +1,77 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Running a load of scripts/loads in a guest, and reading what it got done."""
+
+import shlex
+from dataclasses import dataclass, field
+from functools import cache as memoize
+from pathlib import Path
+from typing import NamedTuple
+
+from ..guest import Guest, agent
+from ..paths import SCRIPTS
+from ..setup import cargo, packages
+from ..steps import tail
+
+# A program in the guest's own memory starts much faster than one on the host's file system.
+COPY = "/run/loads-program"
+# Percent. Only the allocations of a process that asks for it are failed.
+FAULTS = """
+for kind in failslab fail_page_alloc; do (
+cd /sys/kernel/debug/$kind
+echo 0 >verbose; echo Y >task-filter; echo N >ignore-gfp-wait; echo -1 >times; echo 2 >probability
+if test -e min-order; then echo 0 >min-order; echo N >ignore-gfp-highmem; fi
+) done
+"""
+
+
+class Work(NamedTuple):
+    """What the kernel must do, and for which kind of folio."""
+
+    what: str
+    kind: str
+
+
+@dataclass
+class Tally:
+    # Each work that was tried, with None once it was done, or else the last error.
+    tried: dict[Work, str | None] = field(default_factory=dict)
+    wrong_data: dict[Work, str] = field(default_factory=dict)
+    # Why the load as a whole did not run to its end.
+    failure: str | None = None
+
+    @property
+    def undone(self) -> dict[Work, str]:
+        return {work: why for work, why in self.tried.items() if why is not None}
+
+
+@memoize
+def build() -> Path:
+    packages.require("mke2fs")
+    return cargo.program(SCRIPTS / "loads", "the loads")
+
+
+def command(name: str, seconds: float = 0, *flags: str) -> str:
+    """The shell's words for a load. scripts/loads/src/main.rs describes the flags."""
+    source = shlex.quote(f"{agent.HOST_ROOT}{build()}")
+    words = shlex.join([COPY, name, str(round(seconds * 1000)), *flags])
+    return f"test -e {COPY} || cp {source} {COPY}\n{FAULTS if 'faults' in flags else ''}{words}"
+
+
+def run(guest: Guest, patience: float, name: str, seconds: float = 0, *flags: str) -> Tally:
+    done = guest.sh(command(name, seconds, *flags), patience + seconds)
+    tally = Tally()
+    for fields in (line.split("\t") for line in done.stdout.splitlines()):
+        if len(fields) != 4:
+            continue
+        outcome, work, message = fields[0], Work(*fields[1:3]), fields[3]
+        if outcome == "wrong_data":
+            tally.wrong_data.setdefault(work, message)
+        elif outcome == "done":
+            tally.tried[work] = None
+        elif tally.tried.get(work, "") is not None:
+            tally.tried[work] = message
+    if done.status:
+        tally.failure = tail(done.stderr, 1) or f"it ended with status {done.status}"
+    elif not tally.tried and not tally.wrong_data:
+        tally.failure = "this guest can do none of its steps"
+    return tally

@@ -1,0 +1,118 @@
+# SPDX-License-Identifier: GPL-2.0
+"""The loads: what each makes mm do, and what it needs. scripts/loads has their steps."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from ..errors import unknown
+
+# Swap and the disks are RAM disks. Memory can go offline only if nothing unmovable is in it.
+BOOT_WORDS = ("brd.rd_size=65536", "movablecore=55%")
+
+
+@dataclass(frozen=True)
+class Audit:
+    """A look at the dead pages, after a load that sets some up and tears them down."""
+
+    name: str
+    # Shell scripts, each followed by an audit. The first leaves pages of the load's kind in place.
+    scripts: tuple[str, ...] = (":",)
+
+
+@dataclass(frozen=True)
+class Load:
+    name: str
+    about: str
+    # The kernel's option, without CONFIG_.
+    needs: str
+    # The start of the names of the source files that it is aimed at.
+    files: str
+    audit: Audit | None = None
+
+    def aims_at(self, file: str) -> bool:
+        return file.startswith(tuple(self.files.split()))
+
+
+LOADS = (
+    Load(
+        "fork", "fork, copy on write and mremap()", "MMU", "mm/memory.c mm/rmap mm/mremap kernel/"
+    ),
+    Load("tmpfs", "tmpfs, with small and huge folios", "TMPFS", "mm/shmem mm/truncate fs/splice"),
+    Load(
+        "disk",
+        "ext2, ext4 and a block device, with small and large folios",
+        "BLK_DEV_RAM",
+        "mm/filemap mm/readahead mm/truncate mm/page-writeback fs/ block/",
+    ),
+    Load(
+        "gup",
+        "references and pins by O_DIRECT, vmsplice() and process_vm_readv()",
+        "MMU",
+        "mm/gup mm/process_vm block/ fs/splice fs/pipe lib/iov_iter kernel/futex",
+    ),
+    Load("swap", "swapping out and in, and swapoff", "SWAP", "mm/swap mm/page_io mm/vmscan"),
+    Load(
+        "reclaim",
+        "reclaim, MADV_FREE, mlock() and idle tracking",
+        "SWAP",
+        "mm/vmscan mm/madvise mm/mlock mm/folio mm/page_idle",
+    ),
+    Load("memcg", "charges that fail at a cgroup's limit", "MEMCG", "mm/memcontrol"),
+    Load(
+        "split",
+        "splitting large folios",
+        "TRANSPARENT_HUGEPAGE",
+        "mm/huge_memory mm/madvise",
+        Audit(
+            "splits", ("head -c 16M /dev/zero >/run/loads/huge/whole", "rm /run/loads/huge/whole")
+        ),
+    ),
+    Load("collapse", "collapsing small folios", "TRANSPARENT_HUGEPAGE", "mm/khugepaged"),
+    Load("compaction", "compaction", "COMPACTION", "mm/compaction", Audit("compaction")),
+    Load("migration", "migration between two nodes", "NUMA", "mm/migrate mm/mempolicy"),
+    Load("ksm", "merging and unmerging by KSM", "KSM", "mm/ksm"),
+    Load("userfaultfd", "userfaultfd's copies and moves", "USERFAULTFD", "mm/userfaultfd"),
+    Load(
+        "hugetlb",
+        "hugetlb, with shared page tables",
+        "HUGETLB_PAGE",
+        "mm/hugetlb fs/hugetlbfs",
+        Audit(
+            "hugetlb",
+            (
+                "cd /proc/sys/vm; echo 8 >nr_hugepages; test $(cat nr_hugepages) -gt 0",
+                "echo 0 >/proc/sys/vm/nr_hugepages",
+            ),
+        ),
+    ),
+    Load("memfd", "memfd seals and secret memory", "MEMFD_CREATE", "mm/memfd mm/secretmem"),
+    Load("soft_offline", "soft offline and memory failure", "HWPOISON_INJECT", "mm/memory-failure"),
+    Load(
+        "hotplug",
+        "taking memory offline and online",
+        "MEMORY_HOTREMOVE",
+        "mm/memory_hotplug mm/page_isolation",
+        Audit("memory hotplug"),
+    ),
+)
+# These take many minutes, and run only when they are named.
+SUITES = (
+    Load("selftests", "the kernel's own mm selftests", "TRANSPARENT_HUGEPAGE", ""),
+    Load("stress-ng", "stress-ng's memory stressors", "MMU", ""),
+)
+
+
+def named(names: Iterable[str]) -> list[Load]:
+    known = {it.name.replace("-", "_"): it for it in (*LOADS, *SUITES)}
+    chosen = []
+    for name in names:
+        if not (load := known.get(name.lower().replace("-", "_"))):
+            raise unknown("load", name, [it.name for it in known.values()])
+        chosen.append(load)
+    return list(dict.fromkeys(chosen))
+
+
+def aimed_first(loads: Iterable[Load], files: Iterable[str]) -> list[Load]:
+    """Before anything has run, the names of the changed files are the best guess at the order."""
+    changed = list(files)
+    return sorted(loads, key=lambda it: not any(map(it.aims_at, changed)))

@@ -1,0 +1,146 @@
+# SPDX-License-Identifier: GPL-2.0
+"""The kernel to track, with the changed code built and marked, and a machine for the loads."""
+
+import posixpath
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from .. import results
+from ..build import headers, kconfig, kernel, makefiles, recipes
+from ..build.headers import Headers, Settings
+from ..build.kernel import Kernel
+from ..errors import SetupError
+from ..guest import machines
+from ..loads import table
+from ..patches import change
+from ..steps import say
+from ..target import Target
+from ..userspace.changes import Changed, Key, Trees
+from . import marks, tracker
+from .marks import Marks
+from .symbols import Symbols
+
+# An oops may leave locks held, and a guest that then hangs takes minutes to give up on.
+BOOT_WORDS = ("check_pages=1", "oops=panic", "panic=-1", *table.BOOT_WORDS)
+OPTION = re.compile(r"\$\((CONFIG_\w+)\)")
+
+
+@dataclass(frozen=True)
+class Subject:
+    target: Target
+    kernel: Kernel
+    symbols: Symbols
+    marks: Marks = field(default_factory=lambda: Marks({}))
+    inserted: Mapping[str, Sequence[int]] = field(default_factory=dict)
+
+
+def _settings(recipe: recipes.Recipe) -> Settings:
+    """As the build's preflight has them, so that the headers are made once."""
+    options = {name: it for name, it in recipe.options.items() if "RUST" not in name}
+    return Settings(recipe.arch, options, "allnoconfig")
+
+
+def _gates(tree: Headers, name: str) -> Iterator[str]:
+    """The options on the lines of the Makefiles that name a C file, or a folder that it is in."""
+    folder, base = posixpath.split(name)
+    entries = {f"{base[:-2]}.o"}
+    while folder:
+        text = "".join(tree.text(f"{folder}/{it}") for it in ("Kbuild", "Makefile"))
+        lines = [it.split() for it in text.replace("\\\n", " ").splitlines()]
+        # An object may be part of a larger one, which an earlier or a later line names.
+        for words in (it for it in lines * 2 if entries & set(it[1:])):
+            yield from OPTION.findall(words[0])
+            entries.add(re.sub(r"-(y|objs|\$.*)$", ".o", words[0].rstrip(":+=")))
+        folder, base = posixpath.split(folder)
+        entries = {f"{base}/"}
+
+
+def _options(target: Target, trees: Trees, changed: Sequence[Changed]) -> dict[str, str]:
+    """What the kernel's config lacks of the options under which the changed code was read."""
+    before, after = (it.config for it in trees.variants[0].trees)
+    # Our configs turn off every option that they do not name, the patch's own too.
+    wanted = {name: it for name, it in after.items() if name not in before and it != "n"}
+    recipe = kernel.recipe(target)
+    settings = _settings(recipe)
+    tree = headers.prepared(recipe.change, settings)
+    names = trees.hidden_by(settings) if changed else set()
+    for file in {it.file for it in changed if not makefiles.builds(tree, it.file)}:
+        names.update(_gates(tree, file))
+    read = [trees.variants[it].trees[1].config for each in changed for it in each.variants]
+    for name in sorted(names - recipe.options.keys()):
+        if tree.config.get(name, "n") == "n" and any(it.get(name, "n") != "n" for it in read):
+            wanted[name] = "y"
+    if wanted:
+        tried = replace(settings, options={**settings.options, **wanted})
+        accepted = headers.prepared(recipe.change, tried).config
+        for lost in kconfig.dropped(wanted, accepted):
+            say(f"cannot turn on {lost}, which the changed code needs: use --config")
+            del wanted[lost.partition("=")[0]]
+    return wanted
+
+
+def _with_options(target: Target, options: Mapping[str, str], folder: Path) -> Target:
+    if not options:
+        return target
+    say(f"building the changed code with {', '.join(f'{k}={v}' for k, v in options.items())}")
+    (file := results.claim(folder, "options.config")).write_text(kconfig.render(options))
+    return replace(target, configs=(file, *target.configs))
+
+
+def _booting(target: Target, built: Kernel) -> Target:
+    """Migration needs two nodes."""
+    wants_nodes = target.machine == "vng" and target.cpu_count > 1 and built.has("NUMA")
+    words = () if target.machine == "host" else BOOT_WORDS
+    nodes = target.nodes or (2 if wants_nodes else None)
+    return replace(target, nodes=nodes, append=(*words, *target.append))
+
+
+def _build(target: Target, functions: Sequence[Key]) -> Subject:
+    recipe, chosen = kernel.recipe(target), Marks({})
+    if functions and recipes.MARKS in recipe.options:
+        chosen = Marks.of(headers.prepared(recipe.change, _settings(recipe)), functions)
+    target = replace(target, make_variables=chosen.variables())
+    inserted = marks.inserted(change.resolve(target), recipe.change)
+    built = kernel.get(target)
+    return Subject(_booting(target, built), built, Symbols(built, inserted), chosen, inserted)
+
+
+def prebuilt(target: Target) -> Subject:
+    built = kernel.get(target)
+    if not built.has(tracker.OPTION):
+        raise SetupError(
+            f"the tracker needs CONFIG_{tracker.OPTION}=y, which the kernel in {built.dir} lacks"
+        )
+    return Subject(_booting(target, built), built, Symbols(built, {}))
+
+
+def patched(target: Target, trees: Trees, changed: Sequence[Changed], folder: Path) -> Subject:
+    """`changed` are the functions to mark."""
+    target = replace(target, tracked=True)
+    machines.prepare(target)
+    if not target.is_ours:
+        target = _with_options(target, _options(target, trees, changed), folder)
+    return _build(target, [it.key for it in changed])
+
+
+def plain(target: Target) -> Subject:
+    machines.prepare(target)
+    return _build(replace(target, tracked=True), [])
+
+
+def baseline(subject: Subject, changed: Sequence[Changed], folder: Path) -> Subject:
+    """The same kernel without the user's change, and with the old functions marked."""
+    ours = tuple(it for it in subject.target.append if it not in BOOT_WORDS)
+    target = replace(subject.target, append=ours, make_variables=())
+    target = replace(change.baseline(target) or target, patches=(), configs=())
+    recipe = kernel.recipe(target)
+    # The baseline's Kconfig lacks the options that the patch adds.
+    if options := kconfig.read(*subject.target.configs):
+        settings = _settings(recipe)
+        tried = replace(settings, options={**settings.options, **options})
+        known = headers.prepared(recipe.change, tried).config
+        kept = {name: it for name, it in options.items() if known.get(name, "n") == it}
+        target = _with_options(target, kept, folder)
+    return _build(target, [Key(*it.origin) for it in changed if it.origin])
