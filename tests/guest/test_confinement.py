@@ -54,6 +54,7 @@ def test_a_kernel_that_mounts_the_host_writable_still_cannot_write(tmp_path, hos
 
 
 @pytest.mark.parametrize("machine", MACHINES)
+@pytest.mark.slow
 def test_a_guest_boots_on_its_home_node(new_guest, monkeypatch, machine):
     cpu = min(os.sched_getaffinity(0))
     monkeypatch.setattr(topology, "home", lambda order: (0, [cpu]))

@@ -49,7 +49,7 @@ def test_any_fault_is_one_sentence(monkeypatch, capsys, fault, told):
     ("redirection", "status", "lines"),
     [(">/dev/full", 3, 1), ("2>/dev/full", 0, 0), (">&-", 0, 0), (">/dev/full 2>&1", 3, 0)],
 )
-@pytest.mark.parametrize("unbuffered", ["", "1"])
+@pytest.mark.parametrize("unbuffered", ["", pytest.param("1", marks=pytest.mark.slow)])
 def test_output_that_cannot_be_written(own_cache, redirection, status, lines, unbuffered):
     shell = ["sh", "-c", f'"$@" clean {redirection}', "sh", *COMMAND]
     env = os.environ | {"PYTHONUNBUFFERED": unbuffered}
@@ -97,6 +97,7 @@ def test_so_is_that_of_a_real_check(cli, tmp_path, option):
     assert (done.returncode, "verdict: fail" in done.stdout) == (3, True), done
 
 
+@pytest.mark.slow
 def test_a_build_that_fills_the_disk_says_so(build, tarball, tmp_path):
     """The cache is on a small disk, in a mount namespace of the test's own."""
     script = 'mount -t tmpfs -o size=1m none "$0" && ln -s "$TOOLS" "$0" && exec "$@"'
@@ -129,6 +130,7 @@ def test_no_escape_reaches_the_terminal(cli, tree, saved):
     assert "\nverdict" not in cli("kernel", "--source", tree, "--patch", saved("", name)).stderr
 
 
+@pytest.mark.slow
 def test_a_very_long_name(cli):
     for words in (["x" * 5000], ["--results", "x" * 5000, "--source", "x" * 300]):
         assert cli("check", *words).returncode == 2
@@ -152,6 +154,7 @@ def test_a_damaged_cache_is_made_again(build, repository, tmp_path, damage):
     assert Path(done.stdout.strip(), "built").read_text() == PAGE
 
 
+@pytest.mark.slow
 def test_so_is_a_kernel_and_its_source(build, tarball, tmp_path):
     kernel = Path(build("--source", tarball).stdout.strip())
     for file in (kernel / ".config", kernel / "source/Makefile"):
@@ -160,6 +163,7 @@ def test_so_is_a_kernel_and_its_source(build, tarball, tmp_path):
     assert "CONFIG_RUST=y" in (kernel / ".config").read_text()
 
 
+@pytest.mark.slow
 def test_so_is_a_program(own_cache, tmp_path):
     (crate := tmp_path / "tiny").joinpath("src").mkdir(parents=True)
     (crate / "Cargo.toml").write_text('[package]\nname = "tiny"\nversion = "0.1.0"\n')

@@ -80,6 +80,7 @@ def test_a_makefile_reaches_nothing_of_the_users(build, tarball, saved, home, fl
     assert (did, is_intact, done.stderr.count(UNCONFINED)) == expected
 
 
+@pytest.mark.slow
 def test_without_bubblewrap_one_line_says_so(build, tarball, tmp_path):
     (tmp_path / "bin").mkdir()
     (tmp_path / "bin/bwrap").write_text("#!/bin/sh\necho 'bwrap: No permissions' >&2; exit 1\n")
@@ -131,6 +132,7 @@ def test_one_patch_leaves_nothing_for_the_next_kernel(build, tarball, saved):
 
 
 @pytest.mark.parametrize("committed", [False, True])
+@pytest.mark.slow
 def test_nor_in_a_git_tree(build, repository, saved, committed):
     git(repository, "apply", saved(running("echo mine >$(O)/planted")))
     if committed:
@@ -236,6 +238,7 @@ def test_a_death_by_a_signal_is_told_as_one():
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_a_build_ends_with_the_command(tarball, saved, tmp_path, number):
     """After Ctrl-C, make has the time to remove what it was writing."""
     (tmp_path / "cache").mkdir()
