@@ -94,9 +94,14 @@ fn leaked_among_many() -> Story {
     })
 }
 
+/// Sites from 10 on are kin if they differ only in their last digit.
 fn first_suspect(story: &Story, rule: Rule, view: View, guilty: Site) -> Option<Site> {
     let history = |site| (10, if site == guilty { 0 } else { 1000 });
-    Ranking::new(rule, &story.0, &view, history).iter().next()
+    Ranking::new(rule, &story.0, &view, history, |a, b| {
+        a / 10 == b / 10 && a >= 10
+    })
+    .iter()
+    .next()
 }
 
 fn parsed(text: &str) -> Option<Command> {
@@ -303,6 +308,19 @@ mod suite {
         assert!(story.has_sum(3, 2));
         assert_eq!(first_suspect(&story, Rule::Excess, user(3, 1), 1), Some(1));
         assert!(is_helper("__folio_put") && !is_helper("do_swap_page"));
+    }
+
+    #[test]
+    fn a_walker_that_puts_what_it_gets_is_no_suspect() {
+        let story = Story::new()
+            .at(20, TryGet, 1, user(2, 0))
+            .at(21, Put, -1, user(1, 0));
+        assert_eq!(first_suspect(&story, Rule::Excess, user(1, 0), 20), Some(1));
+        let story = story.at(20, TryGet, 1, user(2, 0));
+        assert_eq!(
+            first_suspect(&story, Rule::Excess, user(2, 1), 20),
+            Some(20)
+        );
     }
 
     #[test]

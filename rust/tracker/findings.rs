@@ -86,6 +86,18 @@ impl State {
         one.rule == other.rule && (one.suspect() == other.suspect() || place(one) == place(other))
     }
 
+    /// `faulty` says how many of the folios that have a finding a site has touched.
+    pub(super) fn rank(
+        &self,
+        rule: Rule,
+        record: &Record,
+        view: &View,
+        faulty: impl Fn(Site) -> u32,
+    ) -> Ranking {
+        let history = |site| (faulty(site), self.sound(site));
+        Ranking::new(rule, record, view, history, |a, b| self.sites.are_kin(a, b))
+    }
+
     /// Keeps what an event has shown, and gives its number if its cause is new.
     #[cold]
     #[inline(never)]
@@ -101,7 +113,7 @@ impl State {
             pfn: page.pfn(),
             view: *view,
             record: *record,
-            ranking: Ranking::new(rule, record, view, |site| (1, self.sound(site))),
+            ranking: self.rank(rule, record, view, |_| 1),
             task: Some(cpu::task_name()),
             at_ns: cpu::fast_now_ns().saturating_sub(self.began_ns),
         };

@@ -9,7 +9,7 @@
 
 use super::{findings::Finding, state::State};
 use crate::{
-    checker::track::{Ranking, Record, Rule, View},
+    checker::track::{Record, Rule, View},
     sys::{
         cpu::{self, NSEC_PER_MSEC},
         memory,
@@ -106,13 +106,12 @@ impl State {
         let mut by_site = KVVec::with_capacity(16 * MOST_CAUSES, GFP_KERNEL)?;
         let mut scan = Scan::default();
         self.guilty(|page, record, rule, view| {
-            let history = |site| (faulty[usize::from(site)], self.sound(site));
             let example = Finding {
                 rule,
                 pfn: page.pfn(),
                 view,
                 record: *record,
-                ranking: Ranking::new(rule, record, &view, history),
+                ranking: self.rank(rule, record, &view, |site| faulty[usize::from(site)]),
                 task: None,
                 at_ns: cpu::now_ns() - self.began_ns,
             };

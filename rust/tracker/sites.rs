@@ -94,6 +94,14 @@ impl Sites {
         self.frames(site).position(is_caller).unwrap_or(0)
     }
 
+    /// Whether the two stacks meet within a few frames.
+    pub(super) fn are_kin(&self, one: Site, other: Site) -> bool {
+        const NEAR: usize = 4;
+
+        let near = |site| self.frames(site).skip(1).take(NEAR - 1);
+        near(one).any(|frame| near(other).any(|it| it == frame))
+    }
+
     pub(super) fn serves_users(&self, site: Site) -> bool {
         self.entry(site)
             .is_some_and(|it| it.serves_users.get() != 0)

@@ -13,6 +13,8 @@ const MOST_SUSPECTS: usize = 5;
 /// The names of these functions start so. They get, put, allocate or free for their caller.
 const HELPERS: &[&str] = &[
     "page_ref_",
+    "folio_ref_",
+    "set_page_refcounted",
     "traceiter_",
     "folio_get",
     "folio_try_get",
@@ -49,14 +51,24 @@ pub(crate) struct Ranking([Site; MOST_SUSPECTS]);
 
 impl Ranking {
     /// `history` says how many of the faulty folios a site has touched, and how many sound ones.
+    /// `are_kin` says whether two sites were reached through the same nearby call.
     pub(crate) fn new(
         rule: Rule,
         record: &Record,
         view: &View,
         history: impl Fn(Site) -> (u32, u32),
+        are_kin: impl Fn(Site, Site) -> bool,
     ) -> Self {
         let error = record.count(view).wrapping_sub(view.accounted);
         let score = |(site, sum): (Site, i32)| {
+            // Code that has put all that it got is innocent, however rarely it runs. A PFN walker
+            // meets leaked folios more often than others, because they last longer.
+            let kin = record
+                .sums()
+                .filter(|it| it.0 == site || are_kin(it.0, site));
+            if kin.fold(0, |net, it| it.1.wrapping_add(net)) == 0 {
+                return 0;
+            }
             let (faulty, sound) = history(site);
             let (faulty, sound) = (u64::from(faulty.min(1 << 16)), u64::from(sound));
             let right_sign = (sum > 0) == rule.blames_gets();
@@ -67,7 +79,7 @@ impl Ranking {
                 (false, _, false) => 2,
                 (_, _, true) => 1,
             };
-            ((weight * faulty * faulty) << 20) / (faulty + sound).max(1)
+            1 + ((weight * faulty * faulty) << 20) / (faulty + sound).max(1)
         };
         let mut scored = [(0, UNKNOWN_SITE); ENTRIES];
         for (slot, entry) in scored.iter_mut().zip(record.sums()) {

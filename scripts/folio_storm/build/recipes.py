@@ -16,6 +16,7 @@ from ..target import PATCHED, Target
 from . import kconfig
 
 WATCH = "CONFIG_ATOMIC_WATCH"
+TRACEPOINTS = "CONFIG_DEBUG_PAGE_REF"
 READS = "CONFIG_ATOMIC_WATCH_PAGE_REF"
 MARKS = "CONFIG_DEBUG_CODE_MARKS"
 # The tracker's reports need only files and lines, which cost far less than CONFIG_DEBUG_INFO.
@@ -44,7 +45,7 @@ class Recipe:
     @property
     def _compiler_flags(self) -> list[str]:
         compiler, others = [], []
-        if self.options.get("CONFIG_DEBUG_PAGE_REF") == "y":
+        if self.options.get(TRACEPOINTS) == "y":
             compiler.append(LINE_TABLES)
         # For UML's large code model clang uses .ldata, where lockdep and kmemleak do not look.
         # The vDSO has the small model, with which clang refuses the flag.
@@ -77,7 +78,7 @@ def options(target: Target) -> dict[str, str]:
         machine.pop("CONFIG_DEBUG_VM", None)
     names = ["frozen_refs" if target.kernel in PATCHED else target.kernel]
     if target.tracked:
-        names.append("tracked")
+        names += ["tracked"] if target.kernel == "minimal" else ["tracked", "loads"]
     # A fragment may have a companion for one architecture, such as debug-x86_64.config.
     ends = (".config", f"-{target.kbuild_arch}.config")
     files = [CONFIGS / f"{name}{end}" for name in names for end in ends]
@@ -96,7 +97,7 @@ def recipe(target: Target) -> Recipe:
             patched, wanted[WATCH] = watched, "y"
         else:
             patched = patched.noting("without pause points, whose patch does not fit this tree")
-    if target.tracked:
+    if target.tracked and wanted.get(TRACEPOINTS) == "y":
         for option, folder in ((READS, "reads"), (MARKS, "marks")):
             if extended := patched.plus(*patching.shipped(PATCHES / folder)):
                 patched, wanted[option] = extended, "y"

@@ -2,6 +2,7 @@
 """folio-storm track"""
 
 import argparse
+import json
 import shlex
 import sys
 import time
@@ -24,7 +25,6 @@ from ..loads.program import Tally
 from ..loads.table import Load
 from ..patches import change
 from ..races import cures, explorer, findings
-from ..steps import say
 from ..track import overhead, subject
 from ..track.subject import Subject
 from ..track.tracker import Disturbance
@@ -92,6 +92,8 @@ def _loads_or_script(args: argparse.Namespace) -> tuple[Sequence[Load], str | No
         return table.named(args.words), None
     if not words or len(args.words) > len(words):
         raise UsageError("give either the names of loads, or a command after --")
+    if args.rival or args.seconds is not None or args.benchmark:
+        raise UsageError("--rival, --seconds and --benchmark are for loads, and not for a command")
     return (), words[0] if len(words) == 1 else shlex.join(words)
 
 
@@ -131,11 +133,10 @@ def _plan(
         raise UsageError("--each-access and --delay-us need a patch to code that handles pages")
     if not passes.is_possible(session, asked):
         raise UsageError("--faults needs a kernel with CONFIG_FAULT_INJECTION_DEBUG_FS=y")
-    for load in (it for it in loads if not session.subject.kernel.has(it.needs)):
-        raise UsageError(f"the load {load.name} needs a kernel with CONFIG_{load.needs}=y")
+    for load in loads:
+        if not session.subject.kernel.has(load.needs):
+            raise UsageError(f"the load {load.name} needs a kernel with CONFIG_{load.needs}=y")
     chosen = loads or tracking.possible(session, table.LOADS)
-    if args.rival and script is not None:
-        raise UsageError("--rival works on the files of our own loads, and not with a command")
     if script is not None:
         run = partial(_run_command, script, args.faults, args.timeout)
         job = Job("the command", ["--", script], run, asked)
@@ -179,9 +180,9 @@ def main(args: argparse.Namespace) -> int:
     if args.benchmark:
         measured = overhead.measure(built, loads or table.LOADS, folder)
         results.record(folder, measured)
-        results.emit(measured) if args.json else print(overhead.text(measured))
+        print(json.dumps(measured) if args.json else overhead.text(measured))
         return Exit.PASS
-    say(text.judged(described).rstrip()) if args.json else print(text.judged(described), flush=True)
+    print(text.judged(described), file=sys.stderr if args.json else sys.stdout, flush=True)
     with Guests(built.target, built.kernel, folder, (), host_files=script is not None) as guests:
         session = tracking.begin(guests, wanted, built, changed or (), args.seed)
         planned = _plan(args, session, loads, script)

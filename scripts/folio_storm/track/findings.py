@@ -2,7 +2,8 @@
 """The tracker's findings with files, lines and suspects, and as text."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 from .. import report
@@ -21,9 +22,12 @@ SHOWN_SUMS, SHOWN_EVENTS, SHOWN_FRAMES, WIDTH = 6, 4, 4, 100
 # In a splat, the instruction and then the frames that the unwinder is sure of.
 FRAME = re.compile(rf"(?m)\] +(RIP: \w+:)?({SYMBOL.pattern})$")
 SPLAT_FRAMES = 8
+# These only print the splat.
+REPORTERS = ("lib/dump_stack.c", "kernel/panic.c", "mm/debug.c")
 
 # The changed functions that have run, by name, each with the place where it starts.
 Functions = Mapping[str, Where]
+Stacks = Sequence[Sequence[Where]]
 
 
 def _is_helper(where: Where, changed: Functions) -> bool:
@@ -43,8 +47,16 @@ def _stack(entry: Mapping[str, Any], symbols: Symbols, changed: Functions) -> li
     ]
 
 
-def _suspects(stacks: Sequence[Sequence[Where]], changed: Functions) -> list[Where]:
-    """`stacks` are the blamed ones, the likeliest first.
+def _distinct(places: Iterable[Where]) -> list[Where]:
+    """The first place in each function."""
+    first: dict[str, Where] = {}
+    for where in places:
+        first.setdefault(where["function"], where)
+    return list(first.values())
+
+
+def _suspects(stacks: Stacks, changed: Functions, others: Stacks) -> list[Where]:
+    """`stacks` are the blamed ones, the likeliest first. `others` have touched the folio too.
 
     A function that lacks a put is in no stack of the folio's. So a changed function is a suspect
     even then, after the tracker's own first choice, unless too many have changed for that to help.
@@ -55,18 +67,15 @@ def _suspects(stacks: Sequence[Sequence[Where]], changed: Functions) -> list[Whe
         for depth, it in enumerate(stack)
     ]
     ranked = [it for _, _, it in sorted(cells, key=lambda cell: cell[:2])]
-    seen = [it for it in ranked if it["function"] in changed]
+    seen = _distinct(it for it in chain(ranked, *others) if it["function"] in changed)
     unseen = [it for name, it in changed.items() if all(name != it["function"] for it in seen)]
     few = unseen if len(unseen) <= FEW else []
-    first: dict[str, Where] = {}
-    for where in (*seen[:2], *ranked[:1], *seen, *few, *ranked, *unseen):
-        first.setdefault(where["function"], where)
-    return list(first.values())[:MOST_SUSPECTS]
+    return _distinct([*seen[:2], *ranked[:1], *seen, *few, *ranked, *unseen])[:MOST_SUSPECTS]
 
 
-def blamed(stacks: Sequence[Sequence[Where]], changed: Functions) -> dict[str, object]:
+def blamed(stacks: Stacks, changed: Functions, others: Stacks = ()) -> dict[str, object]:
     """The fields of a violation that say where to look."""
-    suspects = _suspects(stacks, changed)
+    suspects = _suspects(stacks, changed, others)
     # With no stack, one of many changed functions is too weak a guess to put in the headline.
     first = suspects[:1] if any(stacks) or len(suspects) <= FEW else []
     return {
@@ -85,7 +94,8 @@ def placed(found: Finding, symbols: Symbols, changed: Functions) -> dict[str, An
         name: [{**it, "places": _stack(it, symbols, changed)} for it in each]
         for name, each in lists.items()
     }
-    return {**found, **lists, **blamed([it["places"] for it in lists["blamed"]], changed)}
+    stacks, others = ([it["places"] for it in lists[name]] for name in ("blamed", "sums"))
+    return {**found, **lists, **blamed(stacks, changed, others)}
 
 
 def of_splat(console: str, symbols: Symbols, changed: Functions) -> dict[str, object]:
@@ -97,7 +107,7 @@ def of_splat(console: str, symbols: Symbols, changed: Functions) -> dict[str, ob
         if address := symbols.address(symbol):
             [places] = symbols.places([address if is_exact else address - 1]).values()
             stack += [it for it in places if not _is_helper(it, changed)]
-    return blamed([stack], changed)
+    return blamed([[it for it in stack if it["file"] not in REPORTERS]], changed)
 
 
 def _line(start: str, places: Sequence[Where]) -> str:
@@ -128,7 +138,9 @@ def _state(found: Finding) -> str:
     if found["folios"] > 1:
         start = f"{found['folios']:,} folios have this cause. {start}"
     accounted = (
-        f"{found['accounted']} is accounted for ({owners})" if owners else "nothing holds it"
+        f"{found['accounted']} is accounted for ({owners})"
+        if owners
+        else "none of it is accounted for"
     )
     return f"{start} has a count of {found['count']}, and {accounted}."
 

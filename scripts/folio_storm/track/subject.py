@@ -18,7 +18,7 @@ from ..patches import change
 from ..steps import say
 from ..target import Target
 from ..userspace.changes import Changed, Key, Trees
-from . import marks, tracker
+from . import marks
 from .marks import Marks
 from .symbols import Symbols
 
@@ -97,8 +97,14 @@ def _booting(target: Target, built: Kernel) -> Target:
     return replace(target, nodes=nodes, append=(*words, *target.append))
 
 
+def _require_tracepoints(config: Mapping[str, str], whose: str) -> None:
+    if config.get(recipes.TRACEPOINTS) != "y":
+        raise SetupError(f"the tracker needs {recipes.TRACEPOINTS}=y, which {whose} lacks")
+
+
 def _build(target: Target, functions: Sequence[Key]) -> Subject:
     recipe, chosen = kernel.recipe(target), Marks({})
+    _require_tracepoints(recipe.options, "your --config")
     if functions and recipes.MARKS in recipe.options:
         chosen = Marks.of(headers.prepared(recipe.change, _settings(recipe)), functions)
     target = replace(target, make_variables=chosen.variables())
@@ -109,10 +115,7 @@ def _build(target: Target, functions: Sequence[Key]) -> Subject:
 
 def prebuilt(target: Target) -> Subject:
     built = kernel.get(target)
-    if not built.has(tracker.OPTION):
-        raise SetupError(
-            f"the tracker needs CONFIG_{tracker.OPTION}=y, which the kernel in {built.dir} lacks"
-        )
+    _require_tracepoints(built.config, f"the kernel in {built.dir}")
     return Subject(_booting(target, built), built, Symbols(built, {}))
 
 

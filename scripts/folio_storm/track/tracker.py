@@ -11,7 +11,6 @@ from typing import Any
 from ..errors import RefusedError
 from ..guest import Guest, words
 
-OPTION = "DEBUG_PAGE_REF"
 # With log_json=1 the module also prints each finding in pieces, which a letter keeps together.
 PIECE = re.compile(r"\] folio_storm: json (\w) (.*)")
 

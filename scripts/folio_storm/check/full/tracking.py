@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from ... import report
-from ...loads import program, table
+from ...loads import table
 from ...loads.table import Load
 from ...races.explorer import Remark, Where
 from ...target import STDIN, Target
@@ -45,7 +45,6 @@ def begin(
     guests: Guests, asked: Target, subject: Subject, changed: Sequence[Changed], seed: int | None
 ) -> Session:
     """`asked` is the target as the user gave it."""
-    program.build()
     places = {it.name: Where(file=it.file, line=it.line, function=it.name) for it in changed}
     chosen = random.getrandbits(32) if seed is None else seed
     return Session(guests, subject, places, chosen, _command(asked))

@@ -28,7 +28,7 @@ pub const STEPS: &[Step] = &[
     .needing(TWO_NODES),
 ];
 pub const COMPACTION: &[Step] = &[step("compact", &[Anon], compact)];
-pub const HOTPLUG: &[Step] = &[step("take memory offline", &[Anon], offline).needing(&[BLOCKS])];
+pub const HOTPLUG: &[Step] = &[step("take memory offline", &[Thp], offline).needing(&[BLOCKS])];
 
 /// With no `nodes` it only asks. Gives each page's node, or its error.
 fn move_pages(memory: &Mapping, pages: usize, nodes: Option<&[i32]>) -> Result<Vec<i32>> {
@@ -134,32 +134,39 @@ fn compact(_: Kind) -> Result<bool> {
     Ok(moved? >= 32)
 }
 
-/// The block must be movable, which the kernel's `movablecore=` sees to.
-fn offline(_: Kind) -> Result<bool> {
+/// A block of memory that can go offline, if the first page is in one.
+///
+/// It must be movable, which `movablecore=` sees to. A node's last block has reserved pages.
+fn removable_block(memory: &Mapping) -> Result<Option<String>> {
     let size = fs::read_to_string(format!("{BLOCKS}/block_size_bytes"))?;
     let pages = u64::from_str_radix(size.trim(), 16).map_or(1, |it| it / PAGE as u64);
-    let memories = assortment()?;
-    let pfns = memories.iter().flat_map(|it| it.pfns()).flatten();
-    let mut blocks: Vec<_> = pfns.map(|it| it / pages).collect();
-    blocks.dedup();
-    // A node's last block has reserved pages, so the memory is not always where it can be moved.
-    blocks.extend(
-        blocks
-            .iter()
-            .filter_map(|it| it.checked_sub(1))
-            .collect::<Vec<_>>(),
-    );
-    blocks.retain(|it| machine::has(&format!("{BLOCKS}/memory{it}")));
-    for block in blocks.iter().map(|it| format!("{BLOCKS}/memory{it}")) {
-        let is_movable = fs::read_to_string(format!("{block}/valid_zones"))?.trim() == "Movable";
-        if is_movable && machine::set(&format!("{block}/state"), "offline").is_ok() {
-            // An injected fault must not leave the guest short of memory.
-            while machine::set(&format!("{block}/state"), "online_movable").is_err() {}
-            return memories
-                .iter()
-                .try_for_each(|it| it.verify(FIRST))
-                .map(|()| true);
-        }
+    let number = memory.pfns_of(0..1)?[0] / pages;
+    let blocks = [number, number + 1].map(|it| format!("{BLOCKS}/memory{it}"));
+    let zones = |block| fs::read_to_string(format!("{block}/valid_zones"));
+    let are_movable = blocks
+        .iter()
+        .all(|it| zones(it).is_ok_and(|it| it.trim() == "Movable"));
+    Ok(blocks.into_iter().next().filter(|_| are_movable))
+}
+
+fn offline(kind: Kind) -> Result<bool> {
+    const MOST_FILLERS: usize = 200;
+
+    // Nothing chooses where a folio goes, so this uses up the memory that comes before the block.
+    let mut fillers = Vec::new();
+    while fillers.len() < MOST_FILLERS {
+        let memory = Memory::new(kind)?;
+        let Some(block) = removable_block(&memory)? else {
+            fillers.push(memory);
+            continue;
+        };
+        let (others, before) = (assortment()?, memory.pfns()?);
+        drop(fillers);
+        machine::set(&format!("{block}/state"), "offline")?;
+        // An injected fault must not leave the guest short of memory.
+        while machine::set(&format!("{block}/state"), "online_movable").is_err() {}
+        others.iter().try_for_each(|it| it.verify(FIRST))?;
+        return memory.verify(FIRST).and(memory.has_moved(&before));
     }
     Ok(false)
 }
