@@ -94,8 +94,8 @@ def placed(found: Finding, symbols: Symbols, changed: Functions) -> dict[str, An
         name: [{**it, "places": _stack(it, symbols, changed)} for it in each]
         for name, each in lists.items()
     }
-    stacks, others = ([it["places"] for it in lists[name]] for name in ("blamed", "sums"))
-    return {**found, **lists, **blamed(stacks, changed, others)}
+    stacks, sums, events = ([it["places"] for it in each] for each in lists.values())
+    return {**found, **lists, **blamed(stacks, changed, sums + events)}
 
 
 def of_splat(console: str, symbols: Symbols, changed: Functions) -> dict[str, object]:
