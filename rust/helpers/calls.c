@@ -35,6 +35,43 @@ static inline struct page *any_page(struct folio *folio)
 	return folio_page(folio, folio_test_large(folio));
 }
 
+/* Writes the entries of release_pages() that stand for @n references, and returns how many. */
+static inline int encode_refs(struct encoded_page **to, struct page *page, unsigned long flags,
+			      unsigned int n)
+{
+	if (n == 1) {
+		to[0] = encode_page(page, flags);
+		return 1;
+	}
+	to[0] = encode_page(page, flags | ENCODED_PAGE_BIT_NR_PAGES_NEXT);
+	to[1] = encode_nr_pages(n);
+	return 2;
+}
+
+static inline void release_refs(struct folio *folio, unsigned int n)
+{
+#ifdef HAVE_release_pages
+	struct encoded_page *encoded[2];
+
+	release_pages(encoded, encode_refs(encoded, any_page(folio), 0, n));
+#else
+	folio_put_refs(folio, n);
+#endif
+}
+
+/* This is what a caller does that asks about the limit itself. */
+static inline bool get_below_the_limit(struct folio *folio)
+{
+#ifdef HAVE_folio_ref_count_over_limit
+	if (!folio_ref_count(folio) || folio_ref_count_over_limit(folio))
+		return false;
+	folio_get(folio);
+	return true;
+#else
+	return folio_get_checked(folio);
+#endif
+}
+
 #define NAMED(text)	(length == sizeof(text) - 1 && !strncmp(name, text, length))
 
 /**
@@ -69,6 +106,12 @@ __storm_helper long storm_call(const char *name, size_t length, struct folio *fo
 		return !!folio_ref_add_unless_zero(folio, n);
 	if (NAMED("page_ref_add_unless_zero"))
 		return !!page_ref_add_unless_zero(page, n);
+	if (NAMED("folio_get_checked"))
+		return !!folio_get_checked(folio);
+	if (NAMED("try_get_page"))
+		return !!try_get_page(any_page(folio));
+	if (NAMED("folio_ref_count_over_limit"))
+		return get_below_the_limit(folio);
 	if (NAMED("put_page_testzero"))
 		return !!put_page_testzero(page);
 	if (NAMED("folio_put_testzero"))
@@ -91,6 +134,16 @@ __storm_helper long storm_call(const char *name, size_t length, struct folio *fo
 		return (unsigned int)page_ref_count(page);
 	if (NAMED("page_count"))
 		return (unsigned int)page_count(any_page(folio));
+	if (NAMED("folio_ref_inc_return"))
+		return (unsigned int)folio_ref_inc_return(folio);
+	if (NAMED("page_ref_inc_return"))
+		return (unsigned int)page_ref_inc_return(page);
+	if (NAMED("folio_ref_dec_return"))
+		return (unsigned int)folio_ref_dec_return(folio);
+	if (NAMED("page_ref_dec_return"))
+		return (unsigned int)page_ref_dec_return(page);
+	if (NAMED("folio_ref_sub_return"))
+		return (unsigned int)folio_ref_sub_return(folio, n);
 
 	if (NAMED("folio_ref_inc"))
 		folio_ref_inc(folio);
@@ -104,8 +157,6 @@ __storm_helper long storm_call(const char *name, size_t length, struct folio *fo
 		page_ref_inc(page);
 	else if (NAMED("page_ref_add"))
 		page_ref_add(page, n);
-	else if (NAMED("folio_ref_inc_return"))
-		folio_ref_inc_return(folio);
 	else if (NAMED("folio_put"))
 		folio_put(folio);
 	else if (NAMED("folio_put_refs"))
@@ -117,11 +168,13 @@ __storm_helper long storm_call(const char *name, size_t length, struct folio *fo
 	else if (NAMED("folios_put"))
 		folios_put(batch_of(folio, &batch));
 	else if (NAMED("release_pages"))
-		release_pages((struct page *[]){ any_page(folio) }, 1);
+		release_refs(folio, n);
 	else if (NAMED("__free_pages"))
 		__free_pages(page, order);
 	else if (NAMED("page_frag_free"))
 		page_frag_free(page_address(any_page(folio)));
+	else if (NAMED("__page_frag_cache_drain"))
+		__page_frag_cache_drain(page, n);
 	else if (NAMED("folio_ref_dec"))
 		folio_ref_dec(folio);
 	else if (NAMED("folio_ref_sub"))
@@ -142,6 +195,8 @@ __storm_helper long storm_call(const char *name, size_t length, struct folio *fo
 		init_page_count(page);
 	else if (NAMED("set_page_refcounted"))
 		set_page_refcounted(page);
+	else if (NAMED("set_pages_refcounted"))
+		set_pages_refcounted(page, 1);
 	else
 		return -ENOENT;
 	return 0;

@@ -51,15 +51,21 @@
 #ifndef HAVE_folio_ref_inc
 #define folio_ref_inc(f)		page_ref_inc(&(f)->page)
 #endif
-#ifndef HAVE_folio_ref_inc_return
-#define folio_ref_inc_return(f)		folio_ref_inc(f)
-#endif
 #ifndef HAVE_folio_get
 #define folio_get(f)			folio_ref_inc(f)
 #endif
 #ifndef HAVE_get_page
 #define get_page(p)			folio_get(page_folio(p))
 #endif
+#if !defined(HAVE_try_get_page) && defined(HAVE_folio_get_checked)
+#define try_get_page(p)			folio_get_checked(page_folio(p))
+#elif !defined(HAVE_try_get_page)
+#define try_get_page(p)			folio_try_get(page_folio(p))
+#endif
+#ifndef HAVE_folio_get_checked
+#define folio_get_checked(f)		try_get_page(&(f)->page)
+#endif
+/* calls.c asks about HAVE_folio_ref_count_over_limit and HAVE_release_pages. */
 
 /* A put */
 #ifndef HAVE_page_ref_sub_and_test
@@ -91,8 +97,8 @@
 #ifndef HAVE_folios_put
 #define folios_put(batch)		folios_put_refs(batch, NULL)
 #endif
-#ifndef HAVE_release_pages
-#define release_pages(pages, n)		put_page((pages)[(n) - 1])
+#ifndef HAVE___page_frag_cache_drain
+#define __page_frag_cache_drain(p, n)	folio_put_refs((struct folio *)(p), n)
 #endif
 #ifndef HAVE_page_frag_free
 #define page_frag_free(address)		put_page(virt_to_page(address))
@@ -112,6 +118,31 @@
 #endif
 #ifndef HAVE_folio_ref_dec
 #define folio_ref_dec(f)		page_ref_dec(&(f)->page)
+#endif
+
+/* No other function gives the new count, so a race skips the lines that need it. */
+#define STORM_NO_COUNT			0x8badc0de
+#define storm_uncounted(change)							\
+({										\
+	smp_mb(); /* The forms that return the count are fully ordered. */	\
+	change;									\
+	smp_mb(); /* As above. */						\
+	STORM_NO_COUNT;								\
+})
+#ifndef HAVE_page_ref_inc_return
+#define page_ref_inc_return(p)		storm_uncounted(page_ref_inc(p))
+#endif
+#ifndef HAVE_folio_ref_inc_return
+#define folio_ref_inc_return(f)		page_ref_inc_return(&(f)->page)
+#endif
+#ifndef HAVE_page_ref_dec_return
+#define page_ref_dec_return(p)		storm_uncounted(page_ref_dec(p))
+#endif
+#ifndef HAVE_folio_ref_dec_return
+#define folio_ref_dec_return(f)		page_ref_dec_return(&(f)->page)
+#endif
+#ifndef HAVE_folio_ref_sub_return
+#define folio_ref_sub_return(f, n)	storm_uncounted(folio_ref_sub(f, n))
 #endif
 
 /* Freezing */
@@ -142,6 +173,13 @@
 #endif
 #ifndef HAVE_set_page_refcounted
 #define set_page_refcounted(p)		init_page_count(p)
+#endif
+#ifndef HAVE_set_pages_refcounted
+#define set_pages_refcounted(p, n)						\
+({										\
+	for (int __i = 0; __i < (n); __i++)					\
+		set_page_refcounted((p) + __i);					\
+})
 #endif
 #ifndef HAVE_page_ref_count
 #define page_ref_count(p)		folio_ref_count((struct folio *)(p))

@@ -18,7 +18,7 @@ use crate::{
     protocol::planted::Bug,
     refcount::ProtocolId,
     sys::{counters::Counters, cpu, folio::FolioCell},
-    text::race::{Race, Start, Step, MAX_STEPS},
+    text::race::{Block, Context, Race, Start, Step, MAX_STEPS},
 };
 use kernel::prelude::*;
 use order::Order;
@@ -101,8 +101,28 @@ impl Script {
         let mut stage = Stage::new(setup, self.race.actors().len(), port)?;
         let mut play = KBox::new(Play::new(&self.race, self.start, self.bug), GFP_KERNEL)?;
         let trace = Order::play(&mut play, &mut stage, &self.steps)?;
-        stage.doubt = stage.doubt.or(play.doubt());
+        let beyond = self
+            .beyond_reach()
+            .filter(|_| protocol == ProtocolId::Kernel);
+        stage.doubt = stage.doubt.or(play.doubt()).or(beyond);
         Ok((stage, trace))
+    }
+
+    /// What the race asks of the kernel's own code that only the explorer can arrange.
+    fn beyond_reach(&self) -> Option<&'static str> {
+        let race = &self.race;
+        let typed = |block: Block| block.page_type.has_destructor();
+        if typed(race.block) || self.steps.iter().any(|it| typed(it.block)) {
+            Some("a replay's folio is a plain one, so only explore judges a type's destructor")
+        } else if self.steps.iter().any(|it| it.batch.size > 1) {
+            Some("a replay has one folio, so only explore judges a batch")
+        } else if race.contexts.iter().any(|&it| it != Context::Task) {
+            Some("a replay's actors are tasks, so only explore judges a call from an interrupt")
+        } else if race.flipped[0].is_some() || race.helper.is_some() {
+            Some("only explore can flip a static key or call a helper by its name")
+        } else {
+            None
+        }
     }
 }
 

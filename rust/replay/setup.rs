@@ -7,7 +7,7 @@ use crate::{
     protocol::{planted::Bug, Op},
     refcount::{Probed, ProtocolId, Refcount},
     sys::{counters::Counters, folio::FolioCell, hooks::Access, watch::TreeCall},
-    text::race::{DeadWord, Start},
+    text::race::{DeadWord, PageType, Start, Verb},
 };
 use core::cell::Cell;
 use kernel::sync::atomic::Relaxed;
@@ -61,6 +61,8 @@ impl Setup {
     /// the last. Returns the rest.
     pub(super) fn call(&self, actor: usize, call: Call, pause: Option<&dyn Fn(Report)>) -> Report {
         let (kept, word) = (Cell::new(Report::default()), Cell::new(self.word()));
+        // The word as the call's latest access left it.
+        let left = Cell::new(None);
         let keep = |progress, unstoppable| {
             let mut report = kept.get();
             report.add(Report {
@@ -73,6 +75,7 @@ impl Setup {
             "the kernel wrote to the word other than by an atomic, which has no pause point";
         let accessed = |Access { wrote, may_sleep }| {
             let changed = word.get() != self.word();
+            left.set(Some(self.word()));
             let progress = Progress {
                 accesses: 1,
                 wrote: wrote || changed,
@@ -106,7 +109,9 @@ impl Setup {
                              paused inside";
                 let whole = (self.protocol == ProtocolId::Kernel).then_some(whole);
                 keep(Progress::default(), whole);
-                (refcount.apply(self.cell.folio(), call.op), false, whole)
+                let result = refcount.apply(self.cell.folio(), call.op);
+                let left = left.get().unwrap_or(self.word());
+                (call.result_of_op(result, left), false, whole)
             }
         };
         let wrote = word.get() != self.word();
@@ -128,7 +133,13 @@ impl Setup {
             order: call.block.order,
             guard: matches!(call.op, Op::TryGetGuarded(_)),
         };
-        let native = self.protocol == ProtocolId::Kernel;
+        // The folio is no slab, so the kernel would not leave it alone as it does one.
+        let native = self.protocol == ProtocolId::Kernel && call.block.page_type != PageType::Slab;
+        // Here the kernel would refuse with a WARN_ON_ONCE(), which nothing keeps off the console.
+        let refuses = native && call.verb == Verb::GetChecked;
+        if refuses && self.plain().count(self.cell.folio()) as i32 <= 0 {
+            return Some((0, true));
+        }
         let called = native.then(|| function.make(&self.cell, accessed))??;
         let last = called.freed && call.verb.puts();
         Some((called.result | u32::from(last), called.asserted))

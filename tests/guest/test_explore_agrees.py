@@ -25,7 +25,7 @@ STARTS = [
     "start frozen raw=brink\nholds A 1",
     "start free",
 ]
-SETTINGS = ["", "", "", "linearizable\n", "guard\n", "readonly\n", "marked x\n"]
+SETTINGS = ["", "", "", "linearizable\n", "guard\n", "readonly\n", "marked x\n", "balanced B\n"]
 # Mostly what callers really do, so that many races pass.
 PIECES = [
     *[["try_get", "put"], ["try_get", "read", "put"], ["try_get 2", "put 2"], ["try_get"]] * 3,
@@ -33,11 +33,14 @@ PIECES = [
     *[["lock l", "if x clear x", "unlock l"], ["lock l", "lock m", "return"]],
     *[["lock m", "lock l", "return"], ["if count == 0 mark x"], ["assert !x"], ["write"]],
     *[["try_get", "if ok return", "try_get", "assert !ok"], ["get"], ["if x if count > 1 put"]],
+    *[["n = count", "assert count >= n"], ["try_get", "get_checked", "put"]],
+    *[["try_get", "if !ok return", "n = get", "if n > 3 mark x", "m = dec", "assert m < n"]],
 ]
 OWNERS = [
     *[["put"], ["put_own"], ["free_pages"], ["freeze 1", "write", "unfreeze 1"]] * 2,
     *[["put_testzero", "free"], ["put_testzero", "if ok get"], ["dec", "set 1"], ["set 0"]],
     *[["unfreeze 1"], ["write", "put"], ["freeze 1", "if !ok return", "free"], []],
+    *[["n = count", "freeze n", "unfreeze n"], ["get", "put 2 via=release_pages"]],
 ]
 
 
@@ -88,7 +91,7 @@ def test_the_verdicts_agree(uml_guest, protocol, count):
         replayed = uml_guest.replay(protocol, text)
         assert replayed["verdict"] == "pass" or explored["verdict"] == "fail", text
         for found in explored["violations"]["list"]:
-            barrier = "may not see" in found["detail"]
+            barrier = found["case"] in explorer.ORDERINGS
             debug_vm = "tree's own" in found["detail"] and not replayed["kernel"]["debug_vm"]
             if not barrier and not debug_vm:
                 again = uml_guest.replay(protocol, found["race"])

@@ -77,7 +77,7 @@ def test_a_change_whose_effect_was_not_found_never_passes(cli, tmp_path, what):
 
 
 NOT_EXPLORED = {
-    "a condition that is returned": TEST.replace(";", " && !in_interrupt();"),
+    "a condition that is returned": TEST.replace(";", " && !PageReserved(page);"),
     "a warning that also returns": f"\tif (WARN_ON(PageLocked(page)))\n\t\treturn 0;\n{TEST}",
 }
 

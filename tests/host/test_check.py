@@ -4,10 +4,12 @@
 import json
 import re
 import subprocess
+from pathlib import Path
 
 import pytest
 from c_patches import check, comment, names, series
 
+from folio_storm.check import scenarios
 from folio_storm.errors import Exit
 from folio_storm.paths import PATCHES as OUR_SERIES
 from folio_storm.selftest import detectors
@@ -19,6 +21,10 @@ def kinds(result):
     return {it["kind"] for it in result["violations"]["list"] if not it["consequence"]}
 
 
+def cases(result):
+    return {it["case"] for it in result["violations"]["list"] if not it["consequence"]} - {None}
+
+
 @pytest.mark.parametrize("release", ["7.3", "6.12", pytest.param("7.2", marks=pytest.mark.slow)])
 def test_stock_passes(cli, release, tmp_path):
     status, result = check(cli, "--series", release, cwd=tmp_path)
@@ -26,13 +32,21 @@ def test_stock_passes(cli, release, tmp_path):
     assert f"Linux {release}." in result["judged"][0]
     assert result["notes"] == []
     unraced = [it["name"] for it in result["scenarios"] if it["orders"] < 2]
-    assert unraced == ["exact-count", "free-page-alone"]
+    alone = [Path(it.name).stem for it in scenarios.usual() if not re.search(rb"\nB ", it.text)]
+    # Linux 6.12 has no limit for a checked get, no holes in a batch and no frozen slabs.
+    too_recent = {"checked-limit", "batch-with-holes", "put-of-a-slab"}
+    assert unraced == [it for it in alone if it in unraced or it not in too_recent]
+    assert too_recent <= set(unraced) or release != "7.3"
 
 
 @pytest.mark.parametrize("name", names("correct"))
 def test_a_correct_patch_passes(cli, name):
     status, result = check(cli, *series(name))
-    assert (status, result["verdict"]) == (Exit.PASS, "pass"), result["reason"] or kinds(result)
+    # A patch that changes the dead value also has to answer for the callers that it left alone.
+    audited = (result.get("raw_counts") or {"sites": []})["sites"]
+    unsettled = [it for it in audited if it["status"] == "unsettled"]
+    assert (kinds(result), len(result["doubts"])) == (set(), len(unsettled)), result["reason"]
+    assert status == (Exit.INCONCLUSIVE if unsettled else Exit.PASS)
     assert result["lines"]["ran"]
     assert {it["status"] for it in result["functions"]} == {"explored"}
     if note := comment(series(name)[-1], "note"):
@@ -43,8 +57,10 @@ def test_a_correct_patch_passes(cli, name):
 def test_a_broken_patch_fails_for_its_reason(cli, name):
     status, result = check(cli, *series(name))
     assert (status, result["verdict"]) == (Exit.FAIL, "fail")
+    shown = kinds(result) | cases(result)
     for kind in comment(series(name)[-1], "expect").split():
-        assert (kind.lstrip("!") in kinds(result)) != kind.startswith("!"), kinds(result)
+        assert (kind.lstrip("!") in shown) != kind.startswith("!"), shown
+    assert [it["detail"] for it in result["violations"]["list"] if not it["site"]] == []
 
 
 @pytest.mark.parametrize("name", names("unseen"))

@@ -84,6 +84,29 @@ def test_our_correct_protocols_pass_the_scenarios(protocol):
     assert [it["file"] for it in results if it["verdict"] != "pass"] == []
 
 
+@pytest.mark.parametrize(
+    ("steps", "cases"),
+    [
+        ("A put\nB count\nB try_get", {"count_zero_then_live"}),
+        ("A put\nB try_get\nB put\nC alloc\nC put", {"last_put_moves"}),
+        (
+            "A put\nB try_get\nB put\nC alloc\nC put\nD count\nD try_get",
+            {"last_put_moves", "count_zero_then_live"},
+        ),
+    ],
+)
+def test_a_difference_from_mainline_names_its_case(steps, cases):
+    result = explore(f"linearizable\nstart 1\nholds A 1\n{steps}\n", "locked_bit")
+    found = result["violations"]["list"]
+    assert {it["case"] for it in found if it["kind"] == "differs_from_mainline"} == cases
+
+
+def test_an_interrupt_stops_the_actor_that_it_interrupts():
+    race = "start 1\nA try_get\nB try_get\n"
+    # Each get reads and then writes, and B's two accesses come before, between or after A's.
+    assert explore(f"hardirq B on A\n{race}")["orders"] == 3 < explore(race)["orders"]
+
+
 def test_past_its_limits_it_is_inconclusive_and_small(tmp_path):
     race = tmp_path / "large.race"
     race.write_text("start 1\n" + "".join(f"A{n} try_get\nA{n} put\n" * 30 for n in range(16)))
@@ -113,6 +136,12 @@ def test_past_its_limits_it_is_inconclusive_and_small(tmp_path):
         ("A if (folio_ref_count(folio)>=2) return;", "A if count >= 2 return"),
         ("A if (!page_count(page)) mark x", "A if count == 0 mark x"),
         ("A VM_BUG_ON_PAGE(page_ref_count(page) < 2, page);", "A assert count >= 2"),
+        ("A int refs = folio_ref_count(folio);", "A refs = count"),
+        ("A n=page_ref_dec_return(page)", "A n = dec"),
+        ("A n = count\nA if (n+1 < page_count(page)) mark x", "A if count > n + 1 mark x"),
+        ("A n = count\nA folio_put_refs(folio, n - 1);", "A put n - 1"),
+        ("A freeze = 2", "A freeze 2"),
+        ("A try_get_page(page);", "A get_checked"),
     ],
 )
 def test_the_spellings_of_a_mail(mail, plain):
@@ -147,6 +176,17 @@ def test_the_spellings_of_a_mail(mail, plain):
         ("start 1\nA put(folio", 2, "(", None),
         ("start 1\nA if (ok && x) put", 2, "&", None),
         ("start 1\nA put /* never\nA put", 2, "/*", None),
+        ("start 1 type=lur", 1, "lur", "lru"),
+        ("start 1 type=slab", 1, "start", None),
+        ("balancd\nstart 1", 1, "balancd", "balanced"),
+        ("helper mine like folio_putt", 1, "folio_putt", "folio_put"),
+        ("hardirq A on A", 1, "A", None),
+        ("start 1\nA n = put", 2, "put", None),
+        ("start 1\nA count = count", 2, "count", None),
+        ("start 1\nA n = count\nB freeze n", 3, "freeze", None),
+        ("start 1\nA try_get batch=2", 2, "try_get", None),
+        ("start 1\nA put batch=2 at=2", 2, "put", None),
+        ("start 1\nA put batch=32", 2, "put", None),
     ],
 )
 def test_an_error_names_the_line_the_word_and_the_nearest(race, line, word, nearest):

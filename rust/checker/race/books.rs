@@ -4,7 +4,7 @@
 
 use crate::{
     checker::{Defect, Finding, Kind},
-    text::race::{Block, Condition, DeadWord, Race, Start, Step, Verb, MAX_ACTORS},
+    text::race::{Block, Condition, DeadWord, PageType, Race, Start, Step, Verb, MAX_ACTORS},
 };
 
 /// The owner of the references that no `holds` line names.
@@ -65,6 +65,9 @@ impl Books {
         let mut books = Self {
             phase: match start {
                 Start::Live(_) => Phase::Live,
+                Start::Frozen(_) if race.block.page_type == PageType::Slab => {
+                    Phase::Dead(race.holds.iter().position(|&n| n != 0).unwrap_or(OTHERS))
+                }
                 Start::Frozen(_) => Phase::Frozen(race.holds.iter().position(|&n| n != 0)),
                 Start::Free(_) => Phase::Free,
             },
@@ -105,6 +108,11 @@ impl Books {
 
     pub(super) fn is_live(&self) -> bool {
         self.phase == Phase::Live
+    }
+
+    /// Whether an actor owns the page, though it has no count.
+    pub(super) fn is_dead(&self) -> bool {
+        matches!(self.phase, Phase::Dead(_))
     }
 
     fn note(&mut self, hazard: Defect) {
@@ -149,7 +157,7 @@ impl Books {
             _ if step.conditions.contains(&Some(Condition::Ok(false))) => return None,
             Verb::Dec | Verb::Freeze if lacks(step.n) => "not held",
             verb if verb.puts() && lacks(step.n) => "not held",
-            Verb::Get | Verb::Read if lacks(1) && !frozen_by_it => "not held",
+            Verb::Get | Verb::GetChecked | Verb::Read if lacks(1) && !frozen_by_it => "not held",
             Verb::Set | Verb::Write if account.thwarted => "not its page",
             Verb::Unfreeze | Verb::Free if !frozen_by_it && (account.outvoted || lacks(1)) => {
                 "not frozen"
@@ -176,7 +184,9 @@ impl Books {
             Verb::Unfreeze if self.is_live() => {
                 found(Kind::Assertion, "unfroze a page that is not frozen")
             }
-            Verb::Get | Verb::Set | Verb::Freeze if self.is_live() => self.touch(actor),
+            Verb::Get | Verb::GetChecked | Verb::Set | Verb::Freeze if self.is_live() => {
+                self.touch(actor)
+            }
             verb if verb.puts() || verb == Verb::Dec => self.touch(actor),
             _ => None,
         };
@@ -193,6 +203,12 @@ impl Books {
                 }
                 self.accounts[actor].holds = step.n.into();
                 self.phase = Phase::Live;
+            }
+            Verb::Alloc if step.block.page_type == PageType::Slab => {
+                let account = &mut self.accounts[actor];
+                (account.thwarted, account.outvoted) = (false, false);
+                (self.phase, self.block, self.reused) = (Phase::Dead(actor), step.block, true);
+                self.rests += u32::from(has_rest(step.block));
             }
             Verb::Alloc => {
                 let account = &mut self.accounts[actor];
@@ -274,16 +290,25 @@ impl Books {
             .then(|| self.die(Phase::Dead(actor)))?
     }
 
-    /// The first page has gone back to the allocator, as the start of what it took for `taken`.
-    pub(super) fn free(&mut self, taken: Block) -> Option<Finding> {
-        let rest = self.free_rest(taken);
+    /// The first page has been freed as the start of `taken`, by a caller that `knew` this block.
+    pub(super) fn free(&mut self, taken: Block, knew: Block) -> Option<Finding> {
+        let (rest, block) = (self.free_rest(taken), self.block);
         // A put that looks at a non-compound block rightly frees one page.
-        let right = [self.block.order, self.block.visible_order()].contains(&taken.order)
-            && (taken.order == 0 || taken.noncompound == self.block.noncompound);
-        let detail = "freed by the order that the page used to have";
-        let wrong = Finding::new(Kind::WrongDestructor, detail)
-            .expected(self.block.order.into(), taken.order.into());
-        self.die(Phase::Free).or((!right).then_some(wrong)).or(rest)
+        let right = [block.order, block.visible().order].contains(&taken.order)
+            && (taken.order == 0 || taken.noncompound == block.noncompound);
+        let detail = match knew != block && taken.order == knew.order {
+            true => "freed by the order that the page used to have",
+            false => "freed by an order that is not the page's",
+        };
+        let wrong_order = Finding::new(Kind::WrongDestructor, detail)
+            .expected(block.order.into(), taken.order.into());
+        let retyped = taken.page_type != block.page_type
+            && (taken.page_type.has_destructor() || block.page_type.has_destructor());
+        let detail = "freed as the type of page that it used to be";
+        self.die(Phase::Free)
+            .or((!right).then_some(wrong_order))
+            .or(found(Kind::WrongDestructor, detail).filter(|_| retyped))
+            .or(rest)
     }
 
     /// The pages of `block` after the first have gone back, if they have no tie to it.
@@ -301,11 +326,11 @@ impl Books {
             self.phase = Phase::Live;
         } else if self.is_live() && self.total() == self.holds(actor) {
             self.accounts[actor].holds = 0;
-            self.free(self.block);
+            self.free(self.block, self.block);
             return found(Kind::Assertion, "freed a page whose count is not zero");
         }
         self.accounts[actor].holds = 0;
-        self.free(self.block)
+        self.free(self.block, self.block)
     }
 
     pub(super) fn freeze(&mut self, actor: usize, succeeded: bool) -> Option<Finding> {
@@ -356,6 +381,27 @@ impl Books {
         self.touch(actor)
             .or(intrusion.filter(|_| intrudes))
             .or(stale.filter(|_| overtaken))
+    }
+
+    /// Judges an actor that must end with nothing. If it has `returned`, only a dead page is left.
+    ///
+    /// Another actor may still bring back or free a dead page, so that waits for the `closing`.
+    pub(super) fn left_over(&self, actor: usize, returned: bool, closing: bool) -> Option<Finding> {
+        match self.phase {
+            Phase::Frozen(Some(owner)) | Phase::Parked(owner) if owner == actor => {
+                found(Kind::Leak, "an actor ends, and leaves the page frozen").filter(|_| closing)
+            }
+            Phase::Dead(owner) if owner == actor => {
+                let detail = "an actor ends, and has not freed the dead page that it owns";
+                found(Kind::Leak, detail).filter(|_| closing)
+            }
+            _ if returned || self.holds(actor) == 0 => None,
+            _ => found(
+                Kind::Leak,
+                "an actor ends with a reference that it has not put",
+            )
+            .map(|it| it.expected(0, self.holds(actor))),
+        }
     }
 
     /// What the owner of a dead page does with it at the end.

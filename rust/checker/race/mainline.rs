@@ -6,11 +6,81 @@
 //! acts on a plain counter and gives the result that it really gave: Herlihy and Wing's
 //! linearizability. This keeps every history that is still possible, and extends them only when a
 //! call returns.
+//!
+//! The call at which the last history fails is often not the one at fault: a count that wrongly
+//! read 0 comes to light only when a get succeeds later. So a history also goes on where one of
+//! the known [`Case`]s would excuse a result, and the cases that are reported are the fewest that
+//! explain every result so far.
 
-use crate::text::race::{Verb, MAX_ACTORS};
+use crate::{
+    text::race::{Verb, MAX_ACTORS},
+    util::named,
+};
 
-/// Enough for five calls at once.
+/// Enough for five calls at once. Those that need an excuse give way to those that do not.
 const MAX_HISTORIES: usize = 64;
+
+/// Mainline's `FOLIO_REF_COUNT_LIMIT`, from which `folio_get_checked()` refuses.
+pub(super) const CHECKED_LIMIT: u32 = 0x7fff_ffff - (1 << 26);
+
+named! {
+    /// The ways to differ that a user may allow one by one. The mildest comes first.
+    Case {
+        LastPutMoves "last_put_moves",
+        CountZeroThenLive "count_zero_then_live",
+        GetFailsOnLivePage "get_fails_on_live_page",
+    }
+}
+
+impl Case {
+    fn bit(self) -> u8 {
+        1 << self as u8
+    }
+
+    fn detail(self) -> &'static str {
+        match self {
+            Self::LastPutMoves => {
+                "the last put fell to another putter than it would on mainline. That is safe only \
+                 if every putter frees by what the page says then, and not by what it knew"
+            }
+            Self::CountZeroThenLive => {
+                "the count read 0 on a page that was still live. On mainline a page at 0 stays \
+                 dead until its owner revives it, and memory-failure and hugetlb rely on that"
+            }
+            Self::GetFailsOnLivePage => {
+                "a get failed on a page that was live. On mainline that means frozen or freed, \
+                 so a caller such as ksm_get_folio() drops what it knows of the folio"
+            }
+        }
+    }
+}
+
+/// Describes a `result` of `verb` that no [`Case`] explains.
+fn unexplained(verb: Option<Verb>, result: bool) -> &'static str {
+    match (verb, result) {
+        (Some(Verb::TryGet), true) => {
+            "a get succeeded where mainline's count is 0, so its caller would use a page that is \
+             being freed or moved"
+        }
+        (Some(Verb::GetChecked), true) => {
+            "a checked get succeeded where mainline's refuses, so its callers could make the \
+             count overflow"
+        }
+        (Some(Verb::Freeze), false) => {
+            "a freeze failed though the count was the expected one, so migration, splitting and \
+             reclaim would give up on a folio that nobody else holds"
+        }
+        (Some(Verb::Freeze), true) => {
+            "a freeze succeeded though the count was not the expected one, so a folio could be \
+             moved or freed under a holder"
+        }
+        (Some(Verb::Count), true) => {
+            "the count was not 0 on a page that is frozen or free, so callers that test for 0 \
+             would take the page to be in use"
+        }
+        _ => "no order of these calls on mainline's counter gives these results",
+    }
+}
 
 /// Where one order of the calls so far has led.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -20,28 +90,59 @@ struct History {
     acted: u16,
     /// A bit for each of those that gave true, or a count that is not zero.
     results: u16,
+    /// A bit for each [`Case`] that it needs as an excuse.
+    excuses: u8,
+}
+
+/// Why a history cannot go on with a call.
+enum Range {
+    Overflow,
+    Underflow,
 }
 
 impl History {
-    /// Gives none where the count leaves the range that is judged.
-    fn then(self, actor: usize, (verb, n): (Verb, u32)) -> Option<Self> {
+    fn then(self, actor: usize, (verb, n): (Verb, u32)) -> Result<Self, Range> {
+        let (more, less) = (self.count.saturating_add(n), self.count.checked_sub(n));
         let (count, result) = match verb {
-            Verb::TryGet if self.count == 0 => (0, false),
-            Verb::TryGet => (self.count.checked_add(n)?, true),
-            Verb::Get => (self.count.checked_add(n)?, false),
-            Verb::Dec => (self.count.checked_sub(n)?, false),
+            Verb::TryGet | Verb::GetChecked if self.count == 0 => (0, false),
+            Verb::GetChecked if self.count >= CHECKED_LIMIT => (self.count, false),
+            Verb::TryGet | Verb::GetChecked => (more, true),
+            Verb::Get => (more, false),
+            Verb::Dec => (less.ok_or(Range::Underflow)?, false),
             Verb::Freeze if self.count == n => (0, true),
             Verb::Freeze => (self.count, false),
+            // An excused last put must not carry a reference over into the page's next life.
+            Verb::Alloc if self.excuses != 0 && self.count != 0 => return Err(Range::Underflow),
             Verb::Unfreeze | Verb::Set => (n, false),
             Verb::Alloc => (1, false),
             Verb::Count => (self.count, self.count != 0),
-            _ => (self.count.checked_sub(n)?, self.count == n),
+            _ => (less.ok_or(Range::Underflow)?, self.count == n),
         };
-        (count < 1 << 31).then_some(Self {
+        let next = Self {
             count,
             acted: self.acted | 1 << actor,
             results: self.results | u16::from(result) << actor,
-        })
+            ..self
+        };
+        (count < 1 << 31).then_some(next).ok_or(Range::Overflow)
+    }
+
+    fn excused(self, case: Case) -> Self {
+        Self {
+            excuses: self.excuses | case.bit(),
+            ..self
+        }
+    }
+
+    /// Whether it has led to the same place as `other`, and needs no excuse that `other` does not.
+    fn covers(self, other: Self) -> bool {
+        let excuses = other.excuses;
+        Self { excuses, ..self } == other && self.excuses & !excuses == 0
+    }
+
+    /// Fewer excuses come first, and then milder ones.
+    fn blame(self) -> (u32, u8) {
+        (self.excuses.count_ones(), self.excuses)
     }
 }
 
@@ -64,12 +165,30 @@ impl Histories {
         &self.all[..self.used]
     }
 
+    fn remove(&mut self, at: usize) {
+        self.all[at..self.used].rotate_left(1);
+        self.used -= 1;
+    }
+
     fn insert(&mut self, history: History) -> Result<(), Standing> {
-        if let Err(at) = self.used().binary_search(&history) {
-            *self.all.get_mut(self.used).ok_or(Standing::Overwhelmed)? = history;
-            self.used += 1;
-            self.all[at..self.used].rotate_right(1);
+        if self.used().iter().any(|it| it.covers(history)) {
+            return Ok(());
         }
+        while let Some(at) = self.used().iter().position(|&it| history.covers(it)) {
+            self.remove(at);
+        }
+        if self.used == MAX_HISTORIES {
+            let worst = (0..self.used).max_by_key(|&at| self.all[at].blame());
+            match worst.filter(|&at| self.all[at].blame() > history.blame()) {
+                Some(at) => self.remove(at),
+                None if self.all.iter().any(|it| it.blame() < history.blame()) => return Ok(()),
+                None => return Err(Standing::Overwhelmed),
+            }
+        }
+        let at = self.used().partition_point(|it| *it < history);
+        self.all[self.used] = history;
+        self.used += 1;
+        self.all[at..self.used].rotate_right(1);
         Ok(())
     }
 }
@@ -83,7 +202,7 @@ impl core::hash::Hash for Histories {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Standing {
     Judging,
-    /// Not asked for, out of range, or found to differ already.
+    /// Not asked for, out of range, or found to differ in a way that has no excuse.
     Off,
     /// Too many calls overlapped.
     Overwhelmed,
@@ -93,6 +212,23 @@ enum Standing {
 pub(super) struct Mainline {
     standing: Standing,
     histories: Histories,
+    /// A bit for each [`Case`] that has been reported, and that every history may therefore use.
+    reported: u8,
+}
+
+/// A call that has returned.
+#[derive(Clone, Copy)]
+struct Returned<'a> {
+    actor: usize,
+    result: bool,
+    /// Gives the call that an actor is in, this one included.
+    call: &'a dyn Fn(usize) -> Option<(Verb, u32)>,
+}
+
+impl Returned<'_> {
+    fn verb(self) -> Option<Verb> {
+        (self.call)(self.actor).map(|(verb, _)| verb)
+    }
 }
 
 impl Mainline {
@@ -105,6 +241,7 @@ impl Mainline {
         Self {
             standing: count.map_or(Standing::Off, |_| Standing::Judging),
             histories,
+            reported: 0,
         }
     }
 
@@ -112,67 +249,99 @@ impl Mainline {
         self.standing == Standing::Overwhelmed
     }
 
-    /// `actor`'s call has returned `result`. Returns false if no history can explain that.
+    /// `actor`'s call has returned `result`. Gives the differences that this brings to light.
     ///
     /// `call` gives the call that an actor is in, this one included.
-    pub(super) fn admits(
+    pub(super) fn differences(
         &mut self,
         actor: usize,
         result: bool,
         call: &dyn Fn(usize) -> Option<(Verb, u32)>,
-    ) -> bool {
+    ) -> impl Iterator<Item = (Option<Case>, &'static str)> {
+        let returned = Returned {
+            actor,
+            result,
+            call,
+        };
+        let earlier = self.reported;
+        let other = (!self.admits(returned)).then(|| (None, unexplained(returned.verb(), result)));
+        let new = self.reported & !earlier;
+        let cases = Case::ALL.iter().filter(move |it| new & it.bit() != 0);
+        cases.map(|&it| (Some(it), it.detail())).chain(other)
+    }
+
+    /// Returns false if no history explains the result, even with excuses.
+    fn admits(&mut self, returned: Returned<'_>) -> bool {
         // What the others put at the end is left to the books.
-        if self.standing != Standing::Judging || actor >= MAX_ACTORS {
+        if self.standing != Standing::Judging || returned.actor >= MAX_ACTORS {
             self.standing = self.standing.or_off();
             return true;
         }
         let mut next = Histories::new();
-        let extended = self
-            .histories
-            .used()
-            .iter()
-            .try_for_each(|&history| Self::extend(history, actor, result, call, &mut next));
-        let admitted = extended.is_err() || next.used != 0;
-        self.standing = match extended {
-            Ok(()) if admitted => Standing::Judging,
-            Ok(()) => Standing::Off,
-            Err(standing) => standing,
-        };
-        next.used *= usize::from(self.standing == Standing::Judging);
-        self.histories = next;
-        admitted
+        let extended = self.histories.used().iter().try_for_each(|&history| {
+            self.extend(history, returned, &mut next)?;
+            // A call that wrongly finds the page dead has changed nothing, so it need not act.
+            let case = match returned.verb() {
+                _ if returned.result || history.acted & 1 << returned.actor != 0 => return Ok(()),
+                Some(Verb::TryGet | Verb::GetChecked) => Case::GetFailsOnLivePage,
+                Some(Verb::Count) => Case::CountZeroThenLive,
+                _ => return Ok(()),
+            };
+            next.insert(history.excused(case))
+        });
+        let best = next.used().iter().min_by_key(|it| it.blame());
+        self.histories.used = 0;
+        match (extended, best) {
+            (Ok(()), Some(best)) => self.reported = best.excuses,
+            _ => {
+                self.standing = extended.err().unwrap_or(Standing::Off);
+                return extended.is_err();
+            }
+        }
+        for &history in next.used() {
+            let excuses = history.excuses | self.reported;
+            // They fitted before, and now there are no more of them.
+            let _ = self.histories.insert(History { excuses, ..history });
+        }
+        true
     }
 
-    /// Lets the calls that have yet to act do so, in every order, until `actor`'s has.
+    /// Lets the calls that have yet to act do so, in every order, until the `returned` one has.
     fn extend(
+        &self,
         history: History,
-        actor: usize,
-        result: bool,
-        call: &dyn Fn(usize) -> Option<(Verb, u32)>,
+        returned: Returned<'_>,
         next: &mut Histories,
     ) -> Result<(), Standing> {
         /// The work grows as the factorial of this.
         const MAX_OVERLAP: usize = 6;
 
-        let bit = 1 << actor;
+        let bit = 1 << returned.actor;
         if history.acted & bit != 0 {
-            if (history.results & bit != 0) != result {
-                return Ok(());
-            }
-            return next.insert(History {
+            let over = History {
                 acted: history.acted & !bit,
                 results: history.results & !bit,
                 ..history
-            });
+            };
+            return match (history.results & bit != 0) == returned.result {
+                true => next.insert(over),
+                false if returned.verb().is_some_and(Verb::puts) => {
+                    next.insert(over.excused(Case::LastPutMoves))
+                }
+                false => Ok(()),
+            };
         }
         let waiting = (0..MAX_ACTORS).filter(|other| history.acted & 1 << other == 0);
-        let mut calls = waiting.filter_map(|other| Some((other, call(other)?)));
+        let mut calls = waiting.filter_map(|other| Some((other, (returned.call)(other)?)));
         if calls.clone().count() > MAX_OVERLAP {
             return Err(Standing::Overwhelmed);
         }
-        calls.try_for_each(|(other, its_call)| {
-            let longer = history.then(other, its_call).ok_or(Standing::Off)?;
-            Self::extend(longer, actor, result, call, next)
+        calls.try_for_each(|(other, call)| match history.then(other, call) {
+            Ok(longer) => self.extend(longer, returned, next),
+            // The race itself has left the range that is judged.
+            Err(Range::Overflow) if history.excuses == self.reported => Err(Standing::Off),
+            Err(Range::Underflow) if history.excuses == 0 => Err(Standing::Off),
+            Err(_) => Ok(()),
         })
     }
 }

@@ -2,63 +2,20 @@
 
 //! Carries out the lines of a race, a few accesses at a time, and keeps the books as it goes.
 
-use super::{mainline::Mainline, Books, OTHERS};
+use super::{
+    mainline::{Mainline, CHECKED_LIMIT},
+    Books, Call, Page, Progress, OTHERS,
+};
 use crate::{
     checker::{Finding, Kind},
     protocol::{planted::Bug, Op},
-    text::race::{Block, Condition, Function, Race, Start, Step, Verb, MAX_ACTORS},
+    text::race::{
+        Block, Condition, Function, PageType, Race, Start, Step, Verb, MAX_ACTORS, MAX_KEPT,
+    },
 };
 
-/// A call of the protocol.
-#[derive(Clone, Copy)]
-pub(crate) struct Call {
-    pub(crate) verb: Verb,
-    pub(crate) op: Op,
-    /// The references in `op`.
-    pub(crate) n: u32,
-    /// What it is in a kernel tree.
-    pub(crate) function: &'static Function,
-    /// What the caller takes the page to be.
-    pub(crate) block: Block,
-}
-
-/// What a call did when it last ran.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Progress {
-    /// Those that count for `pause`.
-    pub(crate) accesses: u32,
-    /// One of them was a write, or a compare-and-swap that failed.
-    pub(crate) wrote: bool,
-    /// One of the tree's own assertions failed.
-    pub(crate) asserted: bool,
-    /// How often the tree's code freed the page, and by what order.
-    pub(crate) frees: u32,
-    pub(crate) order: u32,
-    /// The pages after the first that it freed apart from that one, if such frees are seen at all.
-    pub(crate) rest: Option<u32>,
-    /// Once it has returned: the count, or 1 for true, or 0.
-    pub(crate) result: Option<u32>,
-}
-
-impl Progress {
-    pub(crate) fn add(&mut self, later: Self) {
-        *self = Self {
-            accesses: self.accesses + later.accesses,
-            wrote: self.wrote || later.wrote,
-            asserted: self.asserted || later.asserted,
-            frees: self.frees + later.frees,
-            order: if later.frees != 0 {
-                later.order
-            } else {
-                self.order
-            },
-            rest: later
-                .rest
-                .map(|rest| rest.saturating_add(self.rest.unwrap_or(0))),
-            result: later.result,
-        };
-    }
-}
+/// `STORM_NO_COUNT` in `rust/helpers/fallbacks.h`: the tree lacks the form that returns the count.
+const NO_COUNT: u32 = 0x8bad_c0de;
 
 impl Finding {
     /// An actor can never finish a step that has this `verb`.
@@ -69,29 +26,6 @@ impl Finding {
         };
         Self::new(Kind::Hang, detail)
     }
-}
-
-/// The page that a race is about, with the code under test.
-pub(crate) trait Page {
-    type Error;
-
-    /// `actor` is in no other call. Unless it may `pause`, the call runs to its end at once.
-    fn begin(&mut self, actor: usize, call: Call, pause: bool) -> Result<(), Self::Error>;
-
-    /// Runs `actor`'s call for up to that many `accesses`, or with none to its end.
-    fn advance(&mut self, actor: usize, accesses: Option<u32>) -> Result<Progress, Self::Error>;
-
-    /// `actor`'s call has returned, and has succeeded or been the last, or not.
-    fn returned(&mut self, actor: usize, verb: Verb, succeeded: bool, books: &Books);
-
-    fn word(&self) -> u32;
-
-    fn wrote_payload(&mut self, _actor: usize) {}
-
-    /// Compares the word of a live page at rest with the references in the books.
-    fn imbalance(&mut self, references: u64) -> Result<Option<Finding>, Self::Error>;
-
-    fn report(&mut self, finding: Finding, books: &Books);
 }
 
 /// Where a line has got to, and that in words.
@@ -135,6 +69,8 @@ struct Actor {
     call: Option<Pending>,
     ok: bool,
     returned: bool,
+    /// It had returned when the books began to close, and was judged then for what it held.
+    left: bool,
     /// A bit for each lock that it holds.
     locks: u16,
 }
@@ -146,6 +82,11 @@ pub(crate) struct Play {
     mainline: Mainline,
     actors: [Actor; MAX_ACTORS + 1],
     marks: u16,
+    kept: [Option<u32>; MAX_KEPT],
+    /// A bit for each actor that must end with nothing held.
+    balanced: u16,
+    /// Whether the race has pushed the count past 31 bits. It is none if that excuses no warning.
+    overflowed: Option<bool>,
     guard: bool,
     readonly: bool,
     early_unfreeze: bool,
@@ -173,6 +114,9 @@ impl Play {
             mainline: Mainline::new((race.linearizable == Some(true)).then_some(count)),
             actors: [Actor::default(); MAX_ACTORS + 1],
             marks: race.marked,
+            kept: [None; MAX_KEPT],
+            balanced: race.balanced.unwrap_or(0),
+            overflowed: (race.linearizable == Some(true)).then_some(false),
             guard: race.guard == Some(true),
             readonly: race.readonly == Some(true),
             early_unfreeze: bug == Some(Bug::EarlyUnfreeze),
@@ -234,6 +178,9 @@ impl Play {
             let Some(condition) = step.condition(index) else {
                 return self.act(step, budget, page);
             };
+            if !self.knows(condition) {
+                return Ok(Outcome::Skipped("not known"));
+            }
             let Some(holds) = self.test(step, condition, budget, page)? else {
                 return Ok(Outcome::Paused);
             };
@@ -252,6 +199,18 @@ impl Play {
         }
     }
 
+    /// Whether the kept counts that `condition` compares have been read.
+    fn knows(&self, condition: Condition) -> bool {
+        match condition {
+            Condition::Ok(_) | Condition::Mark(..) => true,
+            Condition::Count(_, n) => n.given(&self.kept).is_some(),
+            Condition::Kept(left, _, right) => left
+                .given(&self.kept)
+                .and(right.given(&self.kept))
+                .is_some(),
+        }
+    }
+
     /// Gives none while the count is still being read.
     fn test<P: Page>(
         &mut self,
@@ -263,7 +222,7 @@ impl Play {
         Ok(match condition {
             Condition::Ok(wanted) => {
                 // Before a call, `pause` is for the inside of that.
-                budget.spend((!step.verb.calls()).into());
+                budget.spend((!step.calls()).into());
                 Some(self.actors[step.actor].ok == wanted)
             }
             Condition::Mark(mark, wanted) => {
@@ -272,7 +231,13 @@ impl Play {
             }
             Condition::Count(comparison, n) => self
                 .call(&Step::new(step.actor, Verb::Count, 0), budget, page)?
-                .map(|count| comparison.holds(count, n)),
+                .zip(n.given(&self.kept))
+                .map(|(count, n)| comparison.holds(count, n)),
+            Condition::Kept(left, comparison, right) => {
+                budget.spend((!step.calls()).into());
+                let values = left.given(&self.kept).zip(right.given(&self.kept));
+                values.map(|(left, right)| comparison.holds(left, right))
+            }
         })
     }
 
@@ -283,22 +248,36 @@ impl Play {
         page: &mut P,
     ) -> Result<Outcome, P::Error> {
         let actor = step.actor;
+        let n = step.kept_n.map_or(Some(step.n), |n| n.given(&self.kept));
+        let step = &Step {
+            n: n.unwrap_or(0),
+            ..*step
+        };
         if self.actors[actor].call.is_none() {
-            if let Some(reason) = self.books.skip(step) {
+            let skip = match n {
+                None => Some("not known"),
+                Some(0) if step.kept_n.is_some() && step.verb != Verb::Set => Some("no references"),
+                Some(_) => self.books.skip(step),
+            };
+            if let Some(reason) = skip {
                 self.actors[actor].ok &= !step.verb.attempts();
                 return Ok(Outcome::Skipped(reason));
             }
         }
-        if !step.verb.calls() {
+        if !step.calls() {
             return Ok(self.act_alone(step, page));
         }
         let Some(result) = self.call(step, budget, page)? else {
             return Ok(Outcome::Paused);
         };
+        if let Some(index) = step.keeps {
+            let unknown = result == NO_COUNT && step.via.is_some_and(|it| it.returns);
+            self.kept[usize::from(index)] = (!unknown).then_some(result);
+        }
         Ok(Outcome::Done(match (step.verb, result != 0) {
-            (Verb::Get, _) | (Verb::TryGet, true) => "got",
+            (Verb::Get, _) | (Verb::TryGet | Verb::GetChecked, true) => "got",
             (Verb::Freeze, true) => "frozen",
-            (Verb::TryGet | Verb::Freeze, false) => "failed",
+            (Verb::TryGet | Verb::GetChecked | Verb::Freeze, false) => "failed",
             (Verb::Count, true) => "not zero",
             (Verb::Count, false) => "zero",
             (Verb::PutTestzero, true) => "last",
@@ -315,11 +294,12 @@ impl Play {
         match step.verb {
             Verb::Read => {
                 finding = self.books.read(actor, self.books.payload - self.unwritten);
+                page.used_payload(actor);
                 outcome = "read";
             }
             Verb::Write => {
                 finding = self.books.write(actor);
-                page.wrote_payload(actor);
+                page.used_payload(actor);
                 let put_off = self.early_unfreeze && self.books.is_frozen_by(actor);
                 self.unwritten = if put_off { self.unwritten + 1 } else { 0 };
                 outcome = if put_off { "put off" } else { "written" };
@@ -336,11 +316,46 @@ impl Play {
                 finding = (self.actors[actor].locks & bit == 0).then_some(unheld);
                 self.actors[actor].locks &= !bit;
             }
-            Verb::Return => (self.actors[actor].returned, self.actors[actor].locks) = (true, 0),
+            Verb::Alloc => {
+                finding = self.books.begin(step);
+                page.allocated(step.block);
+            }
+            Verb::Return => {
+                finding = self.left_over(actor, step.line == 0);
+                (self.actors[actor].returned, self.actors[actor].locks) = (true, 0);
+            }
             _ => {}
         }
         self.report(page, finding);
         Outcome::Done(outcome)
+    }
+
+    /// What `actor` holds at its end, if it must hold nothing.
+    fn left_over(&self, actor: usize, closing: bool) -> Option<Finding> {
+        if actor >= MAX_ACTORS || self.balanced & 1 << actor == 0 {
+            return None;
+        }
+        let Actor { locks, left, .. } = self.actors[actor];
+        let locked = Finding::new(
+            Kind::Leak,
+            "an actor ends with a lock that it has not unlocked",
+        );
+        let held = self.books.left_over(actor, left, closing);
+        held.or((locks != 0).then_some(locked))
+    }
+
+    /// Notes whether the references that are held or in a call still fit 31 bits.
+    fn note_overflow(&mut self) {
+        let calls = self.actors.iter().filter_map(|actor| actor.call);
+        let sum = |wanted: fn(Verb) -> bool| -> u64 {
+            let chosen = calls.clone().filter(|call| wanted(call.verb));
+            chosen.map(|call| u64::from(call.n)).sum()
+        };
+        let gets = sum(|verb| matches!(verb, Verb::TryGet | Verb::Get | Verb::GetChecked));
+        let puts = sum(|verb| verb.puts() || verb == Verb::Dec);
+        self.books.note_overflow(gets);
+        let past = self.books.total() + gets + puts > 0x7fff_ffff;
+        self.overflowed = self.overflowed.map(|earlier| earlier || past);
     }
 
     fn begin<P: Page>(
@@ -349,13 +364,23 @@ impl Play {
         pause: bool,
         page: &mut P,
     ) -> Result<Pending, P::Error> {
-        let misuse = self.books.begin(step);
-        self.report(page, misuse);
         let (mut function, n) = (step.function(), step.n);
-        let op = match step.verb {
+        // put_page() must leave a slab alone, so to the books it does no more than a look does.
+        let ignored = self.books.block.page_type == PageType::Slab
+            && self.books.is_dead()
+            && function.is_some_and(|it| it.name == "put_page");
+        let verb = if ignored { Verb::Count } else { step.verb };
+        let misuse = self.books.begin(&Step { verb, ..*step });
+        self.report(page, misuse);
+        if verb == Verb::Alloc {
+            page.allocated(step.block);
+        }
+        let op = match verb {
             Verb::TryGet if self.guard => Op::TryGetGuarded(n),
             Verb::TryGet => Op::TryGet(n),
-            Verb::Get => Op::Get(n),
+            Verb::GetChecked if !self.books.is_live() => Op::Count,
+            Verb::GetChecked if self.books.total() >= CHECKED_LIMIT.into() => Op::Count,
+            Verb::Get | Verb::GetChecked => Op::Get(n),
             Verb::Dec => Op::Dec(n),
             Verb::Freeze => Op::Freeze(n),
             // The tree would only repeat what the books have said, and perhaps by a `BUG()`.
@@ -370,24 +395,23 @@ impl Play {
             _ => Op::Put(n),
         };
         let pending = Pending {
-            verb: step.verb,
+            verb,
             n,
             knew: self.books.block,
             freed: false,
             rest: 0,
         };
         self.actors[step.actor].call = Some(pending);
-        let calls = self.actors.iter().filter_map(|actor| actor.call);
-        let gets = calls.filter(|call| matches!(call.verb, Verb::TryGet | Verb::Get));
-        self.books
-            .note_overflow(gets.map(|get| u64::from(get.n)).sum());
+        self.note_overflow();
         if let Some(function) = function {
             let call = Call {
-                verb: step.verb,
+                verb,
                 op,
                 n,
                 function,
                 block: pending.knew,
+                batch: step.batch,
+                helper: step.helper,
             };
             page.begin(step.actor, call, pause)?;
         }
@@ -423,7 +447,9 @@ impl Play {
 
     /// Judges what a call has just done, whether or not it has returned.
     fn judge(&mut self, actor: usize, call: &mut Pending, did: &Progress, page: &mut impl Page) {
-        if did.asserted {
+        if did.asserted && self.overflowed == Some(true) {
+            page.warned_of_overflow();
+        } else if did.asserted {
             let detail = "one of the tree's own assertions failed";
             self.report(page, Some(Finding::new(Kind::Assertion, detail)));
         }
@@ -440,13 +466,16 @@ impl Play {
         }
         for _ in 0..did.frees {
             call.freed = true;
+            // Code that is seen to free is judged by the destructor that it ran.
             let taken = Block {
                 order: did.order,
+                page_type: self.books.block.page_type,
                 ..self.taken_for(call)
             };
-            let finding = self.books.free(taken);
+            let finding = self.books.free(taken, call.knew);
             self.report(page, finding);
         }
+        self.report(page, did.finding);
         call.rest = call.rest.saturating_add(did.rest.unwrap_or(0));
     }
 
@@ -454,10 +483,7 @@ impl Play {
     fn taken_for(&self, call: &Pending) -> Block {
         match call.verb {
             Verb::PutOwn | Verb::FreePages => call.knew,
-            _ => Block {
-                order: self.books.block.visible_order(),
-                noncompound: false,
-            },
+            _ => self.books.block.visible(),
         }
     }
 
@@ -471,11 +497,13 @@ impl Play {
         page: &mut impl Page,
     ) {
         let finding = match call.verb {
-            Verb::TryGet => self.books.get(actor, call.n, result),
+            Verb::TryGet | Verb::GetChecked => self.books.get(actor, call.n, result),
             Verb::Get => self.books.get(actor, call.n, true),
             Verb::Freeze => self.books.freeze(actor, result),
             Verb::PutTestzero if !call.freed => self.books.put_testzero(actor, result),
-            verb if verb.frees() && result && !call.freed => self.books.free(self.taken_for(&call)),
+            verb if verb.frees() && result && !call.freed => {
+                self.books.free(self.taken_for(&call), call.knew)
+            }
             Verb::FreePages if !result && (!watched || call.rest + 1 == 1 << call.knew.order) => {
                 self.books.free_rest(call.knew)
             }
@@ -497,9 +525,9 @@ impl Play {
         let actors = &self.actors;
         let calls = |actor: usize| actors[actor].call.map(|call| (call.verb, call.n));
         let returns = call.verb.attempts() || call.verb == Verb::Count;
-        if !self.mainline.admits(actor, result && returns, &calls) {
-            let detail = "no order of these calls on mainline's counter gives these results";
-            self.report(page, Some(Finding::new(Kind::DiffersFromMainline, detail)));
+        for (case, detail) in self.mainline.differences(actor, result && returns, &calls) {
+            let finding = Finding::new(Kind::DiffersFromMainline, detail);
+            page.report_case(finding, case, &self.books);
         }
         page.returned(actor, call.verb, result, &self.books);
     }
@@ -511,7 +539,14 @@ impl Play {
         page: &mut P,
         mut run: impl FnMut(&mut Self, &Step, &mut P) -> Result<(), P::Error>,
     ) -> Result<(), P::Error> {
-        self.actors.iter_mut().for_each(|it| it.returned = false);
+        for actor in 0..MAX_ACTORS {
+            let state = &mut self.actors[actor];
+            state.left = core::mem::take(&mut state.returned);
+            if self.left_over(actor, true).is_some() {
+                run(self, &Step::new(actor, Verb::Return, 0), page)?;
+                self.actors[actor].returned = false;
+            }
+        }
         if let Some(step) = self.books.closing_thaw() {
             run(self, &step, page)?;
         }

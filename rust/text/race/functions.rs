@@ -2,7 +2,10 @@
 
 //! The kernel's names for the operations.
 
-use super::Verb::{self, *};
+use super::{
+    Batch,
+    Verb::{self, *},
+};
 use crate::text::is;
 
 /// One of the tree's functions, which `rust/helpers/calls.c` has under the same name.
@@ -11,7 +14,11 @@ pub(crate) struct Function {
     pub(crate) name: &'static str,
     pub(crate) verb: Verb,
     /// It takes a number of references, and is not just for one.
-    pub(super) counted: bool,
+    pub(crate) counted: bool,
+    /// It is an increment or a decrement that returns the new count.
+    pub(crate) returns: bool,
+    /// The most entries that it takes in one call.
+    pub(super) entries: u8,
 }
 
 const fn one(name: &'static str, verb: Verb) -> Function {
@@ -19,16 +26,33 @@ const fn one(name: &'static str, verb: Verb) -> Function {
         name,
         verb,
         counted: false,
+        returns: false,
+        entries: 1,
     }
 }
 
 const fn many(name: &'static str, verb: Verb) -> Function {
     Function {
-        name,
-        verb,
         counted: true,
+        ..one(name, verb)
     }
 }
+
+const fn returning(function: Function) -> Function {
+    Function {
+        returns: true,
+        ..function
+    }
+}
+
+const fn batched(entries: u8, function: Function) -> Function {
+    Function {
+        entries,
+        ..function
+    }
+}
+
+const FOLIO_BATCH_SIZE: u8 = 31;
 
 /// A step that names no function calls the first that fits it.
 const FUNCTIONS: &[Function] = &[
@@ -44,17 +68,22 @@ const FUNCTIONS: &[Function] = &[
     one("get_page", Get),
     one("page_ref_inc", Get),
     many("page_ref_add", Get),
-    one("folio_ref_inc_return", Get),
+    returning(one("folio_ref_inc_return", Get)),
+    returning(one("page_ref_inc_return", Get)),
+    one("folio_get_checked", GetChecked),
+    one("try_get_page", GetChecked),
+    one("folio_ref_count_over_limit", GetChecked),
     one("folio_put", Put),
     many("folio_put_refs", Put),
     one("put_page", Put),
-    many("folios_put_refs", Put),
-    one("folios_put", Put),
-    one("release_pages", Put),
+    batched(FOLIO_BATCH_SIZE, many("folios_put_refs", Put)),
+    batched(FOLIO_BATCH_SIZE, one("folios_put", Put)),
+    batched(Batch::MAX_SIZE, many("release_pages", Put)),
     one("__free_pages", FreePages),
     one("__free_pages", PutOwn),
     many("page_ref_sub_and_test", PutOwn),
     one("page_frag_free", PutOwn),
+    many("__page_frag_cache_drain", PutOwn),
     one("put_page_testzero", PutTestzero),
     many("folio_ref_sub_and_test", PutTestzero),
     one("folio_put_testzero", PutTestzero),
@@ -65,6 +94,9 @@ const FUNCTIONS: &[Function] = &[
     many("folio_ref_sub", Dec),
     one("page_ref_dec", Dec),
     many("page_ref_sub", Dec),
+    returning(one("folio_ref_dec_return", Dec)),
+    returning(many("folio_ref_sub_return", Dec)),
+    returning(one("page_ref_dec_return", Dec)),
     many("folio_ref_freeze", Freeze),
     many("page_ref_freeze", Freeze),
     many("folio_ref_unfreeze", Unfreeze),
@@ -73,6 +105,7 @@ const FUNCTIONS: &[Function] = &[
     many("folio_set_count", Set),
     one("init_page_count", Set),
     one("set_page_refcounted", Alloc),
+    batched(Batch::MAX_SIZE, one("set_pages_refcounted", Alloc)),
     one("folio_ref_count", Count),
     one("page_ref_count", Count),
     one("page_count", Count),
@@ -89,13 +122,8 @@ const SPELLINGS: &[Function] = &[
     many("page_ref_add_unless", TryGet),
     many("folio_ref_add_unless_frozen", TryGet),
     many("page_ref_add_unless_frozen", TryGet),
-    one("page_ref_inc_return", Get),
     one("__free_page", FreePages),
     one("free_page", FreePages),
-    many("__page_frag_cache_drain", PutOwn),
-    one("page_ref_dec_return", Dec),
-    one("folio_ref_dec_return", Dec),
-    many("folio_ref_sub_return", Dec),
     one("folio_init_count", Set),
     one("alloc_pages", Alloc),
     one("alloc_page", Alloc),
@@ -122,15 +150,20 @@ impl Function {
 
     /// What a step calls unless it says otherwise.
     pub(crate) fn usual(verb: Verb, n: u32) -> Option<&'static Self> {
-        Self::all().find(|it| it.verb == verb && it.takes(n))
+        Self::first(verb, n, |_| true)
+    }
+
+    /// The first that does `verb` for `n` references and is `wanted`.
+    pub(super) fn first(verb: Verb, n: u32, wanted: fn(&Self) -> bool) -> Option<&'static Self> {
+        Self::all().find(|it| it.verb == verb && it.takes(n) && wanted(it))
     }
 
     /// What `word` means in place of an operation, and whether it is a function to call.
     pub(super) fn spelt(word: &[u8]) -> Option<(&'static Self, bool)> {
         let named = |it: &&Self| is(word, it.name);
-        // page_ref_sub_and_test() frees nothing by itself.
-        let plain = |it: &&Self| !(it.verb == PutOwn && it.counted);
-        let called = Self::all().filter(plain).find(named).map(|it| (it, true));
+        // page_ref_sub_and_test() also serves `put_own`, but it frees nothing by itself.
+        let same = Self::all().filter(named);
+        let called = same.min_by_key(|it| it.verb == PutOwn).map(|it| (it, true));
         called.or_else(|| SPELLINGS.iter().find(named).map(|it| (it, false)))
     }
 

@@ -3,20 +3,25 @@
 //! Race files: actors' programs, and one interleaving of them, as text.
 //! `Documentation/races.rst` describes the format.
 
+mod block;
 mod functions;
+mod kept;
 mod names;
 mod parser;
 mod settings;
 mod step;
 mod tokens;
 
+pub(crate) use block::{Batch, Block, PageType};
 pub(crate) use functions::Function;
-pub(crate) use names::{Name, MAX_NAMES as MAX_ACTORS};
-pub(crate) use step::{Block, Condition, Step, Verb};
+pub(crate) use kept::Value;
+pub(crate) use names::{Name, Symbol, MAX_NAMES as MAX_ACTORS, MAX_NAMES as MAX_KEPT};
+pub(crate) use step::{Condition, Step, Verb};
 
 use super::{Fault, Vocabulary};
 use crate::util::display;
 use core::fmt::Display;
+use kept::Kept;
 use names::Names;
 
 pub(crate) const MAX_STEPS: usize = 1024;
@@ -38,6 +43,16 @@ pub(crate) enum Start {
     Free(DeadWord),
 }
 
+/// Where an actor's calls are made.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Context {
+    #[default]
+    Task,
+    Softirq,
+    /// It interrupts this actor, or else runs on a CPU of its own.
+    Hardirq(Option<u8>),
+}
+
 /// Everything in a race but its steps.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(crate) struct Race {
@@ -54,9 +69,17 @@ pub(crate) struct Race {
     pub(crate) holds: [u32; MAX_ACTORS],
     /// A bit for each mark that is set at the start.
     pub(crate) marked: u16,
+    /// A bit for each actor that must end with nothing held.
+    pub(crate) balanced: Option<u16>,
+    pub(crate) contexts: [Context; MAX_ACTORS],
+    /// The static keys that are set the other way than the boot leaves them.
+    pub(crate) flipped: [Option<Symbol>; 4],
+    /// A function of the tree, and the one whose place it takes.
+    pub(crate) helper: Option<(Symbol, &'static Function)>,
     actors: Names,
     /// Marks and locks.
     objects: Names,
+    kept: Kept,
 }
 
 impl Race {
@@ -86,6 +109,6 @@ impl Race {
 
     /// `step` as it would be written after its actor's name. `{:#}` includes its `via`.
     pub(crate) fn show(&self, step: Step) -> impl Display + '_ {
-        display(move |f| step.write(f, self.objects.used()))
+        display(move |f| step.write(f, self))
     }
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The names that a race gives to its actors, marks and locks.
+//! The names that a race gives to its actors, marks, locks and kept counts.
 
 use core::fmt;
 
@@ -34,6 +34,31 @@ impl Name {
     /// In lower case, and perhaps a member of a structure.
     pub(super) fn of_object(word: &[u8]) -> Option<Self> {
         Self::new(word.iter().map(u8::to_ascii_lowercase), LONGEST, b"_.->")
+    }
+
+    /// In lower case.
+    pub(super) fn of_variable(word: &[u8]) -> Option<Self> {
+        Self::new(word.iter().map(u8::to_ascii_lowercase), LONGEST, b"_")
+    }
+}
+
+/// The name of a function or a variable in the tree's C.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Symbol([u8; 64]);
+
+impl Symbol {
+    pub(super) fn new(word: &[u8]) -> Option<Self> {
+        let mut symbol = Self([0; 64]);
+        symbol.0.get_mut(..word.len())?.copy_from_slice(word);
+        let fits = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_';
+        (!symbol.0[0].is_ascii_digit() && word.iter().all(fits)).then_some(symbol)
+    }
+}
+
+impl fmt::Display for Symbol {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let name = self.0.split(|&byte| byte == 0).next();
+        write!(f, "{}", name.unwrap_or_default().escape_ascii())
     }
 }
 

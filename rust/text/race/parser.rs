@@ -3,8 +3,8 @@
 //! The steps of a race, in its own words or in those of a mail.
 
 use super::{
-    names::MAX_NAMES, settings::SETTINGS, step::Comparison, tokens::Tokens, Block, Condition,
-    Function, Name, Race, Step, Verb, MAX_ACTORS, MAX_STEPS,
+    names::MAX_NAMES, settings::SETTINGS, step::Comparison, tokens::Tokens, Batch, Block,
+    Condition, Function, Name, PageType, Race, Step, Value, Verb, MAX_ACTORS, MAX_STEPS,
 };
 use crate::text::{
     check_encoding, choice, is, nearest::distance, number, raw_lines, Cause, Fault, Vocabulary,
@@ -64,7 +64,7 @@ fn operations() -> impl Iterator<Item = &'static str> {
     verbs.chain(["if"]).chain(Function::spellings())
 }
 
-fn begins_a_step(word: &[u8]) -> bool {
+pub(super) fn begins_a_step(word: &[u8]) -> bool {
     operations()
         .chain(ALARMS.iter().copied())
         .any(|name| is(word, name))
@@ -217,6 +217,10 @@ impl<'r, 'a> Parser<'r, 'a> {
             block.order = self.order(tokens.value(word)?)?;
             return Ok(true);
         }
+        if is(word, "type") {
+            block.page_type = PageType::ALL[choice(tokens.value(word)?, "type", PageType::NAMES)?];
+            return Ok(true);
+        }
         let noncompound = is(word, "noncompound") || is(word, "non_compound");
         block.noncompound |= noncompound;
         Ok(noncompound)
@@ -264,10 +268,16 @@ impl<'r, 'a> Parser<'r, 'a> {
         if is(word, "assert") || ALARMS.iter().any(|name| is(word, name)) {
             step.verb = Verb::Assert;
             self.add_condition(&mut step, word, tokens)?;
+            self.options(&mut step, tokens)?;
         } else {
+            let kept = Self::assigned(&mut word, tokens)?;
             self.operation(&mut step, word, tokens)?;
+            self.options(&mut step, tokens)?;
+            if let Some(name) = kept {
+                self.keep(&mut step, name, word)?;
+            }
+            Self::check_batch(&mut step, word)?;
         }
-        self.options(&mut step, tokens)?;
 
         let conditional = step.condition(0).is_some();
         if conditional && step.verb == Verb::Resume {
@@ -281,6 +291,64 @@ impl<'r, 'a> Parser<'r, 'a> {
         self.emit(step)
     }
 
+    /// Takes `NAME =` or `int NAME =` if `word` begins that, and moves `word` on to the operation.
+    fn assigned(
+        word: &mut &'a [u8],
+        tokens: &mut Tokens<'a>,
+    ) -> Result<Option<&'a [u8]>, Fault<'a>> {
+        let mut rest = tokens.clone();
+        let name = match is(word, "int") {
+            true => rest.next().unwrap_or(word),
+            false => word,
+        };
+        if !rest.eat("=") {
+            return Ok(None);
+        }
+        if begins_a_step(name) {
+            // In `freeze = 2` the sign only stands before the operand.
+            return match operation(name) {
+                Some((verb, _)) if verb.takes_count() || verb.takes_name() => Ok(None),
+                _ => Err(Fault::other(name, "this cannot name a kept count")),
+            };
+        }
+        *word = rest.operand(name)?;
+        *tokens = rest;
+        Ok(Some(name))
+    }
+
+    /// Makes `step`, whose operation is `word`, keep its result under `name`.
+    fn keep(&mut self, step: &mut Step, name: &'a [u8], word: &'a [u8]) -> Result<(), Fault<'a>> {
+        let tells = step.verb == Verb::Count || (step.verb.attempts() && !step.verb.frees());
+        if !tells {
+            let returning = Function::first(step.verb, step.n, |it| it.returns);
+            step.via = step.via.or(returning);
+            if !step.via.is_some_and(|it| it.returns && it.takes(step.n)) {
+                return Err(Fault::other(word, "this returns nothing to keep"));
+            }
+        }
+        step.keeps = Some(self.race.kept.add(step.actor, name)?);
+        Ok(())
+    }
+
+    /// Gives `step`, whose operation is `word`, a function that takes its batch.
+    fn check_batch(step: &mut Step, word: &'a [u8]) -> Result<(), Fault<'a>> {
+        let batch = step.batch;
+        if batch == Batch::default() {
+            return Ok(());
+        }
+        let batched = Function::first(step.verb, step.n, |it| it.entries > 1);
+        step.via = step.via.or(batched);
+        let function = step.via.filter(|it| it.takes(step.n));
+        let cause = match function.map_or(1, |it| it.entries) {
+            1 => "this takes no batch",
+            _ if batch.at >= batch.size => "'at' counts from 0, and must be less than 'batch'",
+            most if batch.size > most => "a folio_batch has at most 31 entries",
+            Batch::MAX_SIZE if batch.holes => "only a folio_batch can have holes",
+            _ => return Ok(()),
+        };
+        Err(Fault::other(word, cause))
+    }
+
     fn emit(&mut self, mut step: Step) -> Result<(), Fault<'a>> {
         if self.steps == MAX_STEPS {
             return Err(Fault::other(b"", "a race has at most 1024 steps"));
@@ -290,6 +358,10 @@ impl<'r, 'a> Parser<'r, 'a> {
             .via
             .filter(|via| via.takes(step.n) && Some(via.name) != usual);
         step.line = self.line;
+        if let (Some((_, like)), Some(own)) = (self.race.helper, step.function()) {
+            let alike = (like.verb, like.returns) == (step.verb, own.returns);
+            step.helper = alike && like.takes(step.n) && step.batch == Batch::default();
+        }
         self.steps += 1;
         (self.sink)(step);
         Ok(())
@@ -332,11 +404,38 @@ impl<'r, 'a> Parser<'r, 'a> {
         tokens: &mut Tokens<'a>,
     ) -> Result<Condition, Fault<'a>> {
         let negated = tokens.eat("!");
+        let condition = match self.kept_value(step.actor, tokens)? {
+            Some(kept) => self.kept_comparison(step.actor, kept, tokens)?,
+            None => self.shared_condition(step, keyword, tokens)?,
+        };
+        Ok(if negated {
+            condition.negated()
+        } else {
+            condition
+        })
+    }
+
+    /// Reads a condition that does not begin with a kept count.
+    fn shared_condition(
+        &mut self,
+        step: &Step,
+        keyword: &'a [u8],
+        tokens: &mut Tokens<'a>,
+    ) -> Result<Condition, Fault<'a>> {
         let word = tokens.next().filter(|&word| word != b";");
         let word = word.ok_or(Fault::other(keyword, "a condition must follow"))?;
-        let condition = match operation(word) {
+        Ok(match operation(word) {
             _ if is(word, "ok") => Condition::Ok(true),
-            Some((Verb::Count, _)) => Self::comparison(tokens)?,
+            Some((Verb::Count, _)) => {
+                tokens.brackets()?;
+                match Self::sign(tokens)? {
+                    Some((comparison, sign)) => {
+                        Condition::Count(comparison, self.value(step.actor, sign, tokens)?)
+                    }
+                    // As in C, with nothing after it this asks whether the count is not zero.
+                    None => Condition::Count(Comparison::UNEQUAL, Value::number(0)),
+                }
+            }
             // As in C, `if (!folio_try_get(folio))` makes the call and then tests it.
             Some((verb, _)) if verb.attempts() && tokens.peek() == Some(b"(") => {
                 if step.condition(0).is_some() {
@@ -356,7 +455,8 @@ impl<'r, 'a> Parser<'r, 'a> {
             {
                 let names =
                     Function::all().filter(|it| it.verb.attempts() || it.verb == Verb::Count);
-                let fault = Fault::other(word, "a condition is 'ok', a mark or 'count == N'");
+                let cause = "a condition is 'ok', a mark, 'count == N' or a count that was kept";
+                let fault = Fault::other(word, cause);
                 return Err(fault.among(names.map(|it| it.name).chain(["count"])));
             }
             _ => {
@@ -364,24 +464,54 @@ impl<'r, 'a> Parser<'r, 'a> {
                 mention.tested = true;
                 Condition::Mark(index, true)
             }
-        };
-        Ok(if negated {
-            condition.negated()
-        } else {
-            condition
         })
     }
 
-    /// What follows `count`. As in C, with nothing it asks whether that is not zero.
-    fn comparison(tokens: &mut Tokens<'a>) -> Result<Condition, Fault<'a>> {
-        tokens.brackets()?;
+    /// Takes the sign of a comparison if that is next.
+    fn sign(tokens: &mut Tokens<'a>) -> Result<Option<(Comparison, &'a [u8])>, Fault<'a>> {
         let Some(sign) = tokens.peek().filter(|next| b"=!<>".contains(&next[0])) else {
-            return Ok(Condition::Count(Comparison::UNEQUAL, 0));
+            return Ok(None);
         };
         tokens.next();
         let index = choice(sign, "comparison", Comparison::SIGNS).map_err(|it| it.among(["=="]))?;
-        let n = count(tokens.operand(sign)?, 0)?;
-        Ok(Condition::Count(Comparison::of_sign(index), n))
+        Ok(Some((Comparison::of_sign(index), sign)))
+    }
+
+    /// Reads what follows a `kept` count in a condition.
+    fn kept_comparison(
+        &self,
+        actor: usize,
+        kept: Value,
+        tokens: &mut Tokens<'a>,
+    ) -> Result<Condition, Fault<'a>> {
+        let Some((comparison, sign)) = Self::sign(tokens)? else {
+            return Ok(Condition::Kept(kept, Comparison::UNEQUAL, Value::number(0)));
+        };
+        if let Some((Verb::Count, _)) = tokens.peek().and_then(operation) {
+            tokens.next();
+            tokens.brackets()?;
+            return Ok(Condition::Count(comparison.mirrored(), kept));
+        }
+        let right = self.value(actor, sign, tokens)?;
+        Ok(Condition::Kept(kept, comparison, right))
+    }
+
+    /// Takes the operand of a call if it is a kept count: its second argument, or its only one.
+    fn kept_operand(
+        &self,
+        actor: usize,
+        arguments: Option<Tokens<'a>>,
+        tokens: &mut Tokens<'a>,
+    ) -> Result<Option<Value>, Fault<'a>> {
+        let Some(mut arguments) = arguments else {
+            return self.kept_value(actor, tokens);
+        };
+        let mut second = arguments.clone();
+        if second.next_argument() {
+            arguments = second;
+        }
+        let value = self.kept_value(actor, &mut arguments)?;
+        Ok(value.filter(|_| matches!(arguments.next(), None | Some(b","))))
     }
 
     /// Reads the operation that `word` names, with its operand.
@@ -406,6 +536,12 @@ impl<'r, 'a> Parser<'r, 'a> {
                 _ => self.object(name)?,
             } as u32;
         } else if verb.takes_count() {
+            step.kept_n = self.kept_operand(step.actor, arguments.clone(), tokens)?;
+            if step.kept_n.is_some() {
+                // Any number above 1 rules out the functions that are for one reference only.
+                step.n = 2;
+                return Ok(());
+            }
             let numeric =
                 |next: &&[u8]| !next[0].is_ascii_alphabetic() && !b";)".contains(&next[0]);
             let given = match arguments.map(numeric_argument).transpose()?.flatten() {
@@ -419,8 +555,8 @@ impl<'r, 'a> Parser<'r, 'a> {
                 }
                 None => 1,
             };
-        } else if verb == Verb::FreePages {
-            // Its argument is the order, which the books know.
+        } else if matches!(verb, Verb::FreePages | Verb::GetChecked) {
+            // The argument of the first is the order, which the books know.
             step.n = 1;
         } else if let (Verb::Alloc, Some(mut arguments)) = (verb, arguments) {
             if arguments.eat("order") {
@@ -443,13 +579,34 @@ impl<'r, 'a> Parser<'r, 'a> {
                 let name = tokens.value(word)?;
                 tokens.brackets()?;
                 step.via = Some(Self::via(step, name)?);
+            } else if step.verb.calls() && Self::batch_option(&mut step.batch, word, tokens)? {
+                continue;
             } else if step.verb != Verb::Alloc {
-                return Err(leftover(word, &["pause", "via"]));
+                return Err(leftover(word, &["pause", "via", "batch"]));
             } else if !self.block_option(&mut step.block, word, tokens)? {
-                return Err(leftover(word, &["order", "noncompound", "pause"]));
+                return Err(leftover(word, &["order", "noncompound", "type", "pause"]));
             }
         }
         Ok(())
+    }
+
+    /// Takes `word` and its value if they describe a batch.
+    fn batch_option(
+        batch: &mut Batch,
+        word: &'a [u8],
+        tokens: &mut Tokens<'a>,
+    ) -> Result<bool, Fault<'a>> {
+        let most = u64::from(Batch::MAX_SIZE);
+        if is(word, "batch") {
+            batch.size = number(tokens.value(word)?, "batch", 1, most)? as u8;
+        } else if is(word, "at") {
+            batch.at = number(tokens.value(word)?, "at", 0, most - 1)? as u8;
+        } else if is(word, "holes") {
+            batch.holes = true;
+        } else {
+            return Ok(false);
+        }
+        Ok(true)
     }
 
     fn via(step: &Step, name: &'a [u8]) -> Result<&'static Function, Fault<'a>> {

@@ -3,9 +3,9 @@
 //! The lines of a race that come before its steps.
 
 use super::{
-    parser::{count, leftover, Parser, MAX_WORD},
+    parser::{begins_a_step, count, leftover, Parser, MAX_WORD},
     tokens::Tokens,
-    DeadWord, Name, Race, Start, Verb,
+    Context, DeadWord, Function, Name, PageType, Race, Start, Symbol, Verb,
 };
 use crate::{
     text::{choice, flag, is, number, Cause, Fault, Vocabulary},
@@ -16,6 +16,7 @@ use core::fmt::Display;
 #[rustfmt::skip]
 pub(super) const SETTINGS: &[&str] = &[
     "protocol", "bug", "guard", "readonly", "start", "holds", "marked", "linearizable",
+    "balanced", "hardirq", "softirq", "flip", "helper",
 ];
 
 /// A setting that is on when it stands alone.
@@ -62,17 +63,46 @@ fn raw(word: &[u8]) -> Result<DeadWord, Fault<'_>> {
     }
 }
 
+fn symbol(word: &[u8]) -> Result<Symbol, Fault<'_>> {
+    let cause = "this must be a name in C, of at most 64 characters";
+    Symbol::new(word).ok_or(Fault::other(word, cause))
+}
+
+/// What follows `helper`.
+fn helper<'a>(
+    first: &'a [u8],
+    tokens: &mut Tokens<'a>,
+) -> Result<(Symbol, &'static Function), Fault<'a>> {
+    let name = tokens.operand(first)?;
+    if !tokens.eat("like") {
+        return Err(Fault::other(name, "'like FUNCTION' must follow"));
+    }
+    let like = tokens.operand(name)?;
+    let called = Function::spelt(like).filter(|&(_, called)| called);
+    let names = Function::all().map(|it| it.name);
+    let unknown = || Fault::other(like, "no race calls this function").among(names);
+    Ok((symbol(name)?, called.ok_or_else(unknown)?.0))
+}
+
 impl<'a> Parser<'_, 'a> {
     /// The setting that a line is, given its `first` word and the `rest`.
     pub(super) fn setting_of(&self, first: &[u8], rest: &Tokens<'_>) -> Option<&'static str> {
         let setting = *SETTINGS.iter().find(|name| is(first, name))?;
-        // Race files that are older than these two settings may have actors of those names.
+        // Race files that are older than a setting may have an actor of that name.
         let older_verbs = &Verb::NAMES[..=Verb::Resume as usize];
         let is_step = |next: &[u8]| next == b":" || older_verbs.iter().any(|verb| is(next, verb));
         let is_actor = |name: Name| self.race.actors().contains(&name);
-        let actor = matches!(setting, "marked" | "linearizable")
-            && (rest.peek().is_some_and(is_step)
-                || Name::of_actor(first, b"").is_some_and(is_actor));
+        let known = Name::of_actor(first, b"").is_some_and(is_actor);
+        let actor = match setting {
+            "marked" | "linearizable" => known || rest.peek().is_some_and(is_step),
+            "balanced" | "hardirq" | "softirq" | "flip" | "helper" => {
+                known
+                    || rest
+                        .peek()
+                        .is_some_and(|it| it == b":" || begins_a_step(it))
+            }
+            _ => false,
+        };
         (!actor).then_some(setting)
     }
 
@@ -97,6 +127,16 @@ impl<'a> Parser<'_, 'a> {
             "linearizable" => once(&mut race.linearizable, first, switch(tokens, setting)?),
             "start" => self.start(first, tokens),
             "holds" => self.holder(first, tokens),
+            "balanced" => self.balanced(first, tokens),
+            "hardirq" | "softirq" => self.interrupt(first, tokens),
+            "helper" => once(&mut race.helper, first, helper(first, tokens)?),
+            "flip" => {
+                let (word, keys) = (tokens.operand(first)?, &mut race.flipped);
+                let key = Some(symbol(word)?);
+                let slot = keys.iter_mut().find(|it| **it == key || it.is_none());
+                *slot.ok_or(Fault::other(word, "a race flips at most 4 keys"))? = key;
+                Ok(())
+            }
             _ => loop {
                 self.race.marked |= 1 << self.written_mark(tokens.operand(first)?)?;
                 tokens.eat(",");
@@ -104,6 +144,38 @@ impl<'a> Parser<'_, 'a> {
                     return Ok(());
                 }
             },
+        }
+    }
+
+    fn balanced(&mut self, first: &'a [u8], tokens: &mut Tokens<'a>) -> Result<(), Fault<'a>> {
+        let mut actors = if tokens.at_end() { u16::MAX } else { 0 };
+        while !tokens.at_end() {
+            actors |= 1 << self.actor(tokens.operand(first)?, tokens, true)?;
+            tokens.eat(",");
+        }
+        *self.race.balanced.get_or_insert(0) |= actors;
+        Ok(())
+    }
+
+    fn interrupt(&mut self, first: &'a [u8], tokens: &mut Tokens<'a>) -> Result<(), Fault<'a>> {
+        let name = tokens.operand(first)?;
+        let actor = self.actor(name, tokens, true)?;
+        let context = if is(first, "softirq") {
+            Context::Softirq
+        } else if tokens.eat("on") {
+            Context::Hardirq(Some(self.actor(tokens.operand(name)?, tokens, true)? as u8))
+        } else {
+            Context::Hardirq(None)
+        };
+        let contexts = &mut self.race.contexts;
+        if core::mem::replace(&mut contexts[actor], context) != Context::Task {
+            return Err(Fault::other(name, "this actor is an interrupt already"));
+        }
+        let is_hardirq = |actor: u8| matches!(contexts[usize::from(actor)], Context::Hardirq(_));
+        let nests = |it: &Context| matches!(*it, Context::Hardirq(Some(on)) if is_hardirq(on));
+        match contexts.iter().any(nests) {
+            true => Err(Fault::other(name, "one hardirq cannot interrupt another")),
+            false => Ok(()),
         }
     }
 
@@ -119,8 +191,14 @@ impl<'a> Parser<'_, 'a> {
                     return Err(Fault::other(word, "only a frozen or free page takes this"));
                 }
                 _ if self.block_option(&mut block, word, tokens)? => {}
-                _ => return Err(leftover(word, &["order", "noncompound", "raw"])),
+                _ => return Err(leftover(word, &["order", "noncompound", "type", "raw"])),
             }
+        }
+        if block.page_type == PageType::Slab && matches!(start, Start::Live(_)) {
+            return Err(Fault::other(
+                first,
+                "a slab has no count: write 'start frozen'",
+            ));
         }
         self.race.block = block;
         once(&mut self.race.start, first, start)
@@ -163,9 +241,16 @@ impl Race {
                 ("guard", self.guard),
                 ("readonly", self.readonly),
                 ("linearizable", self.linearizable),
+                ("balanced", self.balanced.map(|it| it == u16::MAX)),
             ];
             for (name, _) in switches.iter().filter(|(_, on)| *on == Some(true)) {
                 writeln!(f, "{name}")?;
+            }
+            for key in self.flipped.iter().flatten() {
+                writeln!(f, "flip = {key}")?;
+            }
+            if let Some((name, like)) = self.helper {
+                writeln!(f, "helper = {name} like {}", like.name)?;
             }
             let dead = |name, word| {
                 display(move |f| match word {
@@ -187,6 +272,23 @@ impl Race {
                     0 => {}
                     1..=0xffff => writeln!(f, "holds {actor} {holds}")?,
                     _ => writeln!(f, "holds {actor} {holds:#x}")?,
+                }
+            }
+            for (index, (actor, context)) in self.actors().iter().zip(self.contexts).enumerate() {
+                // With `=`, an actor may have the name of an operation.
+                if self
+                    .balanced
+                    .is_some_and(|it| it != u16::MAX && it & 1 << index != 0)
+                {
+                    writeln!(f, "balanced = {actor}")?;
+                }
+                match context {
+                    Context::Task => {}
+                    Context::Softirq => writeln!(f, "softirq = {actor}")?,
+                    Context::Hardirq(None) => writeln!(f, "hardirq = {actor}")?,
+                    Context::Hardirq(Some(on)) => {
+                        writeln!(f, "hardirq = {actor} on {}", self.actor(on.into()))?;
+                    }
                 }
             }
             for (index, mark) in self.objects.used().iter().enumerate() {

@@ -2,7 +2,7 @@
 
 //! One line of an actor's program, and how it is written.
 
-use super::{Function, Name};
+use super::{Batch, Block, Function, PageType, Race, Value};
 use core::fmt;
 
 /// The most conditions on one line, counting that of an `assert`.
@@ -45,6 +45,7 @@ verbs! {
     Unlock "unlock",
     Assert "assert",
     Return "return",
+    GetChecked "get_checked",
 }
 
 impl Verb {
@@ -68,7 +69,7 @@ impl Verb {
 
     /// Whether it can fail, and so decides `ok`.
     pub(crate) fn attempts(self) -> bool {
-        self.puts() || matches!(self, Self::TryGet | Self::Freeze)
+        self.puts() || matches!(self, Self::TryGet | Self::GetChecked | Self::Freeze)
     }
 
     pub(super) fn takes_name(self) -> bool {
@@ -80,7 +81,8 @@ impl Verb {
     }
 
     pub(super) fn takes_count(self) -> bool {
-        self.calls() && !matches!(self, Self::Alloc | Self::Count | Self::FreePages)
+        use Verb::*;
+        self.calls() && !matches!(self, Alloc | Count | FreePages | GetChecked)
     }
 }
 
@@ -97,6 +99,19 @@ impl Comparison {
         Self(index as u8 + 1)
     }
 
+    /// The same comparison, for operands that have changed sides.
+    pub(super) fn mirrored(self) -> Self {
+        Self(self.0.reverse_bits() >> 5)
+    }
+
+    fn sign(self) -> &'static str {
+        Self::SIGNS[usize::from(self.0) - 1]
+    }
+
+    fn negated(self) -> Self {
+        Self(self.0 ^ 0b111)
+    }
+
     pub(crate) fn holds(self, left: u32, right: u32) -> bool {
         self.0 & (1 << (left.cmp(&right) as i8 + 1)) != 0
     }
@@ -108,7 +123,9 @@ pub(crate) enum Condition {
     Ok(bool),
     /// A mark, and whether it must be set.
     Mark(usize, bool),
-    Count(Comparison, u32),
+    Count(Comparison, Value),
+    /// It compares a count that the actor has kept.
+    Kept(Value, Comparison, Value),
 }
 
 impl Condition {
@@ -116,37 +133,9 @@ impl Condition {
         match self {
             Self::Ok(wanted) => Self::Ok(!wanted),
             Self::Mark(mark, wanted) => Self::Mark(mark, !wanted),
-            Self::Count(comparison, n) => Self::Count(Comparison(comparison.0 ^ 0b111), n),
+            Self::Count(comparison, n) => Self::Count(comparison.negated(), n),
+            Self::Kept(left, comparison, right) => Self::Kept(left, comparison.negated(), right),
         }
-    }
-}
-
-/// What was allocated.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Block {
-    pub(crate) order: u32,
-    /// Its other pages are not tails, and its first page does not know of them.
-    pub(crate) noncompound: bool,
-}
-
-impl Block {
-    /// The order that a look at the first page finds.
-    pub(crate) fn visible_order(self) -> u32 {
-        if self.noncompound {
-            0
-        } else {
-            self.order
-        }
-    }
-}
-
-/// As it follows `start N` or `alloc`.
-impl fmt::Display for Block {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.order != 0 {
-            write!(f, " order={}", self.order)?;
-        }
-        f.write_str(if self.noncompound { " noncompound" } else { "" })
     }
 }
 
@@ -160,10 +149,17 @@ pub(crate) struct Step {
     pub(crate) verb: Verb,
     /// The references, or the index of a mark or a lock.
     pub(crate) n: u32,
+    /// A kept count that gives the references when the line runs, in place of `n`.
+    pub(crate) kept_n: Option<Value>,
+    /// The index under which the actor keeps the call's result.
+    pub(crate) keeps: Option<u8>,
     /// For `alloc`.
     pub(crate) block: Block,
+    pub(crate) batch: Batch,
     /// Never the usual function.
     pub(crate) via: Option<&'static Function>,
+    /// The race's helper is called in place of its function.
+    pub(crate) helper: bool,
     /// Stall after this many accesses; 0 for never.
     pub(crate) pause: u32,
 }
@@ -176,8 +172,12 @@ impl Step {
             conditions: [None; MAX_CONDITIONS],
             verb,
             n,
+            kept_n: None,
+            keeps: None,
             block: Block::default(),
+            batch: Batch::default(),
             via: None,
+            helper: false,
             pause: 0,
         }
     }
@@ -191,15 +191,18 @@ impl Step {
         self.verb == Verb::Assert && self.condition(index + 1).is_none()
     }
 
-    pub(crate) fn function(&self) -> Option<&'static Function> {
-        self.via.or_else(|| Function::usual(self.verb, self.n))
+    /// Whether it calls the protocol. The allocation of a slab leaves the count as it is.
+    pub(crate) fn calls(&self) -> bool {
+        self.verb.calls() && self.block.page_type != PageType::Slab
     }
 
-    pub(super) fn write(&self, f: &mut fmt::Formatter<'_>, names: &[Name]) -> fmt::Result {
-        let number = |f: &mut fmt::Formatter<'_>, n| match n {
-            ..=0xffff => write!(f, " {n}"),
-            _ => write!(f, " {n:#x}"),
-        };
+    pub(crate) fn function(&self) -> Option<&'static Function> {
+        let function = self.via.or_else(|| Function::usual(self.verb, self.n));
+        function.filter(|_| self.block.page_type != PageType::Slab)
+    }
+
+    pub(super) fn write(&self, f: &mut fmt::Formatter<'_>, race: &Race) -> fmt::Result {
+        let (names, show) = (race.objects.used(), |value| race.kept.show(value));
         let not = |wanted| if wanted { "" } else { "!" };
         for (index, condition) in self.conditions.iter().flatten().enumerate() {
             f.write_str(if self.asserts(index) { "assert" } else { "if" })?;
@@ -207,12 +210,16 @@ impl Step {
                 Condition::Ok(wanted) => write!(f, " {}ok", not(wanted))?,
                 Condition::Mark(mark, wanted) => write!(f, " {}{}", not(wanted), names[mark])?,
                 Condition::Count(comparison, n) => {
-                    let sign = Comparison::SIGNS[usize::from(comparison.0) - 1];
-                    write!(f, " count {sign}")?;
-                    number(f, n)?;
+                    write!(f, " count {} {}", comparison.sign(), show(n))?;
+                }
+                Condition::Kept(left, comparison, right) => {
+                    write!(f, " {} {} {}", show(left), comparison.sign(), show(right))?;
                 }
             }
             f.write_str(if self.asserts(index) { "" } else { " " })?;
+        }
+        if let Some(index) = self.keeps {
+            write!(f, "{} = ", show(Value::kept(index)))?;
         }
         match self.verb {
             Verb::Assert => {}
@@ -221,8 +228,9 @@ impl Step {
             verb => f.write_str(verb.name())?,
         }
         if self.verb.needs_count() || (self.verb.takes_count() && self.n != 1) {
-            number(f, self.n)?;
+            write!(f, " {}", show(self.kept_n.unwrap_or(Value::number(self.n))))?;
         }
+        write!(f, "{}", self.batch)?;
         if let Some(via) = self.via.filter(|_| f.alternate()) {
             write!(f, " via={}", via.name)?;
         }

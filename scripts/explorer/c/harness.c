@@ -6,6 +6,8 @@
 
 #include "internal.h"
 
+#include "hooks.h"
+
 #include "boot.c"
 #include "calls.c"
 
@@ -15,7 +17,23 @@
 
 /* compound_head() may find a head by masking a tail's address, so the block has to be aligned. */
 static char room[2 * MEMMAP_SIZE];
-#define pages		((struct page *)ALIGN((unsigned long)room, MEMMAP_SIZE))
+#define first_page	((struct page *)ALIGN((unsigned long)room, MEMMAP_SIZE))
+
+/* How a race makes a call. src/tree/mod.rs fills it in. */
+struct storm_how {
+	/* The entries of its batch, the place of the race's page, and whether some are NULL. */
+	u8 size;
+	u8 at;
+	bool holes;
+	/* It is of the race's helper, whose type has to agree with the two that follow. */
+	bool helper;
+	bool has_result;
+	bool counted;
+};
+
+#include "types.c"
+#include "batches.c"
+#include "helpers.c"
 
 static char memory[STORM_PAGES][PAGE_SIZE] __aligned(PAGE_SIZE);
 static struct task_struct tasks[STORM_CPUS];
@@ -32,10 +50,16 @@ unsigned int nr_cpu_ids = STORM_CPUS;
 struct cpumask __cpu_possible_mask = { { BIT(STORM_CPUS) - 1 } };
 struct cpumask __cpu_online_mask = { { BIT(STORM_CPUS) - 1 } };
 
-/* No page is charged to a cgroup, has an optimized memmap or is the huge zero page. */
-struct static_key_true memory_cgrp_subsys_enabled_key;
-struct static_key_false hugetlb_optimize_vmemmap_key;
-struct folio *huge_zero_folio;
+/* Cgroups are in use, and no page has an optimized memmap. */
+DEFINE_STATIC_KEY_TRUE(memory_cgrp_subsys_enabled_key);
+DEFINE_STATIC_KEY_FALSE(hugetlb_optimize_vmemmap_key);
+
+int storm_preempt_count(void)
+{
+	if (storm_mode() & STORM_HARDIRQ)
+		return HARDIRQ_OFFSET;
+	return storm_mode() & STORM_SOFTIRQ ? SOFTIRQ_OFFSET : 0;
+}
 
 void *storm_current(void)
 {
@@ -44,7 +68,7 @@ void *storm_current(void)
 
 struct page *storm_memmap(bool end)
 {
-	return pages + end * STORM_PAGES;
+	return first_page + end * STORM_PAGES;
 }
 
 unsigned long storm_sizeof_page(void)
@@ -54,7 +78,7 @@ unsigned long storm_sizeof_page(void)
 
 void *storm_word(void)
 {
-	return &pages->_refcount;
+	return &first_page->_refcount;
 }
 
 unsigned long storm_per_cpu_size(void)
@@ -67,33 +91,64 @@ unsigned long storm_per_cpu_offset(int cpu)
 	return __per_cpu_offset[cpu];
 }
 
+/* The fixtures are the first three pages, what they really are, and each lru_lock. */
+unsigned long storm_fixtures(void)
+{
+	return 2 + STORM_CPUS * STORM_CGROUPS;
+}
+
+void *storm_fixture(int number)
+{
+	if (number < 2)
+		return number ? (void *)&own_life : first_page;
+	return lru_lock((number - 2) / STORM_CGROUPS, (number - 2) % STORM_CGROUPS);
+}
+
+unsigned long storm_fixture_size(int number)
+{
+	if (number < 2)
+		return number ? sizeof(own_life) : 3 * sizeof(struct page);
+	return sizeof(u32);
+}
+
 void storm_set_up(char *per_cpu)
 {
-	vmemmap_base = (unsigned long)pages;
+	vmemmap_base = (unsigned long)first_page;
 	for (int cpu = 0; cpu < STORM_CPUS; cpu++, per_cpu += storm_per_cpu_size()) {
 		memcpy(per_cpu, __start_storm_per_cpu, __stop_storm_per_cpu - __start_storm_per_cpu);
 		__per_cpu_offset[cpu] = per_cpu - __start_storm_per_cpu;
 	}
-	/* No page has a type. */
 	for (int i = 0; i < STORM_PAGES; i++)
-		atomic_set(&pages[i]._mapcount, -1);
+		first_page[i].page_type = UINT_MAX;
+	set_up_cgroups();
+	give_type(first_page, &own_life, 0, STORM_PLAIN_PAGE, 0);
+	zero_pages->page_type = UINT_MAX;
+	zero_pages->_refcount.counter = ZERO_FOLIO_WORD;
 }
 
-void storm_shape(unsigned int order)
+void storm_shape(unsigned int order, enum storm_type type)
 {
-	__ClearPageHead(pages);
-	if (order)
-		prep_compound_page(pages, order);
+	take_type(first_page, &own_life);
+	give_type(first_page, &own_life, order, type, 0);
 }
 
-long storm_run(const char *name, size_t length, int n, unsigned int order, bool guard)
+long storm_run(const char *name, size_t length, int n, unsigned int order, bool guard,
+	       struct storm_how how)
 {
-	return storm_call(name, length, (struct folio *)pages, n, order, guard);
-}
+	struct folio *folio = (struct folio *)first_page;
+	unsigned long flags = storm_irq_flags();
+	long result;
 
-void free_unref_folios(struct folio_batch *batch)
-{
-	for (int i = 0; i < folio_batch_count(batch); i++)
-		storm_freed(&batch->folios[i]->page, folio_order(batch->folios[i]));
-	folio_batch_reinit(batch);
+	if (how.helper)
+		result = call_a_helper(name, length, folio, n, how);
+	else if (how.size)
+		result = call_with_a_batch(name, length, folio, n, how);
+	else
+		result = storm_call(name, length, folio, n, order, guard);
+
+	if (holds_an_lru_lock())
+		storm_found(STORM_LEAK, "returned with an lru_lock held");
+	else if (storm_irq_flags() != flags)
+		storm_found(STORM_MISUSE, "returned with interrupts enabled or disabled anew");
+	return result;
 }

@@ -7,7 +7,8 @@
  */
 
 #include <stdbool.h>
-#include <storm.h>
+
+#include "hooks.h"
 
 typedef unsigned char u8;
 typedef unsigned short u16;
@@ -23,9 +24,10 @@ struct storm_channel {
 	u64 line;
 	long fuel;
 	u64 cpu;
+	u64 mode;
 	void (*leave)(void);
-	u64 (*function)(u64 a, u64 b, u64 c, u64 d, u64 e);
-	u64 arguments[5];
+	u64 (*function)(u64 a, u64 b, u64 c, u64 d, u64 e, u64 f);
+	u64 arguments[6];
 } storm_channel;
 
 void storm_hook(enum storm_event event, const void *address, u64 size, u64 value)
@@ -41,7 +43,7 @@ void storm_entry(void)
 {
 	const u64 *a = storm_channel.arguments;
 
-	storm_tell(STORM_RETURN, storm_channel.function(a[0], a[1], a[2], a[3], a[4]));
+	storm_tell(STORM_RETURN, storm_channel.function(a[0], a[1], a[2], a[3], a[4], a[5]));
 }
 
 /* A byte for each line and each mark. The analyzer numbers them, and has the same limit. */
@@ -50,14 +52,68 @@ const u64 storm_ran_size = sizeof(storm_ran);
 
 void storm_mark(u64 number)
 {
-	storm_ran[number] = 1;
+	if (!(storm_channel.mode & STORM_ASIDE))
+		storm_ran[number] = 1;
+}
+
+#define END_OF_LINES	(~0UL)
+
+/* A function that only passes a page on to the allocator is not to blame for what it was given. */
+static bool is_a_wrapper(u64 number)
+{
+	static const u64 lines[] = { STORM_WRAPPERS END_OF_LINES };
+
+	for (const u64 *line = lines; *line != END_OF_LINES; line++) {
+		if (*line == number)
+			return true;
+	}
+	return false;
 }
 
 void storm_line(u64 number)
 {
-	storm_channel.line = number + 1;
 	if (--storm_channel.fuel < 0)
 		storm_tell(STORM_OUT_OF_FUEL, 0);
+	if (storm_channel.mode & STORM_ASIDE || is_a_wrapper(number))
+		return;
+	storm_channel.line = number + 1;
+	if (storm_channel.mode & STORM_KEEP_LINE)
+		storm_channel.mode ^= STORM_KEEP_LINE | storm_channel.line << 32;
+}
+
+void storm_keep_next_line(void)
+{
+	storm_channel.mode = (u32)storm_channel.mode | STORM_KEEP_LINE;
+}
+
+void storm_blame_kept_line(void)
+{
+	storm_channel.line = storm_channel.mode >> 32;
+}
+
+u64 storm_mode(void)
+{
+	return storm_channel.mode;
+}
+
+/* Sets one bit of the mode to @wanted, and returns what it was. */
+static bool set_mode(enum storm_mode bit, bool wanted)
+{
+	bool was = storm_channel.mode & bit;
+
+	if (was != wanted)
+		storm_channel.mode ^= bit;
+	return was;
+}
+
+bool storm_step_aside(void)
+{
+	return set_mode(STORM_ASIDE, true);
+}
+
+void storm_step_back(bool was_aside)
+{
+	set_mode(STORM_ASIDE, was_aside);
 }
 
 void storm_fence(enum storm_fence fence)
@@ -179,7 +235,8 @@ u64 __tsan_atomic##bits##_compare_exchange_val(void *p, u##bits old,		\
 {										\
 	u##bits found;								\
 										\
-	storm_hook(STORM_UPDATE, p, sizeof(found), order_of(model));		\
+	storm_hook(STORM_UPDATE, p, sizeof(found),				\
+		   order_of(model) | STORM_COMPARES | (u64)old << 32);		\
 	found = *(u##bits *)p;							\
 	if (found == old)							\
 		*(u##bits *)p = new;						\
@@ -226,13 +283,28 @@ u32 storm_cpu(void)
 	return storm_channel.cpu;
 }
 
-/* Interrupts are enabled. */
 u64 storm_irq_flags(void)
 {
-	return STORM_IRQS_ENABLED;
+	return storm_channel.mode & STORM_MASKED ? 0 : STORM_IRQS_ENABLED;
 }
 
-#pragma weak storm_set_irq_flags = storm_irq_flags
+u64 storm_set_irq_flags(u64 flags)
+{
+	return set_mode(STORM_MASKED, !(flags & STORM_IRQS_ENABLED)) ? 0 : STORM_IRQS_ENABLED;
+}
+
+/* Any actor may run at any access, so there is nothing to yield to. */
+u64 storm_sleep(void)
+{
+	if (storm_channel.mode & (STORM_MASKED | STORM_SOFTIRQ | STORM_HARDIRQ))
+		storm_found(STORM_MISUSE, "may sleep in an interrupt, or with interrupts disabled");
+	return 0;
+}
+
+#pragma weak __cond_resched = storm_sleep
+#pragma weak schedule = storm_sleep
+#pragma weak yield = storm_sleep
+#pragma weak msleep = storm_sleep
 
 #pragma weak panic = storm_bug
 
@@ -254,31 +326,47 @@ void _raw_spin_unlock(u32 *lock)
 	__tsan_atomic32_store(lock, 0, __ATOMIC_RELEASE);
 }
 
+u64 _raw_spin_lock_irqsave(u32 *lock)
+{
+	u64 flags = storm_set_irq_flags(0);
+
+	_raw_spin_lock(lock);
+	return flags;
+}
+
+void _raw_spin_unlock_irqrestore(u32 *lock, u64 flags)
+{
+	_raw_spin_unlock(lock);
+	storm_set_irq_flags(flags);
+}
+
+void _raw_spin_unlock_irq(u32 *lock)
+{
+	_raw_spin_unlock_irqrestore(lock, STORM_IRQS_ENABLED);
+}
+
+void mutex_lock(u32 *lock)
+{
+	storm_sleep();
+	_raw_spin_lock(lock);
+}
+
 #pragma weak _raw_spin_lock_bh = _raw_spin_lock
-#pragma weak _raw_spin_lock_irq = _raw_spin_lock
-#pragma weak _raw_spin_lock_irqsave = _raw_spin_lock
+#pragma weak _raw_spin_lock_irq = _raw_spin_lock_irqsave
 #pragma weak queued_spin_lock_slowpath = _raw_spin_lock
-#pragma weak mutex_lock = _raw_spin_lock
 #pragma weak _raw_spin_unlock_bh = _raw_spin_unlock
-#pragma weak _raw_spin_unlock_irq = _raw_spin_unlock
-#pragma weak _raw_spin_unlock_irqrestore = _raw_spin_unlock
 #pragma weak mutex_unlock = _raw_spin_unlock
 
-/* Any actor may run at any access, so there is nothing to mask, yield to or wait for. */
+/* Nothing has to be waited for, printed or fetched early, and no task has a capability. */
 u64 storm_nothing(void)
 {
 	return 0;
 }
 
 #pragma weak __tsan_atomic_signal_fence = storm_nothing
-#pragma weak storm_preempt_count = storm_nothing
 #pragma weak __rcu_read_lock = storm_nothing
 #pragma weak __rcu_read_unlock = storm_nothing
-#pragma weak __cond_resched = storm_nothing
-#pragma weak schedule = storm_nothing
 #pragma weak preempt_schedule = storm_nothing
-#pragma weak yield = storm_nothing
-#pragma weak msleep = storm_nothing
 #pragma weak __udelay = storm_nothing
 #pragma weak __ndelay = storm_nothing
 #pragma weak __const_udelay = storm_nothing
@@ -286,3 +374,4 @@ u64 storm_nothing(void)
 #pragma weak ___ratelimit = storm_nothing
 #pragma weak dump_page = storm_nothing
 #pragma weak dump_stack = storm_nothing
+#pragma weak has_capability_noaudit = storm_nothing

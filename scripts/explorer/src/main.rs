@@ -18,12 +18,14 @@ mod text;
 mod util;
 
 mod graph;
+mod litmus;
 mod ordering;
 mod ported;
 mod program;
 mod report;
 mod search;
 mod subject;
+mod traffic;
 mod tree;
 mod witness;
 mod world;
@@ -39,6 +41,9 @@ use util::json::{array, object, string};
 fn explore(protocol: &str, mut tree: Option<&mut Tree>, file: &str) -> Result<String, String> {
     let text = fs::read(file).map_err(|error| error.to_string())?;
     let mut program = Program::parse(protocol, &text)?;
+    if let Some(tree) = &mut tree {
+        tree.set_up_for(&program.race)?;
+    }
     let mut ported = Ported::new(protocol, program.bug);
     let subject: &mut dyn Subject = match (&mut tree, &mut ported) {
         (Some(tree), _) => *tree,

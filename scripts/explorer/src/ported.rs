@@ -76,6 +76,8 @@ struct Rerun<'a> {
     accesses: Cell<usize>,
     word: Cell<u32>,
     made: Cell<Option<(Access, Order)>>,
+    /// What the latest compare-and-swap that was made compared with.
+    expects: Cell<Option<u32>>,
 }
 
 impl Rerun<'_> {
@@ -112,9 +114,12 @@ impl Word for Rerun<'_> {
     }
 
     fn cmpxchg(&self, old: u32, new: u32, order: Order) -> Result<(), u32> {
-        let found = self.access(order, |found| match found == old {
-            true => (Access::Update, new),
-            false => (Access::FailedCas, found),
+        let found = self.access(order, |found| {
+            self.expects.set(Some(old));
+            match found == old {
+                true => (Access::Update, new),
+                false => (Access::FailedCas, found),
+            }
         });
         (found == old).then_some(()).ok_or(found)
     }
@@ -124,8 +129,8 @@ impl Word for Rerun<'_> {
 pub(crate) struct Ported {
     apply: Apply,
     bug: Option<Bug>,
-    ops: Vec<Op>,
-    /// An index into `ops`, and the values found so far.
+    calls: Vec<Call>,
+    /// An index into `calls`, and the values found so far.
     frames: Table<(usize, Vec<u32>)>,
     steps: HashMap<(Frame, Memory), Rc<Transition>>,
 }
@@ -135,29 +140,38 @@ impl Ported {
         Some(Self {
             apply: find(name)?.0,
             bug,
-            ops: Vec::new(),
+            calls: Vec::new(),
             frames: Table::default(),
             steps: HashMap::new(),
         })
     }
 
     fn run(&mut self, frame: Frame, memory: Memory) -> Transition {
-        let (op, found_before) = &*self.frames.get(frame.0);
+        let (index, found_before) = &*self.frames.get(frame.0);
+        let call = self.calls[*index];
         let word = Rerun {
             found_before,
             accesses: Cell::new(0),
             word: Cell::new(memory.0),
             made: Cell::new(None),
+            expects: Cell::new(None),
         };
-        let call = || (self.apply)(&word, self.ops[*op], self.bug);
-        let result = match catch_unwind(AssertUnwindSafe(call)) {
+        let apply = || (self.apply)(&word, call.op, self.bug);
+        let result = match catch_unwind(AssertUnwindSafe(apply)) {
             Err(panic) if !panic.is::<NextAccess>() => resume_unwind(panic),
-            result => result.ok(),
+            result => result.ok().map(|it| call.result_of_op(it, word.word.get())),
         };
         let touch = word.made.get().map(|(access, order)| Touch {
             access,
-            order,
+            // The protocols have no forms that return the count, and mainline's are fully ordered.
+            order: if call.function.returns {
+                Order::Full
+            } else {
+                order
+            },
             location: WORD,
+            has_result: true,
+            expects: word.expects.get(),
             debug: false,
             site: None,
         });
@@ -174,7 +188,7 @@ impl Ported {
             memory: Memory(word.word.get()),
             frame: result
                 .is_none()
-                .then(|| Frame(self.frames.number((*op, found())))),
+                .then(|| Frame(self.frames.number((*index, found())))),
         }
     }
 }
@@ -184,7 +198,7 @@ impl Subject for Ported {
         Memory(0)
     }
 
-    fn word(&self, memory: Memory) -> u32 {
+    fn value(&self, memory: Memory, _location: usize) -> u32 {
         memory.0
     }
 
@@ -197,12 +211,13 @@ impl Subject for Ported {
     }
 
     fn begin(&mut self, _actor: usize, call: &Call) -> Result<Frame, Stop> {
-        let known = self.ops.iter().position(|&op| op == call.op);
-        let op = known.unwrap_or_else(|| {
-            self.ops.push(call.op);
-            self.ops.len() - 1
+        let key = |it: &Call| (it.verb, it.op, it.function.returns);
+        let known = self.calls.iter().position(|it| key(it) == key(call));
+        let index = known.unwrap_or_else(|| {
+            self.calls.push(*call);
+            self.calls.len() - 1
         });
-        Ok(Frame(self.frames.number((op, Vec::new()))))
+        Ok(Frame(self.frames.number((index, Vec::new()))))
     }
 
     fn step(&mut self, frame: Frame, memory: Memory) -> Result<Rc<Transition>, Stop> {

@@ -3,10 +3,11 @@
 //! A race as a program for each actor.
 
 use crate::{
+    ordering::{tokens, View, MAX_TOKENS, READS, WRITES},
     ported,
     protocol::planted::{Bug, Host},
     text::{
-        race::{DeadWord, Race, Start, Step, Verb},
+        race::{Context, DeadWord, Race, Start, Step, Verb},
         Vocabulary,
     },
 };
@@ -27,6 +28,27 @@ pub(crate) struct Program {
     pub(crate) bug: Option<Bug>,
     /// For each actor, without `pause` and `resume`.
     pub(crate) steps: Vec<Vec<Step>>,
+    /// The lines that stand for an access to the payload, in the order of their tokens.
+    accesses: Vec<usize>,
+}
+
+/// The kinds of access to the payload that `step` makes.
+///
+/// A race that is held to mainline stands for any caller, and so for one that reads and writes
+/// before each put and each unfreeze.
+fn payload_of(race: &Race, step: &Step) -> View {
+    match step.verb {
+        Verb::Read => READS,
+        Verb::Write => WRITES,
+        _ if race.linearizable != Some(true) => 0,
+        verb if verb == Verb::Unfreeze || drops(step) => READS | WRITES,
+        _ => 0,
+    }
+}
+
+/// Whether `step` gives up references in a way that mainline orders after its caller's accesses.
+pub(crate) fn drops(step: &Step) -> bool {
+    step.verb.puts() || (step.verb == Verb::Dec && step.via.is_some_and(|it| it.returns))
 }
 
 impl Program {
@@ -52,6 +74,12 @@ impl Program {
             return Err(format!("'{bug}': cannot be planted in protocol {protocol}"));
         }
 
+        if race.helper.is_some() && !all.iter().any(|step| step.helper) {
+            return Err("no line calls a function whose place the helper could take".into());
+        }
+
+        let accesses = all.iter().filter(|step| payload_of(&race, step) != 0);
+        let accesses = accesses.map(|step| step.line).collect();
         let of = |actor| {
             let its = |step: &&Step| step.actor == actor && step.verb != Verb::Resume;
             all.iter().filter(its).copied().collect()
@@ -60,6 +88,7 @@ impl Program {
             protocol: protocol.to_owned(),
             host,
             steps: (0..race.actors().len()).map(of).collect(),
+            accesses,
             race,
             start,
             bug,
@@ -75,10 +104,27 @@ impl Program {
         }
     }
 
-    /// How many `write` lines come before line `index` of `actor`, counting actor by actor.
-    pub(crate) fn writes_before(&self, actor: usize, index: usize) -> usize {
-        let earlier = self.steps[..actor].iter().flatten();
-        let earlier = earlier.chain(&self.steps[actor][..index]);
-        earlier.filter(|step| step.verb == Verb::Write).count()
+    /// The number of `step` among the lines that access the payload, if it is one of them.
+    pub(crate) fn token_of(&self, step: &Step) -> Option<usize> {
+        let number = self.accesses.iter().position(|&line| line == step.line);
+        number.filter(|_| payload_of(&self.race, step) != 0)
+    }
+
+    pub(crate) fn tokens_of(&self, step: &Step) -> View {
+        self.token_of(step).map_or(0, tokens) & payload_of(&self.race, step)
+    }
+
+    /// Whether the race writes to the payload so often that its tokens cannot be told apart.
+    pub(crate) fn has_too_many_writes(&self) -> bool {
+        let steps = self.steps.iter().flatten();
+        steps.filter(|step| step.verb == Verb::Write).count() > MAX_TOKENS
+    }
+
+    /// The actor that `actor` interrupts, if there is one.
+    pub(crate) fn interrupted_by(&self, actor: usize) -> Option<usize> {
+        match self.race.contexts.get(actor) {
+            Some(Context::Hardirq(on)) => on.map(usize::from),
+            _ => None,
+        }
     }
 }

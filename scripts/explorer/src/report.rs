@@ -12,7 +12,7 @@ use crate::{
     subject::{Access, Site, Touch, WORD},
     util::json::{array, nullable, object, string},
     witness::Witness,
-    world::{Move, Notes},
+    world::{Move, Notes, Variety},
 };
 use std::fmt::Display;
 
@@ -41,7 +41,9 @@ fn access(touch: Touch) -> impl Display {
 fn trace<'a>(program: &'a Program, made: &'a Move) -> impl Display + 'a {
     let (state, outcome) = made.outcome.words();
     object(move |out| {
-        let function = made.step.function().map(|it| string(it.name));
+        let helper = program.race.helper.filter(|_| made.step.helper);
+        let function = made.step.function().map(|it| it.name.to_owned());
+        let function = helper.map(|it| it.0.to_string()).or(function).map(string);
         out.field("line", made.step.line)?;
         out.field("actor", string(program.race.actor(made.step.actor)))?;
         out.field("op", string(program.race.show(made.step)))?;
@@ -60,18 +62,22 @@ fn violation<'a>(program: &'a Program, witness: &'a Witness) -> impl Display + '
         witness.violation.write(out)?;
         let moves = witness.moves.iter().map(|made| trace(program, made));
         out.field("site", nullable(witness.site))?;
+        let case = witness.variety.map(Variety::name);
+        out.field("case", nullable(case.map(string)))?;
+        out.field("litmus", nullable(witness.litmus(program).map(string)))?;
         out.field("consequence", witness.consequence)?;
         out.field("race", string(witness.race(program)))?;
         out.field("trace", array(moves))
     })
 }
 
-fn doubt((doubt, site): (&Doubt, &Site)) -> impl Display {
-    let (doubt, site) = (*doubt, *site);
+fn doubt(program: &Program, doubt: Doubt, site: Site) -> impl Display {
+    let helper = program.race.helper.map(|it| it.0);
     object(move |out| {
         out.field("site", nullable(site))?;
         match doubt {
             Doubt::Missing(symbol) => out.field("missing", symbol),
+            Doubt::NoHelper => out.field("helper", nullable(helper.map(string))),
             Doubt::Other(why) => out.field("detail", string(why)),
         }
     })
@@ -88,12 +94,20 @@ fn notes(notes: &Notes) -> impl Display + '_ {
         .weaker
         .iter()
         .map(move |(&what, site)| (what, weaker, site));
-    array(writes.chain(weaker).map(|(what, does, &site)| {
-        object(move |out| {
-            out.field("detail", string(format_args!("{what} {does}")))?;
-            out.field("site", nullable(site))
-        })
-    }))
+    let fires = "fires once a race has pushed the count past 31 bits";
+    let warnings = notes.overflow_warnings.iter();
+    let warnings = warnings.map(move |site| ("a warning", fires, site));
+    array(
+        writes
+            .chain(weaker)
+            .chain(warnings)
+            .map(|(what, does, &site)| {
+                object(move |out| {
+                    out.field("detail", string(format_args!("{what} {does}")))?;
+                    out.field("site", nullable(site))
+                })
+            }),
+    )
 }
 
 pub(crate) fn exploration<'a>(program: &'a Program, found: &'a Exploration) -> impl Display + 'a {
@@ -134,7 +148,11 @@ pub(crate) fn exploration<'a>(program: &'a Program, found: &'a Exploration) -> i
         out.field("orders", found.orders)?;
         out.field("states", found.states)?;
         out.field("complete", found.doubts.is_empty())?;
-        out.field("doubts", array(found.doubts.iter().map(doubt)))?;
+        let doubts = found.doubts.iter();
+        out.field(
+            "doubts",
+            array(doubts.map(|(&it, &site)| doubt(program, it, site))),
+        )?;
         out.field("notes", notes(&found.notes))
     })
 }

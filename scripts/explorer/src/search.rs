@@ -8,7 +8,7 @@ use crate::{
     program::Program,
     subject::{Site, Stop, Subject},
     witness::Witness,
-    world::{Notes, Sighting, State, World},
+    world::{Notes, Sighting, State, Variety, World},
 };
 use std::collections::{BTreeMap, HashSet, VecDeque};
 
@@ -29,12 +29,13 @@ const SWAPPABLE: &str =
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Doubt {
     Missing(usize),
+    NoHelper,
     Other(&'static str),
 }
 
 #[derive(Default)]
 pub(crate) struct Exploration {
-    /// The shortest for each kind, shortest first.
+    /// The shortest for each kind and variety, shortest first.
     pub(crate) witnesses: Vec<Witness>,
     pub(crate) doubts: BTreeMap<Doubt, Site>,
     pub(crate) notes: Notes,
@@ -53,13 +54,36 @@ enum Last {
     Hang,
 }
 
+/// The search keeps one order for each of these.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Key {
+    kind: Kind,
+    variety: Option<&'static str>,
+    consequence: bool,
+}
+
+impl Key {
+    const HANG: Self = Self {
+        kind: Kind::Hang,
+        variety: None,
+        consequence: false,
+    };
+
+    fn of(sighting: &Sighting) -> Self {
+        Self {
+            kind: sighting.violation.finding.kind,
+            variety: sighting.variety.map(Variety::name),
+            consequence: sighting.consequence,
+        }
+    }
+}
+
 struct Search<'a> {
     world: World<'a>,
     graph: Graph,
     first: State,
     queue: VecDeque<(Node, State)>,
-    /// For each kind, and whether it was only a consequence.
-    found: Vec<((Kind, bool), Node, Last)>,
+    found: Vec<(Key, Node, Last)>,
     doubts: BTreeMap<Doubt, Site>,
     scratch: Vec<u8>,
 }
@@ -72,6 +96,7 @@ fn note(doubts: &mut BTreeMap<Doubt, Site>, stop: Stop) -> Result<(), Restart> {
         Stop::Restart => return Err(Restart),
         Stop::Fault(..) => return Ok(()),
         Stop::Missing(symbol, site) => (Doubt::Missing(symbol), site),
+        Stop::NoHelper => (Doubt::NoHelper, None),
         Stop::Doubt(why, site) => (Doubt::Other(why), site),
     };
     doubts.entry(doubt).or_insert(site);
@@ -96,7 +121,7 @@ impl Search<'_> {
     fn keep_sightings(&mut self, node: Node, last: Last) {
         self.world.moves.clear();
         for sighting in self.world.sightings.drain(..) {
-            let key = (sighting.violation.finding.kind, sighting.consequence);
+            let key = Key::of(&sighting);
             if !self.found.iter().any(|found| found.0 == key) {
                 self.found.push((key, node, last));
             }
@@ -114,11 +139,12 @@ impl Search<'_> {
             self.graph.end_at(node);
             return closed.or_else(|stop| note(&mut self.doubts, stop));
         }
+        actors.retain(|&actor| self.world.may_move(&state, actor));
         // Of two orders of one length, the one with fewer switches reads better.
         actors.sort_by_key(|&actor| Some(actor) != self.graph.last_actor(node));
         let mut whole = true;
         for &actor in &actors {
-            let hung = self.found.iter().any(|found| found.0 .0 == Kind::Hang);
+            let hung = self.found.iter().any(|found| found.0.kind == Kind::Hang);
             if self.is_too_deep(&state, actor) && (actors.len() > 1 || hung) {
                 self.doubt(TOO_LONG);
                 whole = false;
@@ -144,6 +170,9 @@ impl Search<'_> {
     }
 
     fn run(&mut self) -> Result<(), Restart> {
+        if self.world.program.has_too_many_writes() {
+            self.doubt("the race has more than 64 writes");
+        }
         self.graph
             .reach(fingerprint(&self.first, &mut self.scratch), None);
         self.queue.push_back((0, self.first.clone()));
@@ -158,12 +187,16 @@ impl Search<'_> {
         }
         self.queue = VecDeque::new();
         if let Some(node) = self.graph.first_doomed() {
-            self.found.push(((Kind::Hang, false), node, Last::Hang));
+            self.found.push((Key::HANG, node, Last::Hang));
         }
         if let Some(site) = self.world.notes.traffic.swappable() {
             self.doubts.insert(Doubt::Other(SWAPPABLE), site);
         }
         Ok(())
+    }
+
+    fn can_move(&self, state: &State, actor: usize) -> bool {
+        state.running(self.world.program).any(|it| it == actor) && self.world.may_move(state, actor)
     }
 
     /// Runs each actor in turn for as long as that leads somewhere new.
@@ -173,7 +206,7 @@ impl Search<'_> {
         while progress {
             progress = false;
             for actor in state.running(self.world.program).collect::<Vec<_>>() {
-                while state.running(self.world.program).any(|it| it == actor) {
+                while self.can_move(state, actor) {
                     let mut next = state.clone();
                     let moved = self.advance(&mut next, actor);
                     if moved.is_err() || !been.insert(fingerprint(&next, &mut self.scratch)) {
@@ -186,18 +219,16 @@ impl Search<'_> {
         }
         // One more try by each shows what it is waiting for.
         for actor in state.running(self.world.program).collect::<Vec<_>>() {
-            let _ = self.advance(state, actor);
+            if self.can_move(state, actor) {
+                let _ = self.advance(state, actor);
+            }
         }
         self.world.report_hang(state);
     }
 
     /// Plays the order that led to a violation again, and this time keeps its moves.
-    fn witness(
-        &mut self,
-        (kind, consequence): (Kind, bool),
-        node: Node,
-        last: Last,
-    ) -> Option<Witness> {
+    fn witness(&mut self, key: Key, node: Node, last: Last) -> Option<Witness> {
+        self.world.witnessing = true;
         let mut state = self.first.clone();
         for actor in self.graph.path(node) {
             self.advance(&mut state, actor).ok()?;
@@ -210,24 +241,22 @@ impl Search<'_> {
         }
         let moves = std::mem::take(&mut self.world.moves);
         let mut sightings = self.world.sightings.drain(..);
-        let wanted = |it: &Sighting| {
-            it.violation.finding.kind == kind
-                && (it.consequence == consequence || kind == Kind::Hang)
+        let wanted = |it: &Sighting| match key.kind {
+            Kind::Hang => Key::of(it).kind == Kind::Hang,
+            _ => Key::of(it) == key,
         };
         Some(Witness::new(sightings.find(wanted)?, moves))
     }
 
     fn finish(mut self, first_word: u32) -> Exploration {
-        let mut witnesses: Vec<Witness> = Vec::new();
+        let (mut witnesses, mut shown) = (Vec::new(), Vec::new());
         let mut found = std::mem::take(&mut self.found);
-        found.sort_by_key(|&((_, consequence), ..)| consequence);
+        found.sort_by_key(|(key, ..)| key.consequence);
         for (key, node, last) in found {
-            if witnesses
-                .iter()
-                .any(|it| it.violation.finding.kind == key.0)
-            {
+            if shown.contains(&(key.kind, key.variety)) {
                 continue;
             }
+            shown.push((key.kind, key.variety));
             match self.witness(key, node, last) {
                 Some(witness) => witnesses.push(witness),
                 None => self.doubt("a failing order did not fail when it was run again"),
@@ -258,6 +287,7 @@ fn stillborn(stop: Stop) -> Result<Exploration, Restart> {
         };
         let sighting = Sighting {
             violation,
+            variety: None,
             site,
             consequence: false,
         };
@@ -275,13 +305,7 @@ fn attempt(program: &Program, subject: &mut dyn Subject) -> Result<Exploration, 
     };
     let word = subject.word(memory);
     let mut search = Search {
-        world: World {
-            program,
-            subject,
-            notes: Notes::default(),
-            sightings: Vec::new(),
-            moves: Vec::new(),
-        },
+        world: World::new(program, subject),
         graph: Graph::default(),
         first: State::new(program, memory),
         queue: VecDeque::new(),

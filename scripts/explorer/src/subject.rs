@@ -7,11 +7,11 @@
 
 use crate::{
     checker::{
-        race::{Call, Progress},
+        race::{Call, Progress, OTHERS},
         Finding,
     },
     protocol::{Op, Order},
-    text::race::{Block, DeadWord, Function, Start, Verb},
+    text::race::{Batch, Block, DeadWord, Function, Start, Verb},
 };
 use std::{collections::HashMap, hash::Hash, rc::Rc};
 
@@ -38,6 +38,13 @@ pub(crate) enum Access {
     FailedCas,
 }
 
+impl Access {
+    /// Whether the barriers that work only beside an atomic update work beside it.
+    pub(crate) fn is_rmw(self) -> bool {
+        matches!(self, Self::Update | Self::FailedCas)
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Fence {
     Full,
@@ -52,12 +59,28 @@ pub(crate) struct Touch {
     pub(crate) access: Access,
     pub(crate) order: Order,
     pub(crate) location: usize,
+    /// It is no update like `atomic_inc()`, which returns nothing.
+    pub(crate) has_result: bool,
+    /// The value that it compares with, if it is a compare-and-swap.
+    pub(crate) expects: Option<u32>,
     /// It is part of a debug assertion, and so of no production kernel.
     pub(crate) debug: bool,
     pub(crate) site: Site,
 }
 
 impl Touch {
+    pub(crate) fn writes(&self) -> bool {
+        matches!(self.access, Access::Write | Access::Update)
+    }
+
+    /// The ordering that it gives. A compare-and-swap that fails gives none.
+    pub(crate) fn ordering(&self) -> Order {
+        match self.access {
+            Access::FailedCas => Order::Relaxed,
+            _ => self.order,
+        }
+    }
+
     /// A compare-and-swap that fails still needs the word to be writable.
     pub(crate) fn writes_the_word(&self) -> bool {
         self.location == WORD && self.access != Access::Read
@@ -68,6 +91,8 @@ impl Touch {
 pub(crate) enum Event {
     Touch(Touch),
     Fence(Fence),
+    /// The page has gone to a destructor.
+    Freed,
 }
 
 /// At most one access to shared memory, and all that the call does until the next.
@@ -90,6 +115,8 @@ pub(crate) enum Stop {
     Doubt(&'static str, Site),
     /// It used this one of the symbols that were not linked.
     Missing(usize, Site),
+    /// The race's helper has not been compiled in.
+    NoHelper,
     /// More memory has turned out to be shared, so what was explored so far is void.
     Restart,
 }
@@ -97,7 +124,7 @@ pub(crate) enum Stop {
 pub(crate) trait Subject {
     /// Forgets every [`Frame`] and [`Memory`], and gives the memory as it is after boot.
     fn reset(&mut self) -> Memory;
-    fn word(&self, memory: Memory) -> u32;
+    fn value(&self, memory: Memory, location: usize) -> u32;
     fn with_word(&mut self, memory: Memory, word: u32) -> Memory;
     /// Makes the page the first of `block`.
     fn with_block(&mut self, memory: Memory, block: Block) -> Memory;
@@ -105,6 +132,10 @@ pub(crate) trait Subject {
     fn step(&mut self, frame: Frame, memory: Memory) -> Result<Rc<Transition>, Stop>;
     /// The fewest steps by which a call was seen to get to `frame`.
     fn depth(&self, frame: Frame) -> u32;
+    /// Whether a call has interrupts disabled at `frame`.
+    fn masks_interrupts(&self, _frame: Frame) -> bool {
+        false
+    }
     /// How many frames it has stored.
     fn frames(&self) -> usize;
 }
@@ -114,8 +145,33 @@ pub(crate) const MAX_SOLO_STEPS: usize = 100_000;
 
 /// What the code under test makes of a page by itself. No protocol is known here.
 impl dyn Subject + '_ {
+    pub(crate) fn word(&self, memory: Memory) -> u32 {
+        self.value(memory, WORD)
+    }
+
+    /// What a reader of the count would find. Gives none if it would have to wait, or go wrong.
+    pub(crate) fn count(&mut self, memory: Memory) -> Result<Option<u32>, Stop> {
+        const MAX_STEPS: usize = 32;
+
+        match self.within(MAX_STEPS, memory, Verb::Count, Op::Count) {
+            Err(Stop::Restart) => Err(Stop::Restart),
+            counted => Ok(counted.ok().map(|(count, _)| count)),
+        }
+    }
+
     /// Makes one call with nobody else running. Gives its result, and the memory that it leaves.
-    fn alone(&mut self, mut memory: Memory, verb: Verb, op: Op) -> Result<(u32, Memory), Stop> {
+    fn alone(&mut self, memory: Memory, verb: Verb, op: Op) -> Result<(u32, Memory), Stop> {
+        self.within(MAX_SOLO_STEPS, memory, verb, op)
+    }
+
+    /// As [`Self::alone`], for a call that must end within that many `steps`.
+    fn within(
+        &mut self,
+        steps: usize,
+        mut memory: Memory,
+        verb: Verb,
+        op: Op,
+    ) -> Result<(u32, Memory), Stop> {
         let doubt = |what| Stop::Doubt(what, None);
         let call = Call {
             verb,
@@ -126,9 +182,11 @@ impl dyn Subject + '_ {
             },
             function: Function::usual(verb, 1).ok_or(doubt("no function does that"))?,
             block: Block::default(),
+            batch: Batch::default(),
+            helper: false,
         };
-        let mut frame = self.begin(0, &call)?;
-        for _ in 0..MAX_SOLO_STEPS {
+        let mut frame = self.begin(OTHERS, &call)?;
+        for _ in 0..steps {
             let next = self.step(frame, memory)?;
             match (next.frame, next.progress.result) {
                 (Some(again), _) if (again, next.memory) == (frame, memory) => break,
@@ -212,8 +270,13 @@ impl dyn Subject + '_ {
         references: u64,
     ) -> Result<Option<Finding>, Stop> {
         let count = references as u32;
-        let balanced = self.live(memory, count)?;
-        let excess = self.word(memory).wrapping_sub(self.word(balanced));
+        let mut word_of = |count| self.live(memory, count).map(|it| self.word(it));
+        let balanced = match count {
+            // To store a count of 0 may be to store the dead value.
+            0 => word_of(1)?.wrapping_mul(2).wrapping_sub(word_of(2)?),
+            _ => word_of(count)?,
+        };
+        let excess = self.word(memory).wrapping_sub(balanced);
         // A protocol may read zero as the reference of a putter that has yet to claim it.
         let at_rest = count != 0 && self.word(memory) != 0;
         if excess == 0 || (at_rest && self.alone(memory, Verb::Count, Op::Count)?.0 == count) {

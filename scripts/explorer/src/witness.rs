@@ -3,17 +3,23 @@
 //! An order that fails, and the race that makes a replay follow it.
 
 use crate::{
-    checker::{race::Outcome, Violation},
+    checker::{
+        race::{Case, Outcome},
+        Kind, Violation,
+    },
+    litmus,
     program::{Program, VOCABULARY},
-    subject::Site,
+    subject::{Event, Site, Touch, WORD},
     text::race::{Step, Verb, MAX_ACTORS},
     util::display,
-    world::{Move, Sighting},
+    world::{Move, Sighting, Variety},
 };
 use std::fmt::Display;
 
 pub(crate) struct Witness {
     pub(crate) violation: Violation,
+    pub(crate) variety: Option<Variety>,
+    /// The line of the tree that is most likely at fault.
     pub(crate) site: Site,
     /// No order shows it without another violation first.
     pub(crate) consequence: bool,
@@ -26,14 +32,109 @@ impl Move {
     }
 }
 
+/// The moves of one call that has returned.
+struct Finished<'a> {
+    moves: Vec<&'a Move>,
+    step: Step,
+    verb: Verb,
+    succeeded: bool,
+}
+
+impl Finished<'_> {
+    fn all(moves: &[Move]) -> Vec<Finished<'_>> {
+        let (mut calls, mut open) = (Vec::new(), vec![Vec::new(); MAX_ACTORS + 1]);
+        for made in moves {
+            open[made.step.actor].push(made);
+            if let Some((verb, succeeded)) = made.returned {
+                calls.push(Finished {
+                    moves: std::mem::take(&mut open[made.step.actor]),
+                    step: made.step,
+                    verb,
+                    succeeded,
+                });
+            }
+        }
+        calls
+    }
+
+    /// Where it made its last access that is `wanted`.
+    fn last(&self, wanted: fn(&Touch) -> bool) -> Site {
+        let deeds = self.moves.iter().flat_map(|it| &it.deeds);
+        deeds.rev().find_map(|deed| match deed.event {
+            Event::Touch(touch) if wanted(&touch) => touch.site,
+            _ => None,
+        })
+    }
+
+    /// Whether it has changed the word by another amount than its result accounts for.
+    fn is_unbalanced(&self) -> bool {
+        let expected = match (self.verb, self.succeeded) {
+            _ if self.step.kept_n.is_some() => return false,
+            (Verb::Get, _) | (Verb::TryGet | Verb::GetChecked, true) => self.step.n,
+            (Verb::TryGet | Verb::GetChecked | Verb::Freeze, false) => 0,
+            (Verb::Dec, _) => self.step.n.wrapping_neg(),
+            (verb, false) if verb.puts() => self.step.n.wrapping_neg(),
+            _ => return false,
+        };
+        let changes = self.moves.iter().map(|it| it.after.wrapping_sub(it.before));
+        changes.fold(0, u32::wrapping_add) != expected
+    }
+}
+
+/// The place to blame, which is often not the one where the violation came to light.
+fn blame(sighting: &Sighting, moves: &[Move]) -> Site {
+    let calls = Finished::all(moves);
+    let last_access = |wanted: &dyn Fn(&Finished<'_>) -> bool| {
+        let call = calls.iter().rfind(|it| wanted(it))?;
+        call.last(|it| it.location == WORD).or(call.last(|_| true))
+    };
+    let better = match (sighting.violation.finding.kind, sighting.variety) {
+        (_, Some(Variety::Difference(Case::GetFailsOnLivePage))) => {
+            last_access(&|it| matches!(it.verb, Verb::TryGet | Verb::GetChecked) && !it.succeeded)
+        }
+        (_, Some(Variety::Difference(Case::CountZeroThenLive))) => {
+            last_access(&|it| it.verb == Verb::Count && !it.succeeded)
+        }
+        (Kind::StalePayload | Kind::DiffersFromMainline, _) => last_access(&|_| true),
+        _ => None,
+    };
+    let unbalanced = calls.iter().filter(|it| it.is_unbalanced());
+    let actor = moves.last().map(|it| it.step.actor);
+    let is_assertion = moves.last().is_some_and(|it| it.step.verb == Verb::Assert);
+    better
+        .or(sighting.site)
+        .or_else(|| last_access(&|it| is_assertion && Some(it.step.actor) == actor))
+        .or_else(|| unbalanced.rev().find_map(|it| it.last(|_| true)))
+        .or_else(|| calls.iter().rev().find_map(|it| it.last(Touch::writes)))
+        .or_else(|| moves.iter().rev().find_map(|it| it.site))
+}
+
 impl Witness {
     pub(crate) fn new(sighting: Sighting, moves: Vec<Move>) -> Self {
         Self {
+            site: blame(&sighting, &moves),
             violation: sighting.violation,
-            site: sighting.site,
+            variety: sighting.variety,
             consequence: sighting.consequence,
             moves,
         }
+    }
+
+    /// A test for herd7 that shows the same, if this is a `stale_payload`.
+    pub(crate) fn litmus(&self, program: &Program) -> Option<String> {
+        let finding = self.violation.finding;
+        let gap = match self.variety {
+            Some(Variety::Ordering(gap)) => Some(gap),
+            _ => None,
+        };
+        // The books are closed in one move, which may go on after the violation.
+        let is_its = |made: &Move| {
+            let actor = made.step.actor.min(program.steps.len());
+            (Some(actor), Some(made.step.line)) == (self.violation.thread, self.violation.line)
+        };
+        let moves = &self.moves[..=self.moves.iter().rposition(is_its)?];
+        (finding.kind == Kind::StalePayload)
+            .then(|| litmus::test(program, moves, gap, finding.detail))
     }
 
     /// A line for each stretch in which one actor stays in one step.

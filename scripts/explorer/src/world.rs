@@ -4,16 +4,17 @@
 
 use crate::{
     checker::{
-        race::{Books, Budget, Call, Outcome, Page, Play, Progress, OTHERS},
+        race::{Books, Budget, Call, Case, Outcome, Page, Play, Progress, OTHERS},
         Finding, Kind, Violation,
     },
-    ordering::{Traffic, Views, MAX_WRITES},
-    program::Program,
+    ordering::{Effect, Gap, Views},
+    program::{drops, Program},
     protocol::planted::Host,
     subject::{Event, Frame, Memory, Site, Stop, Subject, Touch, MAX_SOLO_STEPS, WORD},
-    text::race::{Step, Verb, MAX_ACTORS},
+    text::race::{Block, Step, Verb, MAX_ACTORS},
+    traffic::Traffic,
 };
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 /// What the code under test has to do with a state.
 #[derive(Clone, Hash)]
@@ -62,11 +63,36 @@ impl State {
     }
 }
 
+/// What tells two violations of one kind apart.
+#[derive(Clone, Copy)]
+pub(crate) enum Variety {
+    Difference(Case),
+    Ordering(Gap),
+}
+
+impl Variety {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Difference(case) => case.name(),
+            Self::Ordering(gap) => gap.edge.name(),
+        }
+    }
+}
+
 /// A violation, as one move came upon it.
 pub(crate) struct Sighting {
     pub(crate) violation: Violation,
+    pub(crate) variety: Option<Variety>,
     pub(crate) site: Site,
     pub(crate) consequence: bool,
+}
+
+/// An event of a call, with the values of its location if it is an access.
+pub(crate) struct Deed {
+    pub(crate) event: Event,
+    pub(crate) before: i32,
+    pub(crate) after: i32,
+    pub(crate) effect: Effect,
 }
 
 /// What one move did, for a timeline.
@@ -79,6 +105,11 @@ pub(crate) struct Move {
     pub(crate) after: u32,
     pub(crate) touch: Option<Touch>,
     pub(crate) site: Site,
+    /// The call that returned in this move, and whether it succeeded.
+    pub(crate) returned: Option<(Verb, bool)>,
+    pub(crate) used_payload: bool,
+    /// These are kept only for a witness.
+    pub(crate) deeds: Vec<Deed>,
 }
 
 /// What is worth saying, but is no violation.
@@ -88,6 +119,8 @@ pub(crate) struct Notes {
     pub(crate) failed_get_writes: BTreeSet<Site>,
     /// The operations that succeeded without the full barrier that mainline's have.
     pub(crate) weaker: BTreeMap<&'static str, Site>,
+    /// Where the code warned after the race had pushed the count past 31 bits.
+    pub(crate) overflow_warnings: BTreeSet<Site>,
     pub(crate) traffic: Traffic,
 }
 
@@ -98,6 +131,10 @@ pub(crate) struct World<'a> {
     /// Those of the moves since they were last taken.
     pub(crate) sightings: Vec<Sighting>,
     pub(crate) moves: Vec<Move>,
+    /// The moves are for a witness, and keep their deeds.
+    pub(crate) witnessing: bool,
+    /// What a reader of the count finds in each memory that has been asked about.
+    counts: HashMap<Memory, Option<u32>>,
 }
 
 /// The page as [`Play`] sees it, during one move.
@@ -105,22 +142,56 @@ struct Mover<'a, 'b> {
     world: &'a mut World<'b>,
     machine: &'a mut Machine,
     step: Option<Step>,
-    /// The number of the `write` line that this is, if it is one.
-    write: usize,
     touch: Option<Touch>,
     site: Site,
+    returned: Option<(Verb, bool)>,
+    used_payload: bool,
+    deeds: Vec<Deed>,
 }
 
 impl Mover<'_, '_> {
+    /// Takes note of an `event` in the step of `actor` that leads from the present memory to `next`.
+    fn follow(&mut self, actor: usize, event: Event, next: Memory) -> Result<(), Stop> {
+        let (views, memory) = (&mut self.machine.views, self.machine.memory);
+        let mut deed = Deed {
+            event,
+            before: 0,
+            after: 0,
+            effect: Effect {
+                change: 0,
+                live: false,
+            },
+        };
+        match event {
+            Event::Touch(touch) if touch.debug => return Ok(()),
+            Event::Touch(touch) => {
+                let value = |memory| self.world.subject.value(memory, touch.location) as i32;
+                (deed.before, deed.after) = (value(memory), value(next));
+                deed.effect = self.world.effect(memory, next)?;
+                if deed.before == deed.after {
+                    deed.effect.change = 0;
+                }
+                let earlier = views.touch(actor, &touch, deed.effect);
+                let cpu = self.world.program.interrupted_by(actor).unwrap_or(actor);
+                self.world.notes.traffic.note(cpu, earlier, &touch);
+            }
+            Event::Fence(fence) => views.fence(actor, fence),
+            Event::Freed => views.freed(actor),
+        }
+        if self.world.witnessing {
+            self.deeds.push(deed);
+        }
+        Ok(())
+    }
+
     fn take_step(&mut self, actor: usize, frame: Frame, total: &mut Progress) -> Result<(), Stop> {
         let next = self.world.subject.step(frame, self.machine.memory)?;
-        for event in &next.events {
-            let traffic = &mut self.world.notes.traffic;
-            self.machine.views.apply(actor, event, traffic);
+        for &event in &next.events {
+            self.follow(actor, event, next.memory)?;
             match (event, self.touch) {
                 // Of a whole call, a timeline shows the last access that is not for debugging.
                 (Event::Touch(touch), Some(_)) if touch.debug || touch.location != WORD => {}
-                (Event::Touch(touch), _) => self.touch = Some(*touch),
+                (Event::Touch(touch), _) => self.touch = Some(touch),
                 _ => {}
             }
         }
@@ -128,6 +199,31 @@ impl Mover<'_, '_> {
         (self.machine.memory, self.machine.frames[actor]) = (next.memory, next.frame);
         total.add(next.progress);
         Ok(())
+    }
+
+    fn sight(&mut self, finding: Finding, variety: Option<Variety>, books: &Books) {
+        let program = self.world.program;
+        let violation = Violation {
+            finding: finding.on(0, self.word()),
+            defect: books.defect(finding.kind, program.host == Some(Host::LockedBit)),
+            thread: self.step.map(|step| step.actor.min(program.steps.len())),
+            line: self.step.map(|step| step.line),
+            at_ns: 0,
+        };
+        let sighting = Sighting {
+            violation,
+            variety,
+            site: self.step.and(self.site()),
+            consequence: self.machine.damaged,
+        };
+        self.world.sightings.push(sighting);
+        self.machine.damaged |= !matches!(
+            finding.kind,
+            Kind::StalePayload
+                | Kind::DiffersFromMainline
+                | Kind::Assertion
+                | Kind::WrongDestructor
+        );
     }
 
     fn site(&self) -> Site {
@@ -150,6 +246,9 @@ impl Mover<'_, '_> {
             after: self.word(),
             touch: self.touch,
             site: self.site(),
+            returned: self.returned.take(),
+            used_payload: std::mem::take(&mut self.used_payload),
+            deeds: std::mem::take(&mut self.deeds),
         };
         self.world.moves.push(done);
         self.step = None;
@@ -161,12 +260,17 @@ impl Page for Mover<'_, '_> {
     type Error = Stop;
 
     fn begin(&mut self, actor: usize, call: Call, _pause: bool) -> Result<(), Stop> {
-        let subject = &mut *self.world.subject;
-        if let Some(alloc) = self.step.filter(|_| call.verb == Verb::Alloc) {
-            self.machine.memory = subject.with_block(self.machine.memory, alloc.block);
+        self.machine.frames[actor] = Some(self.world.subject.begin(actor, &call)?);
+        let views = &mut self.machine.views;
+        // A condition reads the count on behalf of a line that is something else.
+        let step = self.step.filter(|step| step.verb == call.verb);
+        if let Some(step) = step {
+            views.access(actor, self.world.program.tokens_of(&step));
         }
-        self.machine.frames[actor] = Some(subject.begin(actor, &call)?);
-        self.machine.views.begin(actor, call.verb);
+        if call.verb == Verb::Set {
+            views.forget();
+        }
+        views.begin(actor, call.verb, step.as_ref().is_some_and(drops));
         Ok(())
     }
 
@@ -189,17 +293,25 @@ impl Page for Mover<'_, '_> {
     }
 
     fn returned(&mut self, actor: usize, verb: Verb, succeeded: bool, books: &Books) {
-        let (missing, fenced) = self.machine.views.end(actor, verb, succeeded);
-        if let Some(detail) = missing {
-            self.report(Finding::new(Kind::StalePayload, detail), books);
+        self.returned = Some((verb, succeeded));
+        let ordered = self.machine.views.end(actor, verb, succeeded);
+        // A race says nothing of its callers' other reads, unless it is held to mainline.
+        let like_mainline = self.world.program.race.linearizable == Some(true);
+        let buffering = ordered.buffering.filter(|_| like_mainline);
+        for gap in ordered.passing.into_iter().chain(buffering) {
+            let finding = Finding::new(Kind::StalePayload, gap.detail());
+            self.sight(finding, Some(Variety::Ordering(gap)), books);
         }
+        let returns = self.step.and_then(|it| it.via).is_some_and(|it| it.returns);
         let what = match verb {
             Verb::TryGet if succeeded => "a get",
             Verb::Freeze if succeeded => "a freeze",
+            Verb::Get if returns => "an increment that returns the count",
+            Verb::Dec if returns => "a decrement that returns the count",
             _ if verb.puts() => "a put",
             _ => return,
         };
-        if !fenced {
+        if ordered.weaker {
             let site = self.touch.and_then(|touch| touch.site);
             let known = self.world.notes.weaker.entry(what).or_insert(site);
             *known = known.or(site);
@@ -210,8 +322,20 @@ impl Page for Mover<'_, '_> {
         self.world.subject.word(self.machine.memory)
     }
 
-    fn wrote_payload(&mut self, actor: usize) {
-        self.machine.views.write(actor, self.write);
+    fn used_payload(&mut self, actor: usize) {
+        let tokens = self.step.map(|step| self.world.program.tokens_of(&step));
+        self.machine.views.access(actor, tokens.unwrap_or(0));
+        self.used_payload = true;
+    }
+
+    fn allocated(&mut self, block: Block) {
+        self.machine.memory = self.world.subject.with_block(self.machine.memory, block);
+        self.machine.views.forget();
+    }
+
+    fn warned_of_overflow(&mut self) {
+        let site = self.site();
+        self.world.notes.overflow_warnings.insert(site);
     }
 
     fn imbalance(&mut self, references: u64) -> Result<Option<Finding>, Stop> {
@@ -221,40 +345,71 @@ impl Page for Mover<'_, '_> {
     }
 
     fn report(&mut self, finding: Finding, books: &Books) {
-        let program = self.world.program;
-        let violation = Violation {
-            finding: finding.on(0, self.word()),
-            defect: books.defect(finding.kind, program.host == Some(Host::LockedBit)),
-            thread: self.step.map(|step| step.actor.min(program.steps.len())),
-            line: self.step.map(|step| step.line),
-            at_ns: 0,
-        };
-        let sighting = Sighting {
-            violation,
-            site: self.step.and(self.site()),
-            consequence: self.machine.damaged,
-        };
-        self.world.sightings.push(sighting);
-        self.machine.damaged |= !matches!(
-            finding.kind,
-            Kind::StalePayload
-                | Kind::DiffersFromMainline
-                | Kind::Assertion
-                | Kind::WrongDestructor
-        );
+        self.sight(finding, None, books);
+    }
+
+    fn report_case(&mut self, finding: Finding, case: Option<Case>, books: &Books) {
+        self.sight(finding, case.map(Variety::Difference), books);
     }
 }
 
 impl<'b> World<'b> {
-    fn mover<'a>(&'a mut self, machine: &'a mut Machine, write: usize) -> Mover<'a, 'b> {
+    pub(crate) fn new(program: &'b Program, subject: &'b mut dyn Subject) -> Self {
+        Self {
+            program,
+            subject,
+            notes: Notes::default(),
+            sightings: Vec::new(),
+            moves: Vec::new(),
+            witnessing: false,
+            counts: HashMap::new(),
+        }
+    }
+
+    fn mover<'a>(&'a mut self, machine: &'a mut Machine) -> Mover<'a, 'b> {
         Mover {
             world: self,
             machine,
             step: None,
-            write,
             touch: None,
             site: None,
+            returned: None,
+            used_payload: false,
+            deeds: Vec::new(),
         }
+    }
+
+    fn count(&mut self, memory: Memory) -> Result<Option<u32>, Stop> {
+        if let Some(&known) = self.counts.get(&memory) {
+            return Ok(known);
+        }
+        let count = self.subject.count(memory)?;
+        self.counts.insert(memory, count);
+        Ok(count)
+    }
+
+    /// What a step from one memory to another did to the count.
+    fn effect(&mut self, from: Memory, to: Memory) -> Result<Effect, Stop> {
+        let (before, after) = (self.count(from)?, self.count(to)?);
+        // Where a reader would have to wait, only the word shows that something has changed.
+        let words = (self.subject.word(from), self.subject.word(to));
+        let (old, new) = before.zip(after).unwrap_or(words);
+        Ok(Effect {
+            change: new.wrapping_sub(old) as i32,
+            live: after.is_some_and(|count| count != 0),
+        })
+    }
+
+    /// Whether `actor` can make a move. An interrupt and the actor that it interrupts take turns.
+    pub(crate) fn may_move(&self, state: &State, actor: usize) -> bool {
+        let cpu = self.program.interrupted_by(actor).unwrap_or(actor);
+        let in_handler =
+            |other| self.program.interrupted_by(other) == Some(cpu) && state.frame(other).is_some();
+        if (0..self.program.steps.len()).any(in_handler) {
+            return in_handler(actor);
+        }
+        let masked = |frame| self.subject.masks_interrupts(frame);
+        cpu == actor || !state.frame(cpu).is_some_and(masked)
     }
 
     /// Lets `actor` make one access, or if it is to run `alone`, finish its line.
@@ -266,18 +421,11 @@ impl<'b> World<'b> {
     ) -> Result<(), Stop> {
         let (program, index) = (self.program, usize::from(state.next[actor]));
         let step = &program.steps[actor][index];
-        let write = match step.verb {
-            Verb::Write => program.writes_before(actor, index),
-            _ => 0,
-        };
-        if write >= MAX_WRITES {
-            return Err(Stop::Doubt("the race has more than 64 writes", None));
-        }
         // With other actors, mainline's own loop may be overtaken between its read and its write.
         let fails = step.verb == Verb::TryGet && program.steps.len() == 1 && state.play.is_dead();
         let budget = Budget((!alone).then_some(1));
         let outcome = self
-            .mover(&mut state.machine, write)
+            .mover(&mut state.machine)
             .run(&mut state.play, step, budget)?;
         let touch = self.moves.last().and_then(|it| it.touch);
         if let Some(touch) = touch.filter(|it| fails && it.writes_the_word()) {
@@ -293,7 +441,7 @@ impl<'b> World<'b> {
 
     /// Closes the books of a state in which every actor has finished.
     pub(crate) fn close(&mut self, state: &mut State) -> Result<(), Stop> {
-        let mut mover = self.mover(&mut state.machine, 0);
+        let mut mover = self.mover(&mut state.machine);
         state.play.close(&mut mover, |play, step, mover| {
             mover.run(play, step, Budget(None)).map(drop)
         })
@@ -304,7 +452,7 @@ impl<'b> World<'b> {
         let last = self.moves.last();
         let (step, site) = (last.map(|it| it.step), last.and_then(|it| it.site));
         let finding = step.map(|step| Finding::hang(step.verb));
-        let mut mover = self.mover(&mut state.machine, 0);
+        let mut mover = self.mover(&mut state.machine);
         (mover.step, mover.site) = (step, site);
         state.play.report(&mut mover, finding);
     }

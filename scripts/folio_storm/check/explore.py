@@ -3,51 +3,35 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import cast
 
+from .. import results
 from ..build import preflight
-from ..errors import SetupError
-from ..paths import SCRIPTS
-from ..races import explorer, files, findings
+from ..errors import CompileError, SetupError
+from ..races import cures, explorer, findings
 from ..races.explorer import Exploration, Remark, Run, Violation
+from ..races.files import Race
 from ..userspace.changes import Comparison, Key, Variant
 from ..userspace.objects import Request
 from ..verdict import Verdict
+from . import scenarios
 from .case import Case, Report
+from .scenarios import SCENARIOS
 
-SCENARIOS = SCRIPTS / "scenarios"
+__all__ = ["KINDS", "SCENARIOS", "judge"]
+
 # The most telling first. A broken count also differs from mainline, which then says nothing new.
-KINDS = (
+RANKED = (
     *("crash", "hang", "use_after_free", "double_free", "wrong_destructor", "get_on_frozen"),
     *("freeze_while_shared", "lost_reference", "leak", "stale_payload", "assertion"),
     *("differs_from_mainline", "write_to_readonly", "gettable_dead_page"),
 )
-
-# By variant, and by tree: 0 is the baseline. Only the first run of each is reported.
-Runs = dict[tuple[int, int], list[Run]]
-
-
-def about(scenario: str) -> str:
-    """What its first comment says."""
-    return (SCENARIOS / f"{scenario}.race").read_text().partition("\n")[0].removeprefix("# ")
-
-
-def _explore(
-    case: Case,
-    variant: Variant,
-    baseline: bool = False,
-    flipped: Sequence[str] = (),
-    pattern: str = "*.race",
-) -> Run:
-    request = Request.of(case.target, case.change)
-    if baseline:
-        # It is compared with the tree that lacks our own series, whose boot code has to run too.
-        before = replace(case.change.before, edits=case.change.theirs.under)
-        request = replace(request, change=before)
-    request = replace(request, settings=variant.settings, required={}, flipped=tuple(flipped))
-    return explorer.explore_tree(request, files.read(sorted(SCENARIOS.glob(pattern))))
+# What --allow takes.
+KINDS = (*RANKED, *explorer.DIFFERENCES, *explorer.ORDERINGS)
+# A race flips no more keys than this.
+MOST_KEYS = 4
 
 
 def _results(run: Run) -> Iterator[Exploration]:
@@ -57,59 +41,165 @@ def _results(run: Run) -> Iterator[Exploration]:
         yield result
 
 
-def _compare(case: Case, runs: Runs) -> Comparison:
+def _shown(run: Run) -> set[tuple[str, str]]:
+    """Each scenario that went wrong, with each kind that it showed."""
+    ran = (it for it in run.results if not isinstance(it, str))
+    return {(it["file"], found["kind"]) for it in ran for found in it["violations"]["list"]}
+
+
+@dataclass
+class Trials:
+    """The explorations of one config."""
+
+    case: Case
+    variant: Variant
+    # The runs of the patched tree and of the baseline that count as having exercised code.
+    patched: list[Run] = field(default_factory=list)
+    baseline: list[Run] = field(default_factory=list)
+    # The results that decide the verdict, each with what was special about its run.
+    reported: list[tuple[Exploration, str | None]] = field(default_factory=list)
+    notes: list[Remark] = field(default_factory=list)
+    races: list[Race] = field(default_factory=scenarios.usual)
+
+    def _explore(
+        self,
+        races: Sequence[Race],
+        baseline: bool = False,
+        flipped: Sequence[str] = (),
+        helpers: Sequence[str] = (),
+    ) -> Run:
+        change = self.case.change
+        if baseline:
+            # It is compared with the tree that lacks our own series, whose boot code has to run.
+            change = replace(change.before, edits=change.theirs.under)
+        request = replace(
+            Request.of(self.case.target, change),
+            settings=self.variant.settings,
+            required={},
+            flipped=tuple(flipped),
+            helpers=tuple(helpers),
+        )
+        return explorer.explore_tree(request, races)
+
+    def _report(self, run: Run, how: str | None = None) -> None:
+        self.patched.append(run)
+        self.reported += ((it, how) for it in _results(run))
+
+    def _note(self, text: str) -> None:
+        self.notes.append(Remark(detail=text, site=None))
+
+    def _try(self, run: Run, how: str) -> None:
+        """Count what `run` ran, if nothing went wrong there.
+
+        What does go wrong is no violation, since the patched kernel may never do what `run` did.
+        """
+        if kinds := [kind for _, kind in _shown(run)]:
+            self._note(f"{how}, a scenario shows {min(kinds, key=RANKED.index)}")
+        elif all(it["complete"] for it in _results(run)):
+            self.patched.append(run)
+
+    def explore(self) -> None:
+        run = self._explore(self.races)
+        recent = list(filter(scenarios.is_recent, self.races))
+        if {it.name for it in recent} & {file for file, _ in _shown(run)}:
+            too_recent = {file for file, _ in _shown(self._explore(recent, baseline=True))}
+            self.races = [it for it in self.races if it.name not in too_recent]
+            run = self._explore(self.races)
+        self._report(run)
+
+    def explore_baseline(self) -> None:
+        self.baseline = [self._explore(self.races, baseline=True)]
+
+    def _flip_keys(self, keys: Sequence[str]) -> None:
+        """Both sides of a key count, unless the baseline goes wrong there in the same way."""
+        for key in keys:
+            races, how = scenarios.flipping(self.races, [key]), f"with the key {key} flipped"
+            run = self._explore(races)
+            if _shown(run) and _shown(run) <= _shown(self._explore(races, baseline=True)):
+                self._try(run, f"{how}, on the baseline too")
+            else:
+                self._report(run, how)
+        if 1 < len(keys) <= MOST_KEYS:
+            run = self._explore(scenarios.flipping(self.races, keys))
+            self._try(run, f"with the keys {' and '.join(keys)} all flipped")
+
+    def _call_helpers(self, helpers: Sequence[str]) -> None:
+        """Find out what each is like, and let it take the place of that in the scenarios."""
+        for helper in helpers:
+            tests = scenarios.likeness(helper)
+            try:
+                tried = _results(self._explore(list(tests.values()), helpers=helpers))
+            except CompileError:
+                # This config does not declare them all, so they stay unexplored.
+                return
+            alike = (like for like, it in zip(tests, tried, strict=True) if scenarios.is_alike(it))
+            if like := next(alike, None):
+                run = self._explore(
+                    scenarios.with_helper(self.races, helper, like), helpers=helpers
+                )
+                # The explorer refuses the scenarios that have no call for the helper to replace.
+                ran = [it for it in run.results if not isinstance(it, str)]
+                self._report(replace(run, results=ran), f"with {helper}() in place of {like}()")
+                self._note(f"{helper}() is new, and was judged as another {like}()")
+
+    def go_further(self, comparison: Comparison, number: int) -> None:
+        """Reach the changed code that the usual scenarios did not. This is variant `number`."""
+        changed = [it for it in comparison.changed if number in it.variants]
+        left = [it for it in changed if it.unexplored and it.related]
+        if not left or not (built := self.patched[0].object):
+            return
+        keys = sorted({key for it in changed for key in built.keys.get(it.name, ())})
+        self._flip_keys(keys)
+        if names := [it for where, it in comparison.switches if where == number and it not in keys]:
+            how = f"with {' and '.join(names)} set the other way"
+            self._try(self._explore(self.races, flipped=names), how)
+        for name in (it.name for it in left):
+            if races := scenarios.optional(name):
+                self._try(self._explore(races), f"when {name}() is given other arguments")
+        # One that the scenarios reach by themselves is a part of something, and no whole call.
+        linked = {it.function for it in built.sites if it}
+        offered = (it.name for it in left if scenarios.is_offered(it, self.variant.trees[1]))
+        self._call_helpers([it for it in offered if it not in linked])
+
+
+def _compare(case: Case, trials: dict[int, Trials]) -> Comparison:
     marks = {
-        key: [{"program": it.object.program, "ran": it.ran} for it in same if it.object]
-        for key, same in runs.items()
+        (number, side): [{"program": it.object.program, "ran": it.ran} for it in runs if it.object]
+        for number, its in trials.items()
+        for side, runs in enumerate((its.baseline, its.patched))
     }
     return case.trees.compare(marks)
 
 
-def _try(runs: list[Run], other: Run, how: str) -> Iterator[Remark]:
-    """Count what `other` ran, if nothing went wrong there.
-
-    What does go wrong is no violation, since the patched kernel may never do what `other` did.
-    """
-    found = [it["kind"] for result in _results(other) for it in result["violations"]["list"]]
-    if found:
-        yield Remark(detail=f"{how}, a scenario shows {min(found, key=KINDS.index)}", site=None)
-    elif all(it["complete"] for it in _results(other)):
-        runs.append(other)
+def _settle(case: Case, trials: dict[int, Trials]) -> Comparison:
+    """As _compare(), with each baseline explored that has to show what the removed code did."""
+    comparison = _compare(case, trials)
+    for number in comparison.baselines:
+        trials[number].explore_baseline()
+    return _compare(case, trials) if comparison.baselines else comparison
 
 
-def _go_further(case: Case, runs: Runs, comparison: Comparison) -> Iterator[Remark]:
-    """Explore the other side of the patch's new variables, and the optional scenarios."""
-    for (number, _), same in runs.items():
-        variant = case.trees.variants[number]
-        if names := [name for where, name in comparison.switches if where == number]:
-            how = f"with {' and '.join(names)} set the other way"
-            yield from _try(same, _explore(case, variant, flipped=names), how)
-        for name in (it.name for it in comparison.changed if it.unexplored):
-            if (SCENARIOS / f"{name}.optional").exists():
-                how = f"when {name}() is given other arguments"
-                yield from _try(same, _explore(case, variant, pattern=f"{name}.optional"), how)
-
-
-def _run(case: Case) -> tuple[Runs, Comparison, list[Remark]]:
+def _run(case: Case) -> tuple[list[Trials], Comparison]:
     base = case.trees.variants[0]
+    trials = {0: Trials(case, base)}
     with ThreadPoolExecutor(1) as pool:
         compiled = pool.submit(case.trees.compile)
-        runs = {(0, 1): [_explore(case, base)]}
+        trials[0].explore()
         preflight.left_behind(base.trees[1], case.change.theirs)
         compiled.result()
-    built = runs[0, 1][0].object
+    built = trials[0].patched[0].object
     for number, variant in enumerate(case.trees.variants):
         # The configs that turn everything on are for reading, and cannot run outside a kernel.
         runnable = variant.settings.rest == base.settings.rest
         if number and runnable and built and not built.inputs.isdisjoint(variant.seen[1]):
-            runs[number, 1] = [_explore(case, variant)]
-    comparison = _compare(case, runs)
-    notes = list(_go_further(case, runs, comparison))
-    if any(len(same) > 1 for same in runs.values()):
-        comparison = _compare(case, runs)
-    for number in comparison.baselines:
-        runs[number, 0] = [_explore(case, case.trees.variants[number], baseline=True)]
-    return runs, _compare(case, runs) if comparison.baselines else comparison, notes
+            trials[number] = Trials(case, variant)
+            trials[number].explore()
+    comparison = _settle(case, trials)
+    for number, its in trials.items():
+        its.go_further(comparison, number)
+    if any(len(it.patched) > 1 for it in trials.values()):
+        comparison = _settle(case, trials)
+    return list(trials.values()), comparison
 
 
 def _distinct(remarks: Sequence[Remark]) -> list[Remark]:
@@ -120,25 +210,37 @@ def _distinct(remarks: Sequence[Remark]) -> list[Remark]:
     return list(first.values())
 
 
-def _violations(explored: Sequence[Exploration], allow: Collection[str]) -> list[Violation]:
+def _violations(
+    reported: Sequence[tuple[Exploration, str | None]], allow: Collection[str]
+) -> list[Violation]:
     def rank(it: Violation) -> tuple[bool, int, int, int]:
-        return it["consequence"], KINDS.index(it["kind"]), len(it["trace"]), len(it["race"])
+        return it["consequence"], RANKED.index(it["kind"]), len(it["trace"]), len(it["race"])
 
     found = (
         cast(
-            Violation, {**it, "scenario": Path(result["file"]).stem, "allowed": it["kind"] in allow}
+            Violation,
+            {
+                **it,
+                "scenario": Path(result["file"]).stem,
+                "condition": how,
+                "cure": cures.cure(explorer.label(it)),
+                "allowed": it["kind"] in allow or it["case"] in allow,
+            },
         )
-        for result in explored
+        for result, how in reported
         for it in result["violations"]["list"]
     )
     return findings.explain(sorted(found, key=rank))
 
 
 def judge(case: Case, _earlier: Sequence[Report]) -> Report:
-    runs, comparison, notes = _run(case)
-    explored = [it for (_, patched), same in runs.items() if patched for it in _results(same[0])]
-    if found := _violations(explored, case.allow):
-        found = findings.saved(found, case.folder())
+    trials, comparison = _run(case)
+    reported = [it for its in trials for it in its.reported]
+    explored = [result for result, _ in reported]
+    if found := _violations(reported, case.allow):
+        with results.keeping("the races"):
+            found = findings.saved(found, case.folder())
+    notes = [it for its in trials for it in its.notes]
     notes += _distinct([it for result in explored for it in result["notes"]])
     doubts = _distinct([it for result in explored for it in result["doubts"]])
     orders, complete = sum(it["orders"] for it in explored), all(it["complete"] for it in explored)
@@ -147,7 +249,8 @@ def judge(case: Case, _earlier: Sequence[Report]) -> Report:
     functions: dict[Key, str | None] = {it.key: it.unexplored for it in comparison.changed}
     if not complete:
         functions = {key: it or "the search was not exhaustive" for key, it in functions.items()}
-    lines = list(findings.body(found, notes, doubts, {it: about(it) for it in names}))
+    about = {Path(it["file"]).stem: scenarios.about(it["file"]) for it in explored}
+    lines = list(findings.body(found, notes, doubts, about))
     lines.append(f"Explored {len(explored)} scenarios in {findings.extent(orders, complete)}.")
     failed = any(not it["allowed"] for it in found)
     before, after = (it.config for it in case.trees.variants[0].trees)

@@ -61,9 +61,12 @@ def main(args: argparse.Namespace) -> int:
             continue
         if (violations := result["violations"]["list"]) or args.results:
             prefix = f"{Path(race.name).stem}-{protocol}-".lstrip("-")
-            saved = findings.saved(findings.explain(violations), folder(), prefix)
+            saved = findings.explain(violations)
+            with results.keeping("the races"):
+                saved = findings.saved(saved, folder(), prefix)
             result = {**result, "violations": {**result["violations"], "list": saved}}
-            results.record(folder(), result)
+            with results.keeping("the result"):
+                results.record(folder(), result)
         text = "\n" * bool(explored) + findings.exploration(result)
         suite.show(race, protocol, result, text, args.json)
         explored.append(result)

@@ -22,7 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     suite = files.Suite.from_args(args)
     replayed: list[ModuleResult] = []
-    with Guest(target.Target.from_args(args), results.folder("replay", args.results)) as guest:
+    wanted, folder = target.Target.from_args(args), results.folder("replay", args.results)
+    with Guest(wanted, folder, host_files=False) as guest:
         for race, protocol in suite.cases():
             try:
                 result = replay(guest, protocol, race)

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""For every kind of violation, what usually mends it."""
+"""For every kind of violation, and each case of one, what usually mends it."""
 
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ CURES = {
     ),
     "leak": Cure(
         "Take back what a failed get has added, keep an overflowed count apart from the dead "
-        "values, and free the page on every last put.",
+        "values, put every folio of a batch, and free the page on every last put.",
         "Put the reference before this path leaves, or go to the label that does.",
     ),
     "lost_reference": Cure(
@@ -33,8 +33,9 @@ CURES = {
         "Add to the count, and store one only while the page is dead and no get can succeed.",
     ),
     "wrong_destructor": Cure(
-        "Keep the page from being reused until its last putter is done, as by leaving that putter "
-        "a reference, or else free it by what the page says after the put.",
+        "Free the page by the order and type that it has after the put, with every step of "
+        "__folio_put(). If it can be reused while its last putter stalls, leave that putter a "
+        "reference instead.",
         "Free the page with folio_put(), which goes by what the page says it is.",
     ),
     "get_on_frozen": Cure(
@@ -48,6 +49,25 @@ CURES = {
     "stale_payload": Cure(
         "Use fully ordered atomics for the get, the put and the freeze, as mainline does, and a "
         "release for the unfreeze."
+    ),
+    "unfreeze_then_get": Cure(
+        "Unfreeze with a release, since smp_wmb() orders no read, and make a get fully ordered."
+    ),
+    "put_then_last_put": Cure(
+        "Make each put at least a release, since smp_wmb() orders no read, and make the access "
+        "that decides which put is the last fully ordered."
+    ),
+    "put_then_freeze": Cure(
+        "Make each put at least a release, since smp_wmb() orders no read, and the freeze at "
+        "least an acquire."
+    ),
+    "get_then_read": Cure(
+        "Use a fully ordered atomic for the get, or follow it with smp_mb__after_atomic(). An "
+        "acquire is not enough."
+    ),
+    "last_put_then_read": Cure(
+        "Use a fully ordered atomic for the last put, or follow it with smp_mb__after_atomic() "
+        "before the page is freed. An acquire is not enough."
     ),
     "wrong_folio": Cure("After the get, look the folio up again, and retry if the slot changed."),
     "lost_wakeup": Cure(
@@ -68,6 +88,18 @@ CURES = {
     "differs_from_mainline": Cure(
         "Treat a count that a putter has not yet claimed as live in every get and every read, or "
         "else check the callers that rely on mainline's result and give --allow."
+    ),
+    "get_fails_on_live_page": Cure(
+        "Let a get fail only on a page that is dead: retry a cmpxchg that lost, and do not refuse "
+        "a zero that its putter has yet to claim."
+    ),
+    "count_zero_then_live": Cure(
+        "Make the count read as 1 while a putter has yet to claim the zero, or else check the "
+        "callers that test for 0 and give --allow count_zero_then_live."
+    ),
+    "last_put_moves": Cure(
+        "Make a getter that revives a zero leave a reference for the putter, or else make every "
+        "last put free by what the page says and give --allow last_put_moves."
     ),
     "assertion": Cure(
         "Keep true what the assertion tests, or change it if the patch changes what a count means.",

@@ -5,17 +5,17 @@ import json
 import signal
 import subprocess
 import tempfile
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache as memoize
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict, cast
 
-from .. import cache, schema
+from .. import cache, sandbox, schema
 from ..errors import SetupError
 from ..paths import SCRIPTS, SOURCE
 from ..setup import cargo
-from ..steps import in_parallel, tail
+from ..steps import Command, in_parallel, tail
 from ..userspace import objects
 from ..userspace.ir import Site
 from ..userspace.objects import Object, Request
@@ -29,6 +29,12 @@ MAX_FOLLOWS = 6
 TIMEOUT = 120
 # The processes that a tree's races are divided among.
 SHARES = 4
+# The cases of differs_from_mainline, and of stale_payload.
+DIFFERENCES = ("get_fails_on_live_page", "count_zero_then_live", "last_put_moves")
+ORDERINGS = (
+    *("unfreeze_then_get", "put_then_last_put", "put_then_freeze"),
+    *("get_then_read", "last_put_then_read"),
+)
 
 
 class Where(TypedDict):
@@ -52,10 +58,18 @@ class Move(schema.Step):
 
 class Violation(schema.Violation):
     site: Where | None
+    # Which of the ways to differ from mainline it is, or which ordering is missing.
+    case: str | None
+    # For a stale_payload, a test for herd7, and where that was saved.
+    litmus: str | None
+    litmus_file: NotRequired[str]
     consequence: bool
     race: str
     trace: list[Move]
     scenario: NotRequired[str]
+    # What was special about the scenario's run, such as a static key that was flipped.
+    condition: NotRequired[str | None]
+    cure: NotRequired[str]
     allowed: NotRequired[bool]
     # Its race also shows a graver kind, so the two probably have one cause.
     explained: NotRequired[bool]
@@ -120,6 +134,11 @@ def place(site: Where | None) -> str:
     return f"{site['file']}:{site['line']}" if site else ""
 
 
+def label(violation: Mapping[str, Any]) -> str:
+    """What a violation is told from others by: its case if it has one, and else its kind."""
+    return str(violation.get("case") or violation["kind"])
+
+
 def describe(remark: Remark) -> str:
     return remark["detail"] + (f" ({place(remark['site'])})" if remark["site"] else "")
 
@@ -149,11 +168,14 @@ def _lines(protocol: str, built: Object | None, races: Sequence[Race]) -> Iterat
             file.write_bytes(race.text)
         done = 0
         while done < len(races):
-            command = [program(), protocol, built.file if built else "-", *files[done:]]
+            command: Command = [program(), protocol, built.file if built else "-", *files[done:]]
+            if built:
+                command = sandbox.Box(reads=[Path(scratch)]).command(command)
             status: int | None
             try:
                 ended = subprocess.run(command, capture_output=True, timeout=TIMEOUT * len(races))
-                output, errors, status = ended.stdout, ended.stderr, ended.returncode
+                output, errors = ended.stdout, ended.stderr
+                status = sandbox.status(ended.returncode) if built else ended.returncode
             except subprocess.TimeoutExpired as late:
                 output, errors, status = late.stdout or b"", b"", None
             if status and (status > 0 or not built):
@@ -194,19 +216,17 @@ def _name_sites(value: object, sites: Sequence[Site | None]) -> None:
             _name_sites(inner, sites)
 
 
-def _blame(violation: Violation) -> None:
-    """Point at the last access of the call, where the place that it returns from says nothing."""
-    if violation["kind"] in ("stale_payload", "differs_from_mainline"):
-        actor = violation["trace"][-1]["actor"]
-        made = [it["access"] for it in violation["trace"] if it["actor"] == actor]
-        sites = [it["site"] for it in made if it and not it["debug"]]
-        violation["site"] = sites[-1] if sites else violation["site"]
+@dataclass(frozen=True)
+class _Lacking:
+    """What the races used, and the object does not have."""
+
+    symbols: set[str] = field(default_factory=set)
+    helpers: set[str] = field(default_factory=set)
 
 
-def _run(protocol: str, built: Object | None, races: Sequence[Race]) -> tuple[Run, set[str]]:
-    """Also gives the symbols that were used and not linked."""
+def _run(protocol: str, built: Object | None, races: Sequence[Race]) -> tuple[Run, _Lacking]:
     results: list[Exploration | str] = []
-    ran, missing = set[int](), set[str]()
+    ran, lacking = set[int](), _Lacking()
     for found in _answers(protocol, built, races):
         if "ran" in found:
             ran.update(found["ran"])
@@ -215,16 +235,17 @@ def _run(protocol: str, built: Object | None, races: Sequence[Race]) -> tuple[Ru
             results.append(found["error"])
             continue
         _name_sites(found, built.sites if built else [])
-        for violation in found["violations"]["list"]:
-            _blame(violation)
         for doubt in found["doubts"]:
             if built and "missing" in doubt:
-                missing.add(symbol := built.missing[doubt.pop("missing")])
+                lacking.symbols.add(symbol := built.missing[doubt.pop("missing")])
                 doubt["detail"] = f"the code uses {symbol}, which cannot be run outside a kernel"
+            elif "helper" in doubt:
+                lacking.helpers.add(helper := doubt.pop("helper"))
+                doubt["detail"] = f"the helper {helper}() was not compiled"
         reasons = "; ".join(map(describe, found["doubts"]))
         found |= {"file": races[len(results)].name, "reason": reasons or None}
         results.append(cast(Exploration, found))
-    return Run(results, built, sorted(ran)), missing
+    return Run(results, built, sorted(ran)), lacking
 
 
 def explore(protocol: str, races: Sequence[Race]) -> Run:
@@ -236,9 +257,13 @@ def explore_tree(request: Request, races: Sequence[Race]) -> Run:
     """On a tree's own C, which is followed into whichever files define what it uses."""
     built = objects.build(request)
     for _ in range(MAX_FOLLOWS):
-        run, missing = _run("kernel", built, races)
-        if missing <= set(request.follow):
+        run, lacking = _run("kernel", built, races)
+        if lacking.symbols <= set(request.follow) and lacking.helpers <= set(request.helpers):
             break
-        request = replace(request, follow=tuple(sorted({*request.follow, *missing})))
+        request = replace(
+            request,
+            follow=tuple(sorted({*request.follow, *lacking.symbols})),
+            helpers=tuple(sorted({*request.helpers, *lacking.helpers})),
+        )
         built = objects.build(request)
     return run

@@ -36,25 +36,36 @@ def explain(violations: Sequence[Violation]) -> list[Violation]:
     return explained
 
 
-def shortest(violations: Sequence[Violation]) -> list[Violation]:
-    """The first of each kind, preferring one that is not explained."""
+def shortest(violations: Sequence[Violation], by_case: bool = False) -> list[Violation]:
+    """The first of each kind, or of each case of a kind, preferring one that is not explained."""
     explained = violations if all("explained" in it for it in violations) else explain(violations)
-    kinds = dict.fromkeys(it["kind"] for it in explained)
-    by_kind = ([it for it in explained if it["kind"] == kind] for kind in kinds)
-    return [min(same, key=lambda it: it["explained"]) for same in by_kind]
+    groups: dict[str, list[Violation]] = {}
+    for violation in explained:
+        name = explorer.label(violation) if by_case else violation["kind"]
+        groups.setdefault(name, []).append(violation)
+    return [min(same, key=lambda it: it["explained"]) for same in groups.values()]
+
+
+def _save(violation: Violation, folder: Path, prefix: str) -> Violation:
+    race = results.claim(folder, f"{prefix}{violation['kind']}.race")
+    race.write_text(violation["race"])
+    if not violation["litmus"]:
+        return {**violation, "file": str(race)}
+    litmus = results.claim(folder, race.with_suffix(".litmus").name)
+    litmus.write_text(violation["litmus"])
+    return {**violation, "file": str(race), "litmus_file": str(litmus)}
 
 
 def saved(violations: Sequence[Violation], folder: Path, prefix: str = "") -> list[Violation]:
-    """Write the race of the first of each kind. In what this returns, those name their `file`."""
-    files = {}
-    for violation in shortest(violations):
-        files[id(violation)] = file = results.claim(folder, f"{prefix}{violation['kind']}.race")
-        file.write_text(violation["race"])
-    return [{**it, "file": str(files[id(it)])} if id(it) in files else it for it in violations]
+    """Write the race of the first of each case. In what this returns, those name their `file`."""
+    first = {id(it) for it in shortest(violations, by_case=True)}
+    return [_save(it, folder, prefix) if id(it) in first else it for it in violations]
 
 
 def _violation(violation: Violation, about: Mapping[str, str]) -> Iterator[str]:
-    labels = ["allowed"] if violation.get("allowed") else []
+    labels = [case] if (case := violation["case"]) else []
+    if violation.get("allowed"):
+        labels.append("allowed")
     if violation["known"]:
         labels.append(f"known defect: {violation['defect']}")
     label = f" ({', '.join(labels)})" if labels else ""
@@ -63,11 +74,15 @@ def _violation(violation: Violation, about: Mapping[str, str]) -> Iterator[str]:
         yield f"  at {explorer.place(site)}, in {site['function']}()"
     if scenario := violation.get("scenario"):
         yield wrapped(f"in the scenario '{scenario}': {about[scenario]}")
+    if condition := violation.get("condition"):
+        yield wrapped(condition)
     if table := timeline.order(violation, numbered=not scenario):
         yield from ("", table)
-    yield from ("", cures.line(violation["kind"]))
+    yield from ("", cures.line(explorer.label(violation)))
     if file := violation.get("file"):
         yield from ("", f"  This order is saved as {file}")
+    if file := violation.get("litmus_file"):
+        yield f"  A litmus test for herd7 is saved as {file}"
 
 
 def body(
@@ -77,11 +92,15 @@ def body(
     about: Mapping[str, str],
 ) -> Iterator[str]:
     """`about` says what each scenario is for."""
-    first = shortest(violations)
+    first = shortest(violations, by_case=True)
     for violation in first:
         if not violation["explained"]:
             yield from (*_violation(violation, about), "")
-    if more := [it["kind"] for it in first if it["explained"]]:
+    shown = {it["kind"] for it in first if not it["explained"]}
+    rest = (it for it in first if it["explained"])
+    if more := dict.fromkeys(
+        explorer.label(it) if it["kind"] in shown else it["kind"] for it in rest
+    ):
         yield from (wrapped(f"Other orders of the same races show {', '.join(more)}.", 0), "")
     for word, remarks in (("note", notes), ("not seen", doubts)):
         yield from (wrapped(f"{word}: {explorer.describe(it)}", 0) for it in remarks)
@@ -93,9 +112,14 @@ def extent(orders: int, complete: bool) -> str:
 
 
 def kinds(outcome: str, violations: Sequence[Violation]) -> list[str]:
-    """Those to name beside that verdict."""
-    first = [it for it in shortest(violations) if outcome != Verdict.FAIL or not it.get("allowed")]
-    return [it["kind"] for it in [it for it in first if not it["explained"]] or first]
+    """Those to name beside that verdict. Of a kind that is allowed in part, they are its cases."""
+    first = shortest(violations, by_case=True)
+    allowed, refused = (
+        {it["kind"] for it in first if it.get("allowed") is how} for how in (True, False)
+    )
+    first = [it for it in first if outcome != Verdict.FAIL or not it.get("allowed")]
+    named = [it for it in first if not it["explained"]] or first
+    return [explorer.label(it) if it["kind"] in allowed & refused else it["kind"] for it in named]
 
 
 def verdict(outcome: str, named: Sequence[str], remark: str = "") -> str:

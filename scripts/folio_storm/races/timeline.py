@@ -12,6 +12,8 @@ from ..schema import ReplayResult
 from .explorer import Move, Violation
 
 WIDTH = 72  # What a mail can quote twice.
+# Of a scenario with one actor, which calls function after function, only this many lines are shown.
+LAST_LINES = 3
 ACCESSES = {"read": "read", "write": "store", "update": "RMW", "failed_cas": "failed cmpxchg"}
 
 
@@ -116,7 +118,8 @@ def _explored(trace: Sequence[Move], numbered: bool) -> Iterator[Row]:
         line = str(move["line"] or "end") if numbered else ""
         name = move["op"]
         if site and move["via"] and not name.startswith(("if ", "assert ", "alloc")):
-            name = f"{move['via']}({name.partition(' ')[2]})"
+            kept, equals, call = name.rpartition(" = ")
+            name = f"{kept}{equals}{move['via']}({call.partition(' ')[2]})"
         action = [name] * (move["actor"] not in begun) + [_access(move)] * bool(access)
         text = ", ".join(action)
         begun.add(move["actor"])
@@ -129,5 +132,10 @@ def _explored(trace: Sequence[Move], numbered: bool) -> Iterator[Row]:
 
 def order(violation: Violation, numbered: bool) -> str:
     """The order that the explorer found. The race's lines are `numbered` if it is the user's."""
-    rows = list(_explored(violation["trace"], numbered))
+    trace, rows = violation["trace"], []
+    lines = list(dict.fromkeys(it["line"] for it in trace))
+    if not numbered and len({it["actor"] for it in trace}) == 1 and len(lines) > LAST_LINES + 1:
+        trace = [it for it in trace if it["line"] in lines[-LAST_LINES:]]
+        rows.append(Row("", trace[0]["actor"], "[...]", ""))
+    rows += _explored(trace, numbered)
     return _table(sorted({row.actor for row in rows}), rows, 18) if rows else ""

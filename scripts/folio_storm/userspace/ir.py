@@ -7,6 +7,22 @@ from typing import NamedTuple
 
 # Where the page has been freed. The first that mm/page_alloc.c has is the deepest.
 FREES = ("__free_frozen_pages", "free_frozen_pages", "free_unref_page")
+# The functions that the explorer has its own for, in c/types.c and c/hooks.c.
+STAND_INS = {
+    "free_huge_folio": "storm_free_huge_folio",
+    "free_zone_device_folio": "storm_free_device_folio",
+    "__mem_cgroup_uncharge": "storm_uncharge",
+    "__mem_cgroup_uncharge_folios": "storm_uncharge_batch",
+    "__folio_unqueue_deferred_split": "storm_unqueue_split",
+    "__folio_undo_large_rmappable": "storm_unqueue_split",
+    "folio_lruvec_lock_irqsave": "storm_lock_lruvec",
+    "lruvec_del_folio": "storm_del_from_lru",
+    "prefetch": "storm_nothing",
+    "prefetchw": "storm_nothing",
+    # With -fno-builtin these are calls like any other, which the sanitizer passes over.
+    **{name: f"__tsan_{name}" for name in ("memcpy", "memmove", "memset")},
+}
+STATIC_KEY = re.compile(r"(?m)^@([\w.]+) = ([\w ]*)global %struct\.static_key(?:_true|_false)?\b")
 
 
 class Site(NamedTuple):
@@ -17,26 +33,35 @@ class Site(NamedTuple):
 
 def _redirect(text: str, old: str, new: str) -> str:
     """Make the calls of one function go to another."""
-    text, calls = re.subn(rf"(\bcall [^@\n]*)@{old}\(", rf"\1@{new}(", text)
-    declared = re.search(rf"(?m)^(declare|define) [^@\n]*@{new}\(", text)
-    return text if declared or not calls else f"{text}\ndeclare void @{new}(...)\n"
+
+    def called(found: re.Match[str]) -> str:
+        before = text[text.rfind("\n", 0, found.start()) + 1 : found.start()]
+        return f"@{new}(" if " call " in before and "@" not in before else found[0]
+
+    # A pattern that begins with the name is much quicker than one that begins with the call.
+    result = re.sub(rf"@{old}\(", called, text)
+    if result == text or (f"@{new}(" in text and re.search(rf"\nde\w+ [^@\n]*@{new}\(", text)):
+        return result
+    return f"{result}\ndeclare void @{new}(...)\n"
 
 
-def detach(text: str, *frees: str) -> str:
-    """Cut a file loose from the kernel around it, so that what no race calls can be dropped."""
+def detach(text: str, *frees: str, freed: str = "storm_freed") -> str:
+    """Cut a file loose from the kernel around it, so that what no race calls can be dropped.
+
+    The calls of the functions in `frees` go to the one named `freed`.
+    """
     text = re.sub(r"(?m)^(module asm |@llvm\.(compiler\.)?used = ).*", "", text)
     text = re.sub(r'section "\.data\.\.percpu[^"]*"', 'section "storm_per_cpu"', text)
     # Hooks can keep the optimizer from seeing that such a call is dead.
     text = re.sub(r'"dontcall-error"="[^"]*"', "", text)
     for name in (*frees, "__free_pages_ok"):
-        text = _redirect(text, name, "storm_freed")
+        text = _redirect(text, name, freed)
     return text
 
 
-def hook_copies(text: str) -> str:
-    """With -fno-builtin these are calls like any other, which the sanitizer passes over."""
-    for name in ("memcpy", "memmove", "memset"):
-        text = _redirect(text, name, f"__tsan_{name}")
+def stand_in(text: str) -> str:
+    for old, new in STAND_INS.items():
+        text = _redirect(text, old, new)
     return text
 
 
@@ -78,6 +103,36 @@ def flips(text: str, variables: Collection[str]) -> Iterator[str]:
                 f"%old = load i8, ptr @{name}\n  %zero = icmp eq i8 %old, 0\n"
                 f"  %new = zext i1 %zero to i8\n  store i8 %new, ptr @{name}"
             )
+
+
+def key_flips(text: str) -> str:
+    """A storm_flip_KEY() for each static key that the module defines."""
+    names = (name for name, how in STATIC_KEY.findall(text) if "external" not in how)
+    return "".join(
+        f"\ndefine weak void @storm_flip_{name}() {{\n  {body}\n  ret void\n}}\n"
+        for name in names
+        for body in flips(text, [name])
+    )
+
+
+def keys_behind(text: str) -> dict[str, list[str]]:
+    """By function, the static keys that it or its callees use. `text` is the linked module."""
+    keys = {name for name, _ in STATIC_KEY.findall(text)}
+    users: dict[str, set[str]] = {}
+    for function, body in re.findall(r"(?ms)^define [^@\n]*@([\w.]+)\((.*?)^}", text):
+        for used in re.findall(r"@([\w.]+)", body):
+            users.setdefault(used, set()).add(function)
+    found: dict[str, set[str]] = {}
+    for key in keys:
+        reached, todo = set[str](), [key]
+        while todo:
+            new = users.get(todo.pop(), set()) - reached
+            reached |= new
+            todo += new
+        # Linking numbers the copies of an inline function.
+        for function in (it.partition(".")[0] for it in reached if not it.startswith("storm_")):
+            found.setdefault(function, set()).add(key)
+    return {function: sorted(its) for function, its in found.items()}
 
 
 def boot_function(number: int, body: str) -> str:

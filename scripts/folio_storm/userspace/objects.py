@@ -27,7 +27,7 @@ OLDER = f"-idirafter{C}/older"
 # What the harness calls out of line. The files that define any other are added as they are needed.
 CALLED = (
     *("__free_pages", "__folio_put", "folios_put_refs", "release_pages", "page_frag_free"),
-    "prep_compound_page",
+    *("__page_frag_cache_drain", "prep_compound_page"),
 )
 SEARCHED = ("mm", "lib", "kernel", "kernel/locking", "kernel/sched", "kernel/rcu", "fs")
 FROM_LIBC = re.compile(r"mem(cpy|move|set|cmp|chr)|bcmp|str(n?(case)?cmp|n?len|chr|sep|str)")
@@ -57,6 +57,8 @@ class Request:
     follow: tuple[str, ...] = CALLED
     # Variables that the boot turns from 0 to 1, or the other way.
     flipped: tuple[str, ...] = ()
+    # The functions that races may name on a `helper` line.
+    helpers: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -81,6 +83,8 @@ class Object:
     files: Sequence[str]
     # Those, and the headers that they include.
     inputs: frozenset[str] = frozenset()
+    # By function, the static keys that it or its callees use.
+    keys: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @property
     def program(self) -> Path:
@@ -96,6 +100,8 @@ def to_ir(
     The flags `first` and `last` go on either side of the kernel's.
     """
     tree, line = request.tree, json.dumps(" ".join(request.words))
+    helpers = ";".join(f"STORM_HELPER({it})" for it in request.helpers)
+    macros = [f"-DSTORM_COMMAND_LINE={line}", f"-DSTORM_HELPERS={helpers}"]
 
     def compiled(name: str) -> Made:
         def make(output: Path) -> None:
@@ -104,10 +110,10 @@ def to_ir(
                 internal = f"{tree.source}/mm/internal.h"
                 tree.probe(output.parent, OLDER, "-include", internal, '-DKBUILD_MODNAME="mm"')
                 folders = (f"-I{it}" for it in (output.parent, HELPERS, C, tree.source / "mm"))
-                file, more = harness, (*folders, OLDER, f"-DSTORM_COMMAND_LINE={line}")
+                file, more = harness, (*folders, OLDER, *macros)
             tree.compile(file, *AS_TEXT, *last, *more, "-o", output, first=first)
 
-        own = [line, [it.read_bytes() for it in sorted(harness.parent.glob("*.[ch]"))]]
+        own = [macros, [it.read_bytes() for it in sorted(harness.parent.glob("*.[ch]"))]]
         how = recipe(), name, first, last, own if name == "harness" else makefiles.flags(tree, name)
         return store.made(tree, how, ".ll", make)
 
@@ -187,18 +193,22 @@ def _hookable(request: Request, modules: Mapping[str, Made], work: Path) -> Path
     defined = (it for it in ir.FREES for text in texts.values() if f"void @{it}(" in text)
     free = next(defined, ir.FREES[-1])
     for file, text in texts.items():
-        file.write_text(ir.hook_copies(ir.detach(text, free)))
+        detached = ir.detach(text, free, freed="storm_free_to_allocator")
+        file.write_text(ir.stand_in(detached) + ir.key_flips(text))
     return link_ir(request.tree, list(texts), work / "hookable.bc")
 
 
-def _link_object(tree: Headers, bitcode: Path, work: Path, output: Path) -> list[str]:
+def _link_object(
+    tree: Headers, bitcode: Path, sites: Sequence[ir.Site | None], work: Path, output: Path
+) -> list[str]:
     """Gives the symbols that nothing defines. They get addresses by which a use of one is known."""
+    wrappers = "".join(f"{n}," for n, it in enumerate(sites) if it and it.function in ir.FREES)
     tree.run("opt", *SANITIZE.split(), bitcode, "-o", work / "hooked.bc")
     clang = ["clang", "-O1", "-fPIC", "-fno-stack-protector", "-w", f"-I{C}/include"]
     tree.run(
         *clang, "-Xclang", "-disable-llvm-passes", "-c", work / "hooked.bc", "-o", work / "tree.o"
     )
-    tree.run(*clang, "-c", C / "hooks.c", "-o", work / "hooks.o")
+    tree.run(*clang, f"-DSTORM_WRAPPERS={wrappers}", "-c", C / "hooks.c", "-o", work / "hooks.o")
     hooks = set(tree.run("llvm-nm", "-jU", work / "hooks.o").split())
     missing = [name for name in undefined(tree, work / "tree.o") if name not in hooks]
     parts = work / "tree.o", work / "hooks.o", stand_in_for(missing, work)
@@ -214,6 +224,10 @@ def recipe() -> str:
     return cache.digest([file.read_bytes() for file in sorted(ours)], units.recipe())
 
 
+def _named(sites: Sequence[tuple[str, int, str] | None]) -> list[ir.Site | None]:
+    return [site and ir.Site(*site) for site in sites]
+
+
 def build(request: Request) -> Object:
     tree = request.tree
     modules = to_ir(request, C / "harness.c", f"-I{units.STAND_INS}")
@@ -224,13 +238,16 @@ def build(request: Request) -> Object:
         say("linking the tree's refcount for user space")
         with tempfile.TemporaryDirectory(prefix="folio-storm-") as scratch:
             bitcode = _hookable(request, modules, Path(scratch))
+            keys = ir.keys_behind(tree.run("llvm-dis", bitcode, "-o", "-"))
             where = {"bitcode": bitcode, "root": tree.source, "output": into / "program"}
             sites = analyzer.ask("instrument", where | {"touched": touched})
-            missing = _link_object(tree, bitcode, Path(scratch), into / "tree.so")
-        (into / "facts.json").write_text(json.dumps([sites, missing]))
+            missing = _link_object(tree, bitcode, _named(sites), Path(scratch), into / "tree.so")
+        (into / "facts.json").write_text(json.dumps([sites, missing, keys]))
 
     home = cache.sealed(cache.directory("objects") / key(request, modules, touched), fill)
     retention.trim("objects")
-    sites, missing = json.loads((home / "facts.json").read_text())
-    named = [site and ir.Site(*site) for site in sites]
-    return Object(home / "tree.so", tree.config, named, missing, [*modules][:-1], frozenset(inputs))
+    sites, missing, keys = json.loads((home / "facts.json").read_text())
+    files = [*modules][:-1]
+    return Object(
+        home / "tree.so", tree.config, _named(sites), missing, files, frozenset(inputs), keys
+    )

@@ -34,6 +34,8 @@ const TOKENS: &[&[u8]] = &[
     b"raw=", b"order=", b"holds A 1\n", b"start ", b"free", b"frozen", b"brink", b"guard\n",
     b"(", b")", b";", b":", b"!", b">", b"->", b"&", b"/*", b"*/", b"//", b"if ", b"ok", b"count ==",
     b"via=", b"noncompound", b"marked ", b"CPU ", b"assert ", b"BUG_ON(", b"folio_try_get(", b"return",
+    b"balanced ", b"hardirq ", b" on ", b"flip ", b"helper ", b" like ", b"type=", b"slab", b"batch=",
+    b"at=", b"holes", b"refs = ", b"refs", b" + ", b"int ",
 ];
 
 const FOLDERS: &[&str] = &[

@@ -4,7 +4,8 @@
 //!
 //! The C is compiled so that a hook announces every access before it is made. A frame is the stack
 //! at such a hook. A memory is the words that any call has been seen to write: when another turns
-//! up, the search begins again with that one shared too.
+//! up, the search begins again with that one shared too. The harness's
+//! fixtures are in a memory too, but their words are never shared.
 
 mod coroutine;
 mod object;
@@ -14,10 +15,10 @@ use crate::{
     checker::{race::Call, Kind},
     protocol::Op,
     subject::{Frame, Memory, Site, Stop, Subject, Table, Transition, WORD},
-    text::race::Block,
+    text::race::{self, Block, Race, Symbol, Verb},
 };
 use coroutine::Stacks;
-use object::{Hook, Object, CPUS};
+use object::{Arguments, Hook, Object, ASIDE, CPUS, HARDIRQ, MASKED, SOFTIRQ};
 use std::{collections::HashMap, ops::Range, rc::Rc};
 use stepper::{Context, End, Stepper};
 
@@ -26,15 +27,17 @@ struct Place {
     stack: Vec<usize>,
     context: Context,
     /// The arguments of `storm_run()` until it has begun, and then the access that it is before.
-    next: Result<(Hook, Site), [u64; 5]>,
+    next: Result<(Hook, Site), Arguments>,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Contents {
     /// By location.
     words: Vec<u32>,
+    /// The words of the fixtures.
+    fixtures: Vec<u32>,
     /// What a look at the first page finds.
-    order: u32,
+    block: Block,
 }
 
 pub(crate) struct Tree {
@@ -48,8 +51,17 @@ pub(crate) struct Tree {
     shared: Vec<usize>,
     /// Their values after boot.
     booted: Vec<u32>,
-    /// The order that the `struct page`s have now.
-    order: u32,
+    booted_fixtures: Vec<u32>,
+    /// What the `struct page`s are now.
+    block: Block,
+    /// The order for which the tails past the fixtures were last prepared.
+    tails: u32,
+    /// These four are from the present race.
+    contexts: Vec<race::Context>,
+    flipped: Vec<usize>,
+    helper: String,
+    /// The helper takes a number of references.
+    helper_counts: bool,
     /// Some of the patch's boot code could not be run to its end.
     half_booted: bool,
     places: Table<Place>,
@@ -71,7 +83,13 @@ impl Tree {
             object,
             shared: Vec::new(),
             booted: Vec::new(),
-            order: 0,
+            booted_fixtures: Vec::new(),
+            block: Block::default(),
+            tails: 0,
+            contexts: Vec::new(),
+            flipped: Vec::new(),
+            helper: String::new(),
+            helper_counts: false,
             half_booted: false,
             places: Table::default(),
             depths: Vec::new(),
@@ -82,18 +100,20 @@ impl Tree {
         Ok(tree)
     }
 
-    /// Calls `function` with nobody else running, and without tracking what it writes.
-    fn call(&mut self, function: usize, arguments: [u64; 5]) -> Option<u64> {
+    /// Calls `function` in that `mode` with nobody else running, and without tracking its writes.
+    fn call(&mut self, function: usize, mode: u64, [first, second]: [u64; 2]) -> Option<u64> {
+        let (context, stack) = (Context::new(0, 0, mode, 0), Stacks::calling(self.entry));
+        let arguments = [first, second, 0, 0, 0, 0];
         self.object
-            .prepare(0, &Stacks::calling(self.entry), (function, arguments), None);
-        match Stepper::new(&mut self.object, None, Context::default()).run(None) {
+            .prepare(context, &stack, (function, arguments), None);
+        match Stepper::new(&mut self.object, None, false, context).run(None) {
             Ok(End::Returned(value)) => Some(value),
             _ => None,
         }
     }
 
     fn ask(&mut self, name: &str, first: u64) -> Result<usize, String> {
-        let answer = self.call(self.object.symbol(name)?, [first, 0, 0, 0, 0]);
+        let answer = self.call(self.object.symbol(name)?, ASIDE, [first, 0]);
         Ok(answer.ok_or(format!("{name}() did not return"))? as usize)
     }
 
@@ -112,8 +132,31 @@ impl Tree {
             let Ok(function) = self.object.symbol(&format!("storm_boot_{number}")) else {
                 break;
             };
-            self.half_booted |= self.call(function, [0; 5]).is_none();
+            self.half_booted |= self.call(function, 0, [0; 2]).is_none();
         }
+        for number in 0..self.ask("storm_fixtures", 0)? as u64 {
+            let start = self.ask("storm_fixture", number)?;
+            let size = self.ask("storm_fixture_size", number)?;
+            self.object.fixtures.push(start..start + size);
+        }
+        self.booted_fixtures = self.read_fixtures();
+        Ok(())
+    }
+
+    /// Takes on the settings of the `race` that is explored next.
+    pub(crate) fn set_up_for(&mut self, race: &Race) -> Result<(), String> {
+        let flip_of = |key: &Symbol| {
+            let flip = self.object.symbol(&format!("storm_flip_{key}"));
+            flip.map_err(|_| format!("'{key}': the tree's refcount uses no such static key"))
+        };
+        let wanted: Result<Vec<_>, _> = race.flipped.iter().flatten().map(flip_of).collect();
+        let earlier = std::mem::replace(&mut self.flipped, wanted?);
+        for flip in earlier.into_iter().chain(self.flipped.clone()) {
+            self.call(flip, ASIDE, [0; 2]);
+        }
+        self.contexts = race.contexts.to_vec();
+        self.helper = race.helper.map(|it| it.0.to_string()).unwrap_or_default();
+        self.helper_counts = race.helper.is_some_and(|it| it.1.counted);
         Ok(())
     }
 
@@ -129,15 +172,40 @@ impl Tree {
         }
     }
 
-    fn reshape(&mut self, order: u32) {
-        if std::mem::replace(&mut self.order, order) != order {
-            self.call(self.shape, [order.into(), 0, 0, 0, 0]);
+    /// The address of each word of the fixtures.
+    fn fixture_words(&self) -> Vec<usize> {
+        let ranges = self.object.fixtures.iter().cloned();
+        ranges.flat_map(|it| it.step_by(4)).collect()
+    }
+
+    fn read_fixtures(&self) -> Vec<u32> {
+        let words = self.fixture_words().into_iter();
+        words.map(|address| self.object.peek(address)).collect()
+    }
+
+    fn write_fixtures(&mut self, words: &[u32]) {
+        for (address, &value) in self.fixture_words().into_iter().zip(words) {
+            self.object.poke(address, value);
         }
+    }
+
+    fn reshape(&mut self, block: Block) {
+        self.block = block;
+        if block.order > 1 {
+            self.tails = block.order;
+        }
+        let arguments = [block.order.into(), block.page_type as u64];
+        self.call(self.shape, ASIDE, arguments);
     }
 
     fn load_memory(&mut self, memory: Memory) {
         let contents = self.memories.get(memory.0);
-        self.reshape(contents.order);
+        // The fixtures have all but the later tails, and those matter only in a larger folio.
+        if contents.block.order > 1 && contents.block.order != self.tails {
+            self.reshape(contents.block);
+        }
+        self.block = contents.block;
+        self.write_fixtures(&contents.fixtures);
         self.write_words(&contents.words);
     }
 
@@ -145,7 +213,8 @@ impl Tree {
         let words = self.shared.iter().map(|&address| self.object.peek(address));
         Memory(self.memories.number(Contents {
             words: words.collect(),
-            order: self.order,
+            fixtures: self.read_fixtures(),
+            block: self.block,
         }))
     }
 
@@ -158,16 +227,17 @@ impl Tree {
     fn run(&mut self, frame: Frame, memory: Memory) -> Result<Rc<Transition>, Stop> {
         self.load_memory(memory);
         let place = self.places.get(frame.0);
-        let (cpu, pending) = (place.context.cpu, place.next.ok());
+        let (context, pending) = (place.context, place.next.ok());
         let call = (self.run, place.next.err().unwrap_or_default());
         self.object
-            .prepare(cpu, &place.stack, call, pending.and_then(|it| it.1));
+            .prepare(context, &place.stack, call, pending.and_then(|it| it.1));
 
         let word = self.object.peek(self.shared[WORD]);
-        let mut stepper = Stepper::new(&mut self.object, Some(&mut self.shared), place.context);
+        let typed = self.block.page_type.has_destructor();
+        let mut stepper = Stepper::new(&mut self.object, Some(&mut self.shared), typed, context);
         let end = stepper.run(pending.map(|it| it.0))?;
         let Stepper {
-            context,
+            mut context,
             events,
             mut progress,
             site,
@@ -181,18 +251,21 @@ impl Tree {
         }
         let frame = match end {
             End::Returned(value) if value > u32::MAX.into() => {
-                return Err(Stop::Doubt(
-                    "calls.c lacks a function that the race calls",
-                    None,
-                ));
+                let why = match -(value as i64) as i32 {
+                    libc::ENXIO => return Err(Stop::NoHelper),
+                    libc::EINVAL => "the helper's arguments or result do not fit what it is like",
+                    _ => "calls.c lacks a function that the race calls",
+                };
+                return Err(Stop::Doubt(why, None));
             }
             End::Returned(value) => {
                 progress.result = Some(value as u32);
                 None
             }
             End::Before(hook) => {
+                context.mode = self.object.mode();
                 let place = Place {
-                    stack: self.object.stacks.save(cpu),
+                    stack: self.object.stacks.save(context.actor),
                     context,
                     next: Ok((hook, self.object.site())),
                 };
@@ -200,7 +273,7 @@ impl Tree {
             }
         };
         if progress.frees != 0 {
-            self.reshape(0);
+            self.reshape(Block::default());
         }
         Ok(Rc::new(Transition {
             events,
@@ -215,7 +288,8 @@ impl Tree {
 impl Subject for Tree {
     fn reset(&mut self) -> Memory {
         (self.places, self.depths, self.memories, self.steps) = Default::default();
-        self.reshape(0);
+        self.block = Block::default();
+        self.write_fixtures(&self.booted_fixtures.clone());
         let mut booted = std::mem::take(&mut self.booted);
         self.write_words(&booted);
         // A location joins before the first write to it.
@@ -225,34 +299,56 @@ impl Subject for Tree {
         self.store_memory()
     }
 
-    fn word(&self, memory: Memory) -> u32 {
-        self.memories.get(memory.0).words[WORD]
+    fn value(&self, memory: Memory, location: usize) -> u32 {
+        self.memories.get(memory.0).words[location]
     }
 
     fn with_word(&mut self, memory: Memory, word: u32) -> Memory {
-        let mut contents = Contents::clone(&self.memories.get(memory.0));
-        contents.words[WORD] = word;
-        Memory(self.memories.number(contents))
+        self.load_memory(memory);
+        self.object.poke(self.shared[WORD], word);
+        self.store_memory()
     }
 
     fn with_block(&mut self, memory: Memory, block: Block) -> Memory {
         self.load_memory(memory);
-        self.reshape(block.visible_order());
+        self.reshape(block.visible());
         self.store_memory()
     }
 
     fn begin(&mut self, actor: usize, call: &Call) -> Result<Frame, Stop> {
-        let name = call.function.name;
-        let guard = matches!(call.op, Op::TryGetGuarded(_));
+        let name = match call.helper {
+            true => &self.helper,
+            false => call.function.name,
+        };
+        let (cpu, mode) = match self.contexts.get(actor) {
+            Some(race::Context::Softirq) => (actor, SOFTIRQ),
+            Some(race::Context::Hardirq(on)) => (on.map_or(actor, usize::from), HARDIRQ | MASKED),
+            Some(race::Context::Task) | None => (actor, 0),
+        };
+        let verb = call.function.verb;
+        let has_result =
+            call.function.returns || verb == Verb::Count || (verb.attempts() && !verb.frees());
+        // `struct storm_how` in `c/harness.c`
+        let how = [
+            call.batch.size,
+            call.batch.at,
+            call.batch.holes.into(),
+            call.helper.into(),
+            has_result.into(),
+            self.helper_counts.into(),
+            0,
+            0,
+        ];
         let place = Place {
             stack: Stacks::calling(self.entry),
-            context: Context::on(actor, call.block.order),
+            context: Context::new(actor, cpu, mode, call.block.order),
             next: Err([
                 name.as_ptr() as u64,
                 name.len() as u64,
                 call.n.into(),
                 call.block.order.into(),
-                guard.into(),
+                matches!(call.op, Op::TryGetGuarded(_)).into(),
+                u64::from_le_bytes(how),
             ]),
         };
         Ok(self.frame(place, 0))
@@ -277,6 +373,10 @@ impl Subject for Tree {
 
     fn depth(&self, frame: Frame) -> u32 {
         self.depths[frame.0 as usize]
+    }
+
+    fn masks_interrupts(&self, frame: Frame) -> bool {
+        self.places.get(frame.0).context.mode & MASKED != 0
     }
 
     fn frames(&self) -> usize {

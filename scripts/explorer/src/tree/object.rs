@@ -2,7 +2,10 @@
 
 //! The shared object that holds the tree's C, and the channel to its hooks.
 
-use super::coroutine::{self, Stacks};
+use super::{
+    coroutine::{self, Stacks},
+    stepper::Context,
+};
 use crate::{checker::race::OTHERS, subject::Site};
 use std::{
     ffi::{CStr, CString},
@@ -28,10 +31,19 @@ struct Channel {
     line: u64,
     fuel: i64,
     cpu: u64,
+    mode: u64,
     leave: usize,
     function: usize,
-    arguments: [u64; 5],
+    arguments: Arguments,
 }
+
+pub(super) type Arguments = [u64; 6];
+
+// `enum storm_mode` in `c/hooks.h`
+pub(super) const MASKED: u64 = 1;
+pub(super) const ASIDE: u64 = 2;
+pub(super) const SOFTIRQ: u64 = 4;
+pub(super) const HARDIRQ: u64 = 8;
 
 /// `enum storm_event` in `c/include/storm.h`, and its arguments.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -60,6 +72,8 @@ pub(super) struct Object {
     data: Vec<Range<usize>>,
     pub(super) memmap: Range<usize>,
     pub(super) sizeof_page: usize,
+    /// What the harness keeps about the page and its lists. The first has the page itself.
+    pub(super) fixtures: Vec<Range<usize>>,
     pub(super) per_cpu_offsets: [usize; CPUS],
     missing: Range<usize>,
 }
@@ -95,6 +109,7 @@ impl Object {
             data: Vec::new(),
             memmap: 0..0,
             sizeof_page: 0,
+            fixtures: Vec::new(),
             per_cpu_offsets: [0; CPUS],
             missing: 0..0,
         };
@@ -183,17 +198,22 @@ impl Object {
     /// Makes [`Self::resume`] go on with a saved `stack`, or with none call `function`.
     pub(super) fn prepare(
         &mut self,
-        cpu: usize,
+        context: Context,
         stack: &[usize],
-        call: (usize, [u64; 5]),
+        call: (usize, Arguments),
         site: Site,
     ) {
-        self.stacks.restore(cpu, stack);
+        self.stacks.restore(context.actor, stack);
         let channel = self.channel();
         (channel.function, channel.arguments) = call;
-        channel.cpu = cpu as u64;
+        (channel.cpu, channel.mode) = (context.cpu as u64, context.mode);
         channel.line = site.map_or(0, |site| u64::from(site) + 1);
         channel.leave = coroutine::storm_leave as *const () as usize;
+    }
+
+    /// The state of the CPU that the C runs on.
+    pub(super) fn mode(&mut self) -> u64 {
+        self.channel().mode
     }
 
     /// The line of the tree that the C is at.

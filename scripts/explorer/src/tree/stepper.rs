@@ -2,7 +2,7 @@
 
 //! Follows the hooks of the tree's C through one step.
 
-use super::object::{Hook, Object, Region};
+use super::object::{Hook, Object, Region, ASIDE};
 use crate::{
     checker::{race::Progress, Finding, Kind},
     protocol::Order,
@@ -24,13 +24,22 @@ const WARNING: u64 = 10;
 const PANIC: u64 = 11;
 const FREED: u64 = 12;
 const ASSEMBLY: u64 = 13;
+const FOUND: u64 = 15;
 
 // The values that go with them: `enum storm_order` and `enum storm_fence`.
 const ORDERS: [Order; 4] = [Order::Relaxed, Order::Acquire, Order::Release, Order::Full];
 const PLAIN: u64 = 4;
+const NO_RESULT: u64 = 8;
+/// The value that it compares with is in the upper half.
+const COMPARES: u64 = 16;
 #[rustfmt::skip]
 const FENCES: [Fence; 5] =
     [Fence::Full, Fence::Read, Fence::Write, Fence::BeforeAtomic, Fence::AfterAtomic];
+
+/// `enum storm_kind` in `c/hooks.h`
+#[rustfmt::skip]
+const KINDS: [Kind; 5] =
+    [Kind::Leak, Kind::LostReference, Kind::DoubleFree, Kind::WrongDestructor, Kind::Assertion];
 
 /// A step that takes more hooks than this never ends.
 const MAX_HOOKS: usize = 1_000_000;
@@ -39,7 +48,12 @@ const MAX_LOCATIONS: usize = 64;
 /// What is known of a call at a hook, beside its stack.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub(super) struct Context {
+    /// Whose stack it runs on.
+    pub(super) actor: usize,
+    /// An interrupt has the CPU of the actor that it interrupts.
     pub(super) cpu: usize,
+    /// The state of that CPU, as the hooks keep it.
+    pub(super) mode: u64,
     /// The order that the caller takes the page to have.
     order: u32,
     /// The depth of debug assertions.
@@ -49,9 +63,11 @@ pub(super) struct Context {
 }
 
 impl Context {
-    pub(super) fn on(cpu: usize, order: u32) -> Self {
+    pub(super) fn new(actor: usize, cpu: usize, mode: u64, order: u32) -> Self {
         Self {
+            actor,
             cpu,
+            mode,
             order,
             ..Self::default()
         }
@@ -69,6 +85,8 @@ pub(super) struct Stepper<'a> {
     object: &'a mut Object,
     /// The aligned words that some call writes to, by location. None if nobody else runs.
     shared: Option<&'a mut Vec<usize>>,
+    /// The page has a destructor, which writes to its `struct page`.
+    typed: bool,
     pub(super) context: Context,
     pub(super) events: Vec<Event>,
     pub(super) progress: Progress,
@@ -86,11 +104,13 @@ impl<'a> Stepper<'a> {
     pub(super) fn new(
         object: &'a mut Object,
         shared: Option<&'a mut Vec<usize>>,
+        typed: bool,
         context: Context,
     ) -> Self {
         Self {
             object,
             shared,
+            typed,
             context,
             events: Vec::new(),
             progress: Progress {
@@ -138,7 +158,7 @@ impl<'a> Stepper<'a> {
     }
 
     fn crash(&mut self, at: usize) -> Stop {
-        match self.object.region(self.context.cpu, at, 0) {
+        match self.object.region(self.context.actor, at, 0) {
             Region::Missing(symbol) => Stop::Missing(symbol, self.object.site()),
             _ => self.fault(Kind::Crash, "the code faulted"),
         }
@@ -148,10 +168,14 @@ impl<'a> Stepper<'a> {
     fn access(&mut self, hook: Hook) -> Result<bool, Stop> {
         let region = self
             .object
-            .region(self.context.cpu, hook.address, hook.size);
+            .region(self.context.actor, hook.address, hook.size);
+        let aside = self.object.mode() & ASIDE != 0;
         let locations = match region {
             _ if hook.size == 0 => Vec::new(),
             Region::OwnStack => Vec::new(),
+            // A stand-in looks at the page only to judge it.
+            Region::Memmap if aside && hook.event == READ => return Ok(true),
+            Region::Memmap | Region::Data if self.is_teardown(hook, aside) => Vec::new(),
             Region::Memmap | Region::Data => self.locations(hook)?,
             Region::OtherStack => return Err(self.doubt("one CPU uses the stack of another")),
             Region::Missing(symbol) => return Err(Stop::Missing(symbol, self.object.site())),
@@ -161,7 +185,7 @@ impl<'a> Stepper<'a> {
             Region::Wild => return Err(self.fault(Kind::Crash, "a wild pointer was dereferenced")),
         };
         // Freeing and allocating change the rest of a `struct page`, so a look at that may be late.
-        let late_look = matches!(region, Region::Memmap) && self.progress.accesses != 0;
+        let late_look = matches!(region, Region::Memmap) && !aside && self.progress.accesses != 0;
         let spent = self.spent || (self.asserting && self.context.debug != 0);
         if self.shared.is_some() && spent && (late_look || !locations.is_empty()) {
             return Ok(false);
@@ -172,6 +196,22 @@ impl<'a> Stepper<'a> {
         }
         self.record(hook, &locations);
         Ok(true)
+    }
+
+    /// Whether an access belongs to taking the page off its lists, which only its last putter does.
+    ///
+    /// Such writes are part of a memory, but no other actor need run between two of them.
+    fn is_teardown(&self, hook: Hook, aside: bool) -> bool {
+        let mut fixtures = self.object.fixtures.iter();
+        match fixtures.position(|it| it.contains(&hook.address)) {
+            Some(0) => {
+                let words = hook.address & !3..hook.address + hook.size;
+                let shared = self.shared.as_deref().map_or(&[][..], |it| it);
+                let plain = hook.event == WRITE && hook.value == PLAIN && self.typed;
+                (plain || aside) && !shared.iter().any(|word| words.contains(word))
+            }
+            other => other.is_some(),
+        }
     }
 
     /// The shared locations that an access overlaps.
@@ -210,6 +250,8 @@ impl<'a> Stepper<'a> {
                 access: [Access::Read, Access::Write, Access::Update][(hook.event - READ) as usize],
                 order: ORDERS[(order % PLAIN) as usize],
                 location,
+                has_result: order & NO_RESULT == 0,
+                expects: (order & COMPARES != 0).then_some((order >> 32) as u32),
                 debug,
                 site: self.object.site(),
             };
@@ -236,12 +278,12 @@ impl<'a> Stepper<'a> {
     }
 
     fn other(&mut self, hook: Hook) -> Result<(), Stop> {
-        let region = self.object.region(self.context.cpu, hook.address, 0);
+        let region = self.object.region(self.context.actor, hook.address, 0);
         match hook.event {
             CAS_FAILED => self.amend(|touch| touch.access = Access::FailedCas),
             LAST_ACQUIRES => self.amend(|touch| touch.order = Order::Acquire),
             NEXT_ORDER => self.context.next_order = hook.value,
-            FENCE if self.context.debug != 0 => {}
+            FENCE if self.context.debug != 0 || self.object.mode() & ASIDE != 0 => {}
             FENCE => self.events.push(Event::Fence(FENCES[hook.value as usize])),
             ASSERTION => self.context.debug += 1,
             ASSERTED | WARNING => {
@@ -255,6 +297,14 @@ impl<'a> Stepper<'a> {
                 (self.progress.frees, self.progress.order) =
                     (self.progress.frees + 1, hook.value as u32);
                 self.site = self.site.or(self.object.site());
+                self.events.push(Event::Freed);
+            }
+            FOUND if self.progress.finding.is_some() => {}
+            FOUND => {
+                let text = self.object.bytes(hook.address, hook.size);
+                let detail = String::from_utf8_lossy(&text).into_owned().leak();
+                self.progress.finding = Some(Finding::new(KINDS[hook.value as usize], detail));
+                self.site = self.object.site();
             }
             FREED if matches!(region, Region::Memmap) && self.is_part_of_block(hook) => {
                 self.progress.rest = self.progress.rest.map(|rest| rest + (1 << hook.value));

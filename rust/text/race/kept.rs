@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The counts that actors keep under a name, and the values that are made from them.
+
+use super::{
+    names::MAX_NAMES,
+    parser::{count, Parser},
+    tokens::Tokens,
+    Name,
+};
+use crate::{
+    text::{is, Fault},
+    util::display,
+};
+use core::fmt::Display;
+
+/// A number, or a kept count plus a number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Value {
+    /// An index into [`Kept`].
+    base: Option<u8>,
+    /// The addition wraps, so this may stand for a negative number.
+    plus: u32,
+}
+
+impl Value {
+    pub(super) fn number(plus: u32) -> Self {
+        Self { base: None, plus }
+    }
+
+    pub(super) fn kept(index: u8) -> Self {
+        Self {
+            base: Some(index),
+            plus: 0,
+        }
+    }
+
+    /// Gives none if the count that it is made from has not been read.
+    pub(crate) fn given(self, kept: &[Option<u32>; MAX_NAMES]) -> Option<u32> {
+        let base = self.base.map_or(Some(0), |it| kept[usize::from(it)])?;
+        Some(base.wrapping_add(self.plus))
+    }
+}
+
+/// The name of each kept count, with its actor. Two actors may use one name for different counts.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(super) struct Kept([Option<(usize, Name)>; MAX_NAMES]);
+
+impl Kept {
+    pub(super) fn find(&self, actor: usize, word: &[u8]) -> Option<u8> {
+        let wanted = Some((actor, Name::of_variable(word)?));
+        Some(self.0.iter().position(|&it| it == wanted)? as u8)
+    }
+
+    pub(super) fn add<'a>(&mut self, actor: usize, word: &'a [u8]) -> Result<u8, Fault<'a>> {
+        let cause = "a kept count's name is a letter, then up to 31 letters, digits or '_'";
+        let name = Name::of_variable(word).ok_or(Fault::other(word, cause))?;
+        if is(word, "ok") {
+            return Err(Fault::other(word, "this cannot name a kept count"));
+        }
+        let wanted = Some((actor, name));
+        let index = self.0.iter().position(|&it| it == wanted || it.is_none());
+        let index = index.ok_or(Fault::other(word, "a race keeps at most 16 counts"))?;
+        self.0[index] = wanted;
+        Ok(index as u8)
+    }
+
+    pub(super) fn show(&self, value: Value) -> impl Display + '_ {
+        let kept = value.base.and_then(|index| self.0[usize::from(index)]);
+        display(move |f| match (kept, value.plus as i32) {
+            (None, 0..=0xffff) => write!(f, "{}", value.plus),
+            (None, _) => write!(f, "{:#x}", value.plus),
+            (Some((_, name)), 0) => write!(f, "{name}"),
+            (Some((_, name)), plus @ 1..) => write!(f, "{name} + {plus}"),
+            (Some((_, name)), minus) => write!(f, "{name} - {}", minus.unsigned_abs()),
+        })
+    }
+}
+
+/// Splits a word before its first `+` or `-`.
+fn split_at_sign(word: &[u8]) -> (&[u8], &[u8]) {
+    let sign = word.iter().position(|byte| b"+-".contains(byte));
+    word.split_at(sign.unwrap_or(word.len()))
+}
+
+impl<'a> Parser<'_, 'a> {
+    /// Takes `NAME`, `NAME + N` or `NAME - N` if that is next, and `actor` has kept such a count.
+    pub(super) fn kept_value(
+        &self,
+        actor: usize,
+        tokens: &mut Tokens<'a>,
+    ) -> Result<Option<Value>, Fault<'a>> {
+        let (name, mut rest) = split_at_sign(tokens.peek().unwrap_or_default());
+        let Some(index) = self.race.kept.find(actor, name) else {
+            return Ok(None);
+        };
+        tokens.next();
+        if rest.is_empty() && tokens.peek().is_some_and(|next| b"+-".contains(&next[0])) {
+            rest = tokens.next().unwrap_or_default();
+        }
+        let plus = match rest {
+            [] => 0,
+            [_] => count(tokens.operand(rest)?, 0)?,
+            [_, digits @ ..] => count(digits, 0)?,
+        };
+        Ok(Some(Value {
+            base: Some(index),
+            plus: match rest.first() {
+                Some(b'-') => plus.wrapping_neg(),
+                _ => plus,
+            },
+        }))
+    }
+
+    /// Reads the number or the kept count that follows the word `after`.
+    pub(super) fn value(
+        &self,
+        actor: usize,
+        after: &'a [u8],
+        tokens: &mut Tokens<'a>,
+    ) -> Result<Value, Fault<'a>> {
+        match self.kept_value(actor, tokens)? {
+            Some(value) => Ok(value),
+            None => Ok(Value::number(count(tokens.operand(after)?, 0)?)),
+        }
+    }
+}

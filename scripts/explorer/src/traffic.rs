@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Which locations the actors talk through, and where they do so with no barrier between two.
+//!
+//! A weak machine could swap such accesses, and those orders are not explored. Moving an access
+//! into a critical section is no different from holding the lock for longer, so locks are exempt.
+
+use crate::{
+    protocol::Order,
+    subject::{Access, Fence, Site, Touch, WORD},
+};
+use std::collections::{BTreeMap, BTreeSet};
+
+/// An access that nothing has yet ordered before the next of its call.
+#[derive(Clone, Copy, Hash)]
+pub(crate) struct Unordered {
+    location: usize,
+    access: Access,
+    /// A lesser barrier since, which does for some kinds of next access.
+    fence: Option<Fence>,
+}
+
+impl Unordered {
+    /// What is left unordered once `touch` has been made.
+    pub(crate) fn after(touch: &Touch) -> Option<Self> {
+        let ordered = match touch.ordering() {
+            Order::Full => true,
+            Order::Acquire => touch.access != Access::Write,
+            Order::Relaxed | Order::Release => false,
+        };
+        (!ordered).then_some(Self {
+            location: touch.location,
+            access: touch.access,
+            fence: None,
+        })
+    }
+
+    /// What is left unordered after `fence`.
+    pub(crate) fn past(self, fence: Fence) -> Option<Self> {
+        match fence {
+            Fence::Full => None,
+            Fence::AfterAtomic if self.access.is_rmw() => None,
+            Fence::AfterAtomic => Some(self),
+            _ => Some(Self {
+                fence: Some(fence),
+                ..self
+            }),
+        }
+    }
+}
+
+/// How a location is used.
+#[derive(Default)]
+struct Users {
+    /// A bit for each CPU.
+    readers: u32,
+    writers: u32,
+    /// It is taken as a lock is, and written in other ways than a lock is.
+    acquired: bool,
+    unlike_a_lock: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Traffic {
+    users: BTreeMap<usize, Users>,
+    pairs: BTreeSet<(usize, usize, Site)>,
+}
+
+impl Traffic {
+    pub(crate) fn swappable(&self) -> Option<Site> {
+        let talks = |location| {
+            let it = &self.users[location];
+            let lock = *location != WORD && it.acquired && !it.unlike_a_lock;
+            !lock
+                && it.readers != 0
+                && it.writers != 0
+                && (it.readers | it.writers).count_ones() > 1
+        };
+        let mut pairs = self.pairs.iter();
+        pairs.find_map(|(first, second, site)| (talks(first) && talks(second)).then_some(*site))
+    }
+
+    pub(crate) fn note(&mut self, cpu: usize, earlier: Option<Unordered>, touch: &Touch) {
+        let users = self.users.entry(touch.location).or_default();
+        // A relaxed update is most likely a statistic, which nobody acts on.
+        let statistic = (touch.access, touch.order) == (Access::Update, Order::Relaxed);
+        let writes = touch.writes();
+        users.readers |= u32::from(touch.access != Access::Write && !statistic) << cpu;
+        users.writers |= u32::from(writes) << cpu;
+        users.acquired |= writes && touch.order == Order::Acquire;
+        users.unlike_a_lock |= writes && matches!(touch.order, Order::Relaxed | Order::Full);
+
+        let Some(earlier) = earlier.filter(|earlier| earlier.location != touch.location) else {
+            return;
+        };
+        let ordered = match earlier.fence {
+            _ if writes && matches!(touch.order, Order::Release | Order::Full) => true,
+            Some(Fence::Read) => earlier.access != Access::Write,
+            Some(Fence::Write) => earlier.access != Access::Read && writes,
+            Some(Fence::BeforeAtomic) => touch.access.is_rmw(),
+            _ => false,
+        };
+        if !ordered {
+            self.pairs
+                .insert((earlier.location, touch.location, touch.site));
+        }
+    }
+}
