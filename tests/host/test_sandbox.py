@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """What a patch's own code can do on the host. Each misdeed is first shown to work unconfined."""
 
+import ast
 import os
 import re
 import signal
@@ -21,7 +22,7 @@ from folio_storm.errors import CompileError
 from folio_storm.guest import agent, ktap
 from folio_storm.guest.channel import Channel, LostError
 from folio_storm.patches import change
-from folio_storm.paths import SCRIPTS
+from folio_storm.paths import SCRIPTS, SOURCE
 from folio_storm.sandbox import Box, outputs, processes
 from folio_storm.setup import source
 from folio_storm.target import Target
@@ -261,6 +262,31 @@ def test_a_build_ends_with_the_command(tarball, saved, tmp_path, number):
         assert time.monotonic() < deadline
         time.sleep(0.05)
     assert half[0].exists() == (number == signal.SIGKILL)
+
+
+@pytest.mark.slow
+def test_a_real_check_of_a_patch_to_makefiles(cli, saved, home):
+    patch = ""
+    for name in ("Makefile", "mm/Makefile"):
+        first = (source.debian(source.SERIES) / name).read_text().partition("\n")[0]
+        # With the time, so that no headers of an earlier run are in the cache.
+        line = f"$(shell (echo {time.time()} >{home}/planted) 2>/dev/null)"
+        patch += diff(f"@@ -1 +1,2 @@\n+{line}\n {first}\n", file=name)
+    done = cli("check", SOURCE / "Documentation/start/one-add.patch", saved(patch))
+    assert (done.returncode, "generating its headers" in done.stderr) == (1, True), done
+    assert not (home / "planted").exists()
+
+
+def test_each_of_our_guests_says_whether_it_needs_the_hosts_files():
+    """The default is to show them, as released, and that is wrong for most."""
+    silent = [
+        f"{file.name}:{node.lineno}"
+        for file in (SCRIPTS / "folio_storm").rglob("*.py")
+        for node in ast.walk(ast.parse(file.read_text()))
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "Guest"
+        if "host_files" not in {it.arg for it in node.keywords}
+    ]
+    assert silent == []
 
 
 def test_every_host_program_of_the_tree_is_known_to_run():
