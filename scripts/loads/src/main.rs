@@ -24,7 +24,7 @@ use std::{
 };
 use sys::End;
 
-/// Generous, since an emulated guest on a busy host is slow. Hotplug never gives up by itself.
+/// Generous, since an emulated guest on a busy host is slow.
 const STEP_SECONDS: u32 = 30;
 /// A daemon's passing reference can make any one try fail.
 const TRIES: usize = 4;
@@ -41,8 +41,9 @@ fn report(outcome: &str, step: &Step, kind: Kind, message: &str) {
     println!("{outcome}\t{}\t{}\t{message}", step.work, kind.name());
 }
 
-/// Runs in a process of its own, so that a signal ends only this try. Returns whether it is done.
-fn attempt(step: &Step, kind: Kind, options: &Options) -> Result<bool> {
+/// Runs in a process of its own, so that a signal ends only this try. Returns how many of the tries
+/// it uses up: all if it is done, and half if it has taken too long.
+fn attempt(step: &Step, kind: Kind, options: &Options) -> Result<usize> {
     let child = sys::fork(|| {
         sys::alarm(STEP_SECONDS);
         let armed = options.faults && machine::set(FAULTS, 1).is_ok();
@@ -62,14 +63,15 @@ fn attempt(step: &Step, kind: Kind, options: &Options) -> Result<bool> {
     })?;
     let end = child.wait()?;
     machine::tidy();
-    let message = match end {
-        End::Exited(status @ (0 | 1)) => return Ok(status == 0),
-        End::Exited(_) => "the step panicked".into(),
-        End::Killed(libc::SIGALRM) => format!("it took more than {STEP_SECONDS} seconds"),
-        End::Killed(signal) => format!("signal {signal} ended the step"),
+    let (message, used) = match end {
+        End::Exited(0) => return Ok(TRIES),
+        End::Exited(1) => return Ok(1),
+        End::Exited(_) => ("the step panicked".into(), 1),
+        End::Killed(libc::SIGALRM) => ("it took too long".into(), TRIES / 2),
+        End::Killed(signal) => (format!("signal {signal} ended the step"), 1),
     };
     report("undone", step, kind, &message);
-    Ok(false)
+    Ok(used)
 }
 
 fn run(words: &[String]) -> Result<()> {
@@ -97,10 +99,9 @@ fn run(words: &[String]) -> Result<()> {
         if number >= pairs.len() && began.elapsed() >= time {
             break;
         }
-        for _ in 0..if options.retry { TRIES } else { 1 } {
-            if attempt(step, kind, &options)? {
-                break;
-            }
+        let mut used = attempt(step, kind, &options)?;
+        while options.retry && used < TRIES {
+            used += attempt(step, kind, &options)?;
         }
     }
     drop(rival);

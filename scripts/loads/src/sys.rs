@@ -116,7 +116,7 @@ pub fn swap(device: &str, priority: Option<usize>) -> Result<()> {
     unsafe { call(number, &[device.as_ptr() as usize, flags]) }.map(drop)
 }
 
-/// Ends the process after so many seconds, unless it is called again before.
+/// Ends the process after so many seconds, unless it is called again before. 0 is never.
 pub fn alarm(seconds: u32) {
     // SAFETY: No preconditions.
     unsafe { libc::alarm(seconds) };

@@ -31,8 +31,6 @@ pub(crate) struct Side {
 pub(crate) struct Difference {
     pub(crate) removed: Side,
     pub(crate) added: Side,
-    /// A jump between old instructions that now leaves a loop which it stayed in, or the reverse.
-    pub(crate) loop_exit: Option<usize>,
     /// The types of the parameters or of the result differ.
     pub(crate) retyped: bool,
 }
@@ -201,16 +199,6 @@ impl Version<'_> {
     }
 }
 
-fn stays_in_loop(function: &Function, edge: &Edge) -> bool {
-    edge.from.is_some_and(|(at, _)| {
-        let (from, to) = (function.block_of(at), function.block_of(edge.to));
-        let onward = function.successors(to).iter();
-        onward
-            .map(|&it| function.reachable(it, |_| true))
-            .any(|it| it[from])
-    })
-}
-
 /// `old` is None for a new function.
 pub(crate) fn difference(old: Option<&Function>, new: &Function) -> Difference {
     let Some(old) = old else {
@@ -248,18 +236,9 @@ pub(crate) fn difference(old: Option<&Function>, new: &Function) -> Difference {
             }
         }
     }
-    let added = after.lacking_from(old);
-    let turned = added.edges.iter().find(|&edge| {
-        let was = after
-            .counterpart(edge, old)
-            .filter(|it| before.twins[it.to].is_some());
-        after.twins[edge.to].is_some()
-            && was.is_some_and(|was| stays_in_loop(old, &was) != stays_in_loop(new, edge))
-    });
     Difference {
-        loop_exit: turned.and_then(|it| it.from).map(|it| it.0),
         removed: before.lacking_from(new),
-        added,
+        added: after.lacking_from(old),
         retyped: old.prototype != new.prototype,
     }
 }

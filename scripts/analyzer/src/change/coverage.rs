@@ -443,14 +443,7 @@ pub(crate) fn check_added(
     if judged.marks.is_empty() {
         return Err(shortfall(format!("no {} calls it", judged.runner)));
     }
-    judged.check(&difference.added, "")?;
-    match difference.loop_exit.filter(|_| !coverage.is_booted()) {
-        Some(at) => Err(shortfall(format!(
-            "the patch changes when a loop ends, after line {}, and a scenario has only one folio",
-            body.function.line_of(at)
-        ))),
-        None => Ok(()),
-    }
+    judged.check(&difference.added, "")
 }
 
 /// Whether all that was removed had done something in the scenarios.

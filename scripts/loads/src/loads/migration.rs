@@ -151,6 +151,7 @@ fn removable_block(memory: &Mapping) -> Result<Option<String>> {
 
 fn offline(kind: Kind) -> Result<bool> {
     const MOST_FILLERS: usize = 200;
+    const PATIENCE_SECONDS: u32 = 10;
 
     // Nothing chooses where a folio goes, so this uses up the memory that comes before the block.
     let mut fillers = Vec::new();
@@ -162,7 +163,10 @@ fn offline(kind: Kind) -> Result<bool> {
         };
         let (others, before) = (assortment()?, memory.pfns()?);
         drop(fillers);
+        // The kernel never gives up on a folio that it cannot move.
+        sys::alarm(PATIENCE_SECONDS);
         machine::set(&format!("{block}/state"), "offline")?;
+        sys::alarm(0);
         // An injected fault must not leave the guest short of memory.
         while machine::set(&format!("{block}/state"), "online_movable").is_err() {}
         others.iter().try_for_each(|it| it.verify(FIRST))?;
