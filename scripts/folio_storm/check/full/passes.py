@@ -12,7 +12,6 @@ from .outcome import Outcome
 from .session import Job, Session
 from .steps import Planned
 
-UNDISTURBED = "loads"
 SPURIOUS = Disturbance(spurious_every=40)
 FAULTS = Disturbance(faults=True)
 # Each is a step's name, its disturbance, and the seconds for the loads that reach changed code.
@@ -75,26 +74,15 @@ def run(session: Session, jobs: Sequence[Job]) -> Outcome:
 
 
 def plan(session: Session, loads: Sequence[Load]) -> Iterator[Planned]:
-    """Each step is planned from what the earlier ones have reached. None follows a failure."""
-    failed = False
-
-    def step(jobs: Sequence[Job]) -> Outcome:
-        nonlocal failed
-        outcome = run(session, jobs)
-        failed = any(not it["allowed"] for it in outcome.violations)
-        return outcome
-
-    yield UNDISTURBED, partial(step, [session.job(it, Disturbance()) for it in loads])
+    """Each step is planned from what the earlier ones have reached."""
+    yield "loads", partial(run, session, [session.job(it, Disturbance()) for it in loads])
     for name, disturbance, seconds in (*AIMED, *EVERYWHERE):
         times = _shares(reaching(session, loads), seconds)
         if (name, disturbance, seconds) in EVERYWHERE:
             times |= {it: 0 for it in loads if it not in times}
-        if failed or not times or not is_possible(session, disturbance):
-            continue
-        yield (
-            name,
-            partial(step, [session.job(it, disturbance, time) for it, time in times.items()]),
-        )
+        if times and is_possible(session, disturbance):
+            jobs = [session.job(it, disturbance, time) for it, time in times.items()]
+            yield name, partial(run, session, jobs)
 
 
 def is_possible(session: Session, disturbance: Disturbance) -> bool:

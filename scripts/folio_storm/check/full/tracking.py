@@ -2,7 +2,7 @@
 """What `check --full` and `track` share: the session's start, its steps, and its report."""
 
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -59,17 +59,23 @@ def possible(session: Session, loads: Sequence[Load]) -> list[Load]:
 def with_progress(
     session: Session, planned: Iterator[Planned], changed: Sequence[Changed] | None, folder: Path
 ) -> Iterator[Planned]:
-    """Adds the step that judges progress, unless a violation may be what has kept work undone."""
+    """Judges progress after the undisturbed pass, which is the first. No step follows a failure."""
     outcomes: list[Outcome] = []
 
-    def noting(step: Planned) -> Outcome:
-        outcomes.append(step[1]())
+    def noting(work: Callable[[], Outcome]) -> Outcome:
+        outcomes.append(work())
         return outcomes[-1]
 
-    yield from ((it[0], partial(noting, it)) for it in planned)
-    is_sound = all(it["allowed"] for outcome in outcomes for it in outcome.violations)
-    if is_sound and session.undone:
-        yield "progress", partial(baseline.progress, session, changed, folder)
+    def steps() -> Iterator[Planned]:
+        yield next(planned)
+        if session.undone:
+            yield "progress", partial(baseline.progress, session, changed, folder)
+        yield from planned
+
+    for name, work in steps():
+        if any(not it["allowed"] for outcome in outcomes for it in outcome.violations):
+            return
+        yield name, partial(noting, work)
 
 
 def _remarks(session: Session, reach: call_sites.Reach | None) -> Iterator[str]:
