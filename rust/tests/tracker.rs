@@ -4,7 +4,7 @@
 
 use crate::{
     checker::track::{
-        is_helper, Event, Op, Op::*, Outcome, Ranking, Record, Role, Rule, Site, View,
+        is_helper, Event, Op, Op::*, Outcome, Ranking, Record, Role, Rule, Site, Sites, View,
     },
     text::track::{pfn, Command, Settings},
 };
@@ -43,7 +43,7 @@ impl Story {
             site,
             cpu: 0,
         };
-        self.0.apply(event, &view, |_| 0)
+        self.0.apply(event, &view, &Guilty(3))
     }
 
     fn at(mut self, site: Site, op: Op, refs: i32, view: View) -> Self {
@@ -85,23 +85,35 @@ fn in_use() -> Story {
     Story::new().then(Get, 1, user(2, 2))
 }
 
-/// A get at site 3 that nobody puts, and then many pairs at other sites.
+/// A get at site 3 that nobody puts, a put that seems to match it, and then many pairs.
 fn leaked_among_many() -> Story {
-    let leaked = Story::new().at(3, Get, 1, user(2, 1));
+    let leaked = Story::new()
+        .at(4, Get, 1, user(2, 1))
+        .at(3, Get, 1, user(3, 1));
+    let leaked = leaked.at(5, Put, -1, user(2, 1));
     (10..200).step_by(2).fold(leaked, |story, site| {
         let story = story.at(site, TryGet, 1, user(3, 1));
         story.at(site + 1, Put, -1, user(2, 1))
     })
 }
 
-/// Sites from 10 on are kin if they differ only in their last digit.
+/// Every site but this one has a good record. From 10 on, an even site is kin to the next.
+struct Guilty(Site);
+
+impl Sites for Guilty {
+    fn sound(&self, site: Site) -> u32 {
+        1000 * u32::from(site != self.0)
+    }
+
+    fn are_kin(&self, one: Site, other: Site) -> bool {
+        one >= 10 && one / 2 == other / 2
+    }
+}
+
 fn first_suspect(story: &Story, rule: Rule, view: View, guilty: Site) -> Option<Site> {
-    let history = |site| (10, if site == guilty { 0 } else { 1000 });
-    Ranking::new(rule, &story.0, &view, history, |a, b| {
-        a / 10 == b / 10 && a >= 10
-    })
-    .iter()
-    .next()
+    Ranking::new(rule, &story.0, &view, &Guilty(guilty), |_| 10)
+        .iter()
+        .next()
 }
 
 fn parsed(text: &str) -> Option<Command> {

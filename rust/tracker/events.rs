@@ -90,7 +90,7 @@ impl State {
             site,
             cpu,
         };
-        let outcome = record.apply(event, &view, |site| inside.cpu.sound(site));
+        let outcome = record.apply(event, &view, &(self, inside.cpu));
         if self.storming.get() != 0 && view.role != Role::User {
             record.forget();
             return None;

@@ -86,18 +86,6 @@ impl State {
         one.rule == other.rule && (one.suspect() == other.suspect() || place(one) == place(other))
     }
 
-    /// `faulty` says how many of the folios that have a finding a site has touched.
-    pub(super) fn rank(
-        &self,
-        rule: Rule,
-        record: &Record,
-        view: &View,
-        faulty: impl Fn(Site) -> u32,
-    ) -> Ranking {
-        let history = |site| (faulty(site), self.sound(site));
-        Ranking::new(rule, record, view, history, |a, b| self.sites.are_kin(a, b))
-    }
-
     /// Keeps what an event has shown, and gives its number if its cause is new.
     #[cold]
     #[inline(never)]
@@ -113,7 +101,7 @@ impl State {
             pfn: page.pfn(),
             view: *view,
             record: *record,
-            ranking: self.rank(rule, record, view, |_| 1),
+            ranking: Ranking::new(rule, record, view, self, |_| 1),
             task: Some(cpu::task_name()),
             at_ns: cpu::fast_now_ns().saturating_sub(self.began_ns),
         };

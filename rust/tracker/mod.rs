@@ -14,8 +14,8 @@ mod findings;
 mod json;
 mod records;
 mod scan;
-mod sites;
 mod spurious;
+mod stacks;
 mod state;
 mod text;
 

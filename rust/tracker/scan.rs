@@ -9,7 +9,7 @@
 
 use super::{findings::Finding, state::State};
 use crate::{
-    checker::track::{Record, Rule, View},
+    checker::track::{Ranking, Record, Rule, View},
     sys::{
         cpu::{self, NSEC_PER_MSEC},
         memory,
@@ -111,7 +111,7 @@ impl State {
                 pfn: page.pfn(),
                 view,
                 record: *record,
-                ranking: self.rank(rule, record, &view, |site| faulty[usize::from(site)]),
+                ranking: Ranking::new(rule, record, &view, self, |site| faulty[usize::from(site)]),
                 task: None,
                 at_ns: cpu::now_ns() - self.began_ns,
             };

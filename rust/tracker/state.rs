@@ -6,11 +6,11 @@ use super::{
     cpus::{Cpu, SiteCounts, Tally},
     findings::Findings,
     records::Records,
-    sites::Sites,
     spurious::Schedule,
+    stacks::Stacks,
 };
 use crate::{
-    checker::track::{Record, Site},
+    checker::track::{Record, Site, Sites},
     sys::{
         cpu,
         hotplug::Observer,
@@ -31,7 +31,7 @@ const FEWEST_SITES: usize = 1024;
 
 pub(super) struct State {
     pub(super) records: Records,
-    pub(super) sites: Sites,
+    pub(super) sites: Stacks,
     pub(super) cpus: KVVec<Cpu>,
     pub(super) findings: Findings,
     pub(super) schedule: Schedule,
@@ -49,20 +49,20 @@ pub(super) struct Inside<'a> {
 }
 
 fn site_bytes() -> usize {
-    Sites::ENTRY_BYTES + nr_cpu_ids() as usize * size_of::<SiteCounts>()
+    Stacks::ENTRY_BYTES + nr_cpu_ids() as usize * size_of::<SiteCounts>()
 }
 
 impl State {
     pub(super) fn new() -> Result<Self> {
         let room = memory::total_pages() / SITES_SHARE * PAGE_SIZE / site_bytes();
-        let sites = 1 << room.clamp(FEWEST_SITES, Sites::MOST).ilog2();
+        let sites = 1 << room.clamp(FEWEST_SITES, Stacks::MOST).ilog2();
         let mut cpus = KVVec::with_capacity(nr_cpu_ids() as usize, GFP_KERNEL)?;
         for _ in 0..nr_cpu_ids() {
             cpus.push(Cpu::new(sites)?, GFP_KERNEL)?;
         }
         Ok(Self {
             records: Records::new()?,
-            sites: Sites::new(sites)?,
+            sites: Stacks::new(sites)?,
             cpus,
             findings: Findings::new()?,
             schedule: Schedule::new(),
@@ -125,15 +125,31 @@ impl State {
         self.cpus.iter().map(|cpu| cpu.tally(tally)).sum()
     }
 
-    /// How many folios that the site has touched were freed properly.
-    pub(super) fn sound(&self, site: Site) -> u32 {
+    pub(super) fn bytes(&self) -> usize {
+        let cpus = self.cpus.len() * Cpu::FIXED_BYTES;
+        self.records.bytes() + self.sites.capacity() * site_bytes() + cpus
+    }
+}
+
+impl Sites for State {
+    fn sound(&self, site: Site) -> u32 {
         let counts = self.cpus.iter().map(|cpu| cpu.sound(site));
         counts.fold(0, u32::saturating_add)
     }
 
-    pub(super) fn bytes(&self) -> usize {
-        let cpus = self.cpus.len() * Cpu::FIXED_BYTES;
-        self.records.bytes() + self.sites.capacity() * site_bytes() + cpus
+    fn are_kin(&self, one: Site, other: Site) -> bool {
+        self.sites.are_kin(one, other)
+    }
+}
+
+/// The path of an event reads only its own CPU's counts, which no other CPU writes.
+impl Sites for (&State, &Cpu) {
+    fn sound(&self, site: Site) -> u32 {
+        self.1.sound(site)
+    }
+
+    fn are_kin(&self, one: Site, other: Site) -> bool {
+        self.0.are_kin(one, other)
     }
 }
 

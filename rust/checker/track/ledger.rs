@@ -2,7 +2,7 @@
 
 //! One folio's gets and puts, summed by call site.
 
-use super::Site;
+use super::{Site, Sites};
 
 pub(super) const ENTRIES: usize = 10;
 
@@ -19,13 +19,12 @@ impl Ledger {
         entries.take_while(|&(_, sum)| sum != 0)
     }
 
-    /// `sound` says how many folios that a site has touched were freed properly.
     #[inline]
-    pub(super) fn add(&mut self, site: Site, refs: i32, sound: impl Fn(Site) -> u32) {
+    pub(super) fn add(&mut self, site: Site, refs: i32, known: &impl Sites) {
         loop {
             let fits = |&at: &usize| self.sums[at] == 0 || self.sites[at] == site;
             let Some(at) = (0..ENTRIES).find(fits) else {
-                self.make_room(&sound);
+                self.make_room(known);
                 continue;
             };
             self.sites[at] = site;
@@ -43,24 +42,22 @@ impl Ledger {
         self.sums[ENTRIES - 1] = 0;
     }
 
-    /// Forgets what is least likely to be guilty. That is a get and a later put that cancel out,
-    /// or else the site with the best record.
+    /// Forgets what is least likely to be guilty. That is a get and a put of the same code that
+    /// cancel out, or else the site with the best record. Of equals the newest goes, because a
+    /// leaked folio lives on and meets ever more innocent code.
     #[cold]
-    fn make_room(&mut self, sound: impl Fn(Site) -> u32) {
-        let sound = self.sites.map(sound);
-        let put_of = |get: usize| {
-            let cancels = |&put: &usize| self.sums[put] == self.sums[get].wrapping_neg();
-            Some((get, (get + 1..ENTRIES).find(cancels)?))
-        };
-        let pairs = (0..ENTRIES).filter(|&at| self.sums[at] > 0);
-        let best = pairs
-            .filter_map(put_of)
-            .max_by_key(|&(get, put)| (put == get + 1, sound[get].min(sound[put])));
-        if let Some((get, put)) = best {
-            self.remove(put);
-            self.remove(get);
-        } else {
-            self.remove((0..ENTRIES).max_by_key(|&at| sound[at]).unwrap_or(0));
+    fn make_room(&mut self, known: &impl Sites) {
+        let pairs = (0..ENTRIES).flat_map(|get| (get + 1..ENTRIES).map(move |put| (get, put)));
+        let mut cancelling = pairs.filter(|it| self.sums[it.0] == self.sums[it.1].wrapping_neg());
+        match cancelling.find(|it| known.are_kin(self.sites[it.0], self.sites[it.1])) {
+            Some((get, put)) => {
+                self.remove(put);
+                self.remove(get);
+            }
+            None => {
+                let best = (0..ENTRIES).max_by_key(|&at| known.sound(self.sites[at]));
+                self.remove(best.unwrap_or(0));
+            }
         }
     }
 }

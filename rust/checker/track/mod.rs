@@ -24,6 +24,14 @@ pub(crate) type Site = u16;
 /// Stands for a stack that the table had no room for.
 pub(crate) const UNKNOWN_SITE: Site = 0;
 
+/// What is known of call sites, beyond any one folio.
+pub(crate) trait Sites {
+    /// How many folios that the site has touched were freed properly.
+    fn sound(&self, site: Site) -> u32;
+    /// Whether the two were reached through the same nearby call, as a get and its put often are.
+    fn are_kin(&self, one: Site, other: Site) -> bool;
+}
+
 named! {
     /// What was done to a count.
     Op {

@@ -2,7 +2,7 @@
 
 //! What the tracker remembers of one page, and the rules that need that memory.
 
-use super::{ledger::Ledger, Event, Op, Role, Rule, Site, View, UNKNOWN_SITE};
+use super::{ledger::Ledger, Event, Op, Role, Rule, Site, Sites, View, UNKNOWN_SITE};
 
 const LATEST: usize = 6;
 
@@ -190,14 +190,9 @@ impl Record {
         }
     }
 
-    /// `view` is from after the event. `sound` is as for [`Ledger::add`].
+    /// `view` is from after the event.
     #[inline]
-    pub(crate) fn apply(
-        &mut self,
-        event: Event,
-        view: &View,
-        sound: impl Fn(Site) -> u32,
-    ) -> Outcome {
+    pub(crate) fn apply(&mut self, event: Event, view: &View, known: &impl Sites) -> Outcome {
         let before = self.life;
         let starts_life = match event.op {
             Op::Set => event.refs != 0 && before != Life::Live,
@@ -207,7 +202,7 @@ impl Record {
         if starts_life {
             self.begin(event.site);
         }
-        self.note(event, view, sound);
+        self.note(event, view, known);
         let became_user = view.role == Role::User && !self.has(WAS_USER) && !starts_life;
         if became_user {
             self.flags |= WAS_USER;
@@ -231,7 +226,7 @@ impl Record {
     }
 
     #[inline]
-    fn note(&mut self, event: Event, view: &View, sound: impl Fn(Site) -> u32) {
+    fn note(&mut self, event: Event, view: &View, known: &impl Sites) {
         let next = usize::from(self.next) % LATEST;
         self.latest[next] = Past {
             op: Some(event.op),
@@ -246,7 +241,7 @@ impl Record {
         self.flags |= TOUCHED;
         self.balance = self.balance.wrapping_add(event.refs);
         if event.refs != 0 {
-            self.ledger.add(event.site, event.refs, sound);
+            self.ledger.add(event.site, event.refs, known);
         }
     }
 

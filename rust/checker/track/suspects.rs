@@ -6,7 +6,7 @@
 //! touched most of the leaked folios and few of the sound ones, and the sites are ranked by that.
 //! The measure is Ochiai's coefficient, as in spectrum-based fault localization.
 
-use super::{ledger::ENTRIES, Record, Rule, Site, View, UNKNOWN_SITE};
+use super::{ledger::ENTRIES, Record, Rule, Site, Sites, View, UNKNOWN_SITE};
 
 const MOST_SUSPECTS: usize = 5;
 
@@ -50,14 +50,13 @@ pub(crate) fn is_helper(function: &str) -> bool {
 pub(crate) struct Ranking([Site; MOST_SUSPECTS]);
 
 impl Ranking {
-    /// `history` says how many of the faulty folios a site has touched, and how many sound ones.
-    /// `are_kin` says whether two sites were reached through the same nearby call.
+    /// `faulty` says how many of the folios that have a finding a site has touched.
     pub(crate) fn new(
         rule: Rule,
         record: &Record,
         view: &View,
-        history: impl Fn(Site) -> (u32, u32),
-        are_kin: impl Fn(Site, Site) -> bool,
+        known: &impl Sites,
+        faulty: impl Fn(Site) -> u32,
     ) -> Self {
         let error = record.count(view).wrapping_sub(view.accounted);
         let score = |(site, sum): (Site, i32)| {
@@ -65,11 +64,11 @@ impl Ranking {
             // meets leaked folios more often than others, because they last longer.
             let kin = record
                 .sums()
-                .filter(|it| it.0 == site || are_kin(it.0, site));
+                .filter(|it| it.0 == site || known.are_kin(it.0, site));
             if kin.fold(0, |net, it| it.1.wrapping_add(net)) == 0 {
                 return 0;
             }
-            let (faulty, sound) = history(site);
+            let (faulty, sound) = (faulty(site), known.sound(site));
             let (faulty, sound) = (u64::from(faulty.min(1 << 16)), u64::from(sound));
             let right_sign = (sum > 0) == rule.blames_gets();
             let is_cancelled = record.sums().any(|it| it.1 == sum.wrapping_neg());

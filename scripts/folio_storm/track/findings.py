@@ -85,8 +85,8 @@ def blamed(stacks: Stacks, changed: Functions, others: Stacks = ()) -> dict[str,
     }
 
 
-def placed(found: Finding, symbols: Symbols, changed: Functions) -> dict[str, Any]:
-    """One of the module's violations, with `places` beside each `stack`."""
+def _placed(found: Finding, symbols: Symbols, changed: Functions) -> Finding:
+    """With `places` beside each `stack`."""
     lists = {name: found[name] for name in ("blamed", "sums", "events")}
     # One run of the symbolizer serves them all.
     symbols.calls(symbol for each in lists.values() for it in each for symbol in it["stack"])
@@ -96,6 +96,18 @@ def placed(found: Finding, symbols: Symbols, changed: Functions) -> dict[str, An
     }
     stacks, sums, events = ([it["places"] for it in each] for each in lists.values())
     return {**found, **lists, **blamed(stacks, changed, sums + events)}
+
+
+def placed(found: Sequence[Finding], symbols: Symbols, changed: Functions) -> list[Finding]:
+    """The module's violations, with places. Those that point at a changed function come first.
+
+    One bug often gives several, so such a function is a suspect in the others too.
+    """
+    first = [_placed(it, symbols, changed) for it in found]
+    pointing = [it for it in first if it["function"] in changed]
+    culprits = {it["function"]: changed[it["function"]] for it in pointing[:FEW]}
+    others = (it for it in first if it["function"] not in changed)
+    return [*pointing, *(_placed(it, symbols, culprits or changed) for it in others)]
 
 
 def of_splat(console: str, symbols: Symbols, changed: Functions) -> dict[str, object]:

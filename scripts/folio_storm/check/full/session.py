@@ -111,9 +111,7 @@ class Session:
         if not job.disturbance:
             self.undone[job.name] = tally.undone
         changed, symbols = self.reached(job), self.subject.symbols
-        found: list[Finding] = [
-            findings.placed(it, symbols, changed) for it in result["violations"]["list"]
-        ]
+        found = findings.placed(result["violations"]["list"], symbols, changed)
         for work, message in list(tally.wrong_data.items())[:1]:
             detail = f"wrong data came from {work.kind} when the kernel had to {work.what}"
             found.append(violation("wrong_folio", f"{detail}: {message}"))
@@ -129,7 +127,7 @@ class Session:
         changed = self.reached(job) or self.changed
         tracked = [it for it in outcome.violations if "rule" in it]
         if not tracked:
-            tracked = [findings.placed(it, symbols, changed) for it in tracker.logged(console)]
+            tracked = findings.placed(tracker.logged(console), symbols, changed)
         others = [
             {**it, **findings.of_splat(console, symbols, changed)}
             for it in outcome.violations

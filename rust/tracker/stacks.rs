@@ -26,7 +26,7 @@ struct Entry {
     serves_users: Word,
 }
 
-pub(super) struct Sites(KVVec<Entry>);
+pub(super) struct Stacks(KVVec<Entry>);
 
 /// Only the first call writes to the cache line.
 #[inline(always)]
@@ -36,7 +36,7 @@ fn raise(flag: &Word) {
     }
 }
 
-impl Sites {
+impl Stacks {
     pub(super) const ENTRY_BYTES: usize = size_of::<Entry>();
     pub(super) const MOST: usize = Site::MAX as usize + 1;
 
@@ -94,12 +94,15 @@ impl Sites {
         self.frames(site).position(is_caller).unwrap_or(0)
     }
 
-    /// Whether the two stacks meet within a few frames.
+    /// Whether the two stacks meet within a few frames, counted on both together.
     pub(super) fn are_kin(&self, one: Site, other: Site) -> bool {
-        const NEAR: usize = 4;
+        const NEAR: usize = 6;
 
-        let near = |site| self.frames(site).skip(1).take(NEAR - 1);
-        near(one).any(|frame| near(other).any(|it| it == frame))
+        let mut outer = self.frames(one).take(NEAR).enumerate().skip(1);
+        outer.any(|(depth, frame)| {
+            let mut near = self.frames(other).skip(1).take(NEAR - depth);
+            near.any(|it| it == frame)
+        })
     }
 
     pub(super) fn serves_users(&self, site: Site) -> bool {
