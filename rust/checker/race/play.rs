@@ -411,7 +411,7 @@ impl Play {
                 function,
                 block: pending.knew,
                 batch: step.batch,
-                helper: step.helper,
+                helper: step.helper && !ignored,
             };
             page.begin(step.actor, call, pause)?;
         }

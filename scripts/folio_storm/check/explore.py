@@ -60,13 +60,11 @@ class Trials:
     reported: list[tuple[Exploration, str | None]] = field(default_factory=list)
     notes: list[Remark] = field(default_factory=list)
     races: list[Race] = field(default_factory=scenarios.usual)
+    # The patch's new helpers, which are compiled into its object once they are known.
+    helpers: Sequence[str] = ()
 
     def _explore(
-        self,
-        races: Sequence[Race],
-        baseline: bool = False,
-        flipped: Sequence[str] = (),
-        helpers: Sequence[str] = (),
+        self, races: Sequence[Race], baseline: bool = False, flipped: Sequence[str] = ()
     ) -> Run:
         change = self.case.change
         if baseline:
@@ -77,7 +75,7 @@ class Trials:
             settings=self.variant.settings,
             required={},
             flipped=tuple(flipped),
-            helpers=tuple(helpers),
+            helpers=() if baseline else tuple(self.helpers),
         )
         return explorer.explore_tree(request, races)
 
@@ -125,18 +123,19 @@ class Trials:
 
     def _call_helpers(self, helpers: Sequence[str]) -> None:
         """Find out what each is like, and let it take the place of that in the scenarios."""
-        for helper in helpers:
+        self.helpers = helpers
+        try:
+            # The marks of all runs have to be those of one object.
+            self.patched[0] = self._explore(self.races)
+        except CompileError:
+            # This config does not declare them all, so they stay unexplored.
+            self.helpers = ()
+        for helper in self.helpers:
             tests = scenarios.likeness(helper)
-            try:
-                tried = _results(self._explore(list(tests.values()), helpers=helpers))
-            except CompileError:
-                # This config does not declare them all, so they stay unexplored.
-                return
+            tried = _results(self._explore(list(tests.values())))
             alike = (like for like, it in zip(tests, tried, strict=True) if scenarios.is_alike(it))
             if like := next(alike, None):
-                run = self._explore(
-                    scenarios.with_helper(self.races, helper, like), helpers=helpers
-                )
+                run = self._explore(scenarios.with_helper(self.races, helper, like))
                 # The explorer refuses the scenarios that have no call for the helper to replace.
                 ran = [it for it in run.results if not isinstance(it, str)]
                 self._report(replace(run, results=ran), f"with {helper}() in place of {like}()")
@@ -148,6 +147,11 @@ class Trials:
         left = [it for it in changed if it.unexplored and it.related]
         if not left or not (built := self.patched[0].object):
             return
+        # One that the scenarios reach by themselves is a part of something, and no whole call.
+        linked = {it.function for it in built.sites if it}
+        offered = (it.name for it in left if scenarios.is_offered(it, self.variant.trees[1]))
+        if helpers := [it for it in offered if it not in linked]:
+            self._call_helpers(helpers)
         keys = sorted({key for it in changed for key in built.keys.get(it.name, ())})
         self._flip_keys(keys)
         if names := [it for where, it in comparison.switches if where == number and it not in keys]:
@@ -156,10 +160,6 @@ class Trials:
         for name in (it.name for it in left):
             if races := scenarios.optional(name):
                 self._try(self._explore(races), f"when {name}() is given other arguments")
-        # One that the scenarios reach by themselves is a part of something, and no whole call.
-        linked = {it.function for it in built.sites if it}
-        offered = (it.name for it in left if scenarios.is_offered(it, self.variant.trees[1]))
-        self._call_helpers([it for it in offered if it not in linked])
 
 
 def _compare(case: Case, trials: dict[int, Trials]) -> Comparison:
