@@ -6,8 +6,11 @@ from dataclasses import dataclass
 
 from ..errors import unknown
 
-# Swap and the disks are RAM disks. Memory can go offline only if nothing unmovable is in it.
-BOOT_WORDS = ("brd.rd_size=65536", "movablecore=55%")
+# Swap and the disks are RAM disks.
+DISKS = "brd.rd_size=65536"
+# Memory can go offline only if nothing unmovable is in it.
+MOVABLE = "movablecore=55%"
+BOOT_WORDS = (DISKS, MOVABLE)
 
 
 @dataclass(frozen=True)

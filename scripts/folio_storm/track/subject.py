@@ -23,7 +23,7 @@ from .marks import Marks
 from .symbols import Symbols
 
 # An oops may leave locks held, and a guest that then hangs takes minutes to give up on.
-BOOT_WORDS = ("check_pages=1", "oops=panic", "panic=-1", *table.BOOT_WORDS)
+BOOT_WORDS = ("check_pages=1", "oops=panic", *table.BOOT_WORDS)
 OPTION = re.compile(r"\$\((CONFIG_\w+)\)")
 
 
@@ -92,8 +92,10 @@ def _with_options(target: Target, options: Mapping[str, str], folder: Path) -> T
 def _booting(target: Target, built: Kernel) -> Target:
     """Migration needs two nodes."""
     wants_nodes = target.machine == "vng" and target.cpu_count > 1 and built.has("NUMA")
-    words = () if target.machine == "host" else BOOT_WORDS
+    words = [it for it in BOOT_WORDS if it != table.MOVABLE or built.has("MEMORY_HOTREMOVE")]
     nodes = target.nodes or (2 if wants_nodes else None)
+    if target.machine == "host":
+        return target
     return replace(target, nodes=nodes, append=(*words, *target.append))
 
 
