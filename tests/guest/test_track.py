@@ -98,7 +98,7 @@ def test_a_users_command_is_tracked(cli):
     assert (status, "status 127" in result["reason"]) == (Exit.INCONCLUSIVE, True)
 
 
-# Two correct edits that the loads run whole, one that they never reach, and a call that is gone.
+# Correct edits that the loads run in part, run whole and never reach, and a call that is gone.
 EDITS = [
     (
         "mm/memfd.c",
@@ -124,8 +124,8 @@ def test_only_code_that_the_loads_have_run_has_the_status_ran(cli, tmp_path):
     functions = {it["name"]: it for it in result["functions"]}
     assert status == Exit.INCONCLUSIVE, result["violations"]
     assert {name for name, it in functions.items() if it["status"] == "ran"} == {
-        "memfd_folio_has_extra_refs",
-        "page_cache_pipe_buf_release",
+        "page_cache_pipe_buf_release"
     }
+    assert "no load goes on from line" in functions["memfd_folio_has_extra_refs"]["reason"]
     assert "no load calls it" in functions["replace_page_cache_folio"]["reason"]
     assert "lru_add_drain() is gone" in functions["memfd_tag_pins"]["reason"]
