@@ -336,6 +336,13 @@ mod suite {
     }
 
     #[test]
+    fn sorting() {
+        let mut numbers: [usize; 101] = core::array::from_fn(|it| it * 37 % 101);
+        crate::util::sort_by_key(&mut numbers, |&it| it);
+        assert!(numbers.iter().copied().eq(0..101));
+    }
+
+    #[test]
     fn commands() {
         let settings = Settings {
             spurious_every: 50,

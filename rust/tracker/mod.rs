@@ -36,6 +36,7 @@ use crate::{
     util::{
         display,
         json::{array, nullable, object, string, Object},
+        sort_by_key,
     },
 };
 use core::fmt::{self, Display};
@@ -181,7 +182,7 @@ impl Tracker {
                 places.push(frame, GFP_KERNEL)?;
             }
         }
-        places.sort_unstable();
+        sort_by_key(&mut places, |&it| it);
         render(display(|f| {
             let mut distinct = places.chunk_by(|a, b| a == b);
             distinct.try_for_each(|it| writeln!(f, "{}", Symbol::of(it[0])))

@@ -15,7 +15,9 @@ use crate::{
         memory,
         page::Page,
     },
+    util::sort_by_key,
 };
+use core::cmp::Reverse;
 use kernel::prelude::*;
 
 /// The pauses before the looks. Only a scan that has something to report needs them all.
@@ -118,14 +120,13 @@ impl State {
             let is_same = |it: &Finding| (it.rule, it.suspect()) == (rule, example.suspect());
             scan.ungrouped += add(&mut by_site, Group { example, folios: 1 }, is_same);
         });
-        by_site.sort_unstable_by_key(|it| core::cmp::Reverse(it.folios));
+        sort_by_key(&mut by_site, |it| Reverse(it.folios));
         scan.groups = KVVec::with_capacity(MOST_CAUSES, GFP_KERNEL)?;
         for group in by_site {
             let example = group.example;
             scan.ungrouped += add(&mut scan.groups, group, |it| self.are_alike(it, &example));
         }
-        scan.groups
-            .sort_unstable_by_key(|it| core::cmp::Reverse(it.folios));
+        sort_by_key(&mut scan.groups, |it| Reverse(it.folios));
         Ok(scan)
     }
 }

@@ -44,3 +44,18 @@ pub(crate) fn display(write: impl Fn(&mut fmt::Formatter<'_>) -> fmt::Result) ->
 
     Closure(write)
 }
+
+/// A Shell sort. With the sorts of `core`, objtool warns of functions that do not return.
+#[allow(dead_code)]
+pub(crate) fn sort_by_key<T, K: Ord>(items: &mut [T], key: impl Fn(&T) -> K) {
+    let mut gap = items.len();
+    while gap > 1 {
+        gap = gap / 3 + 1;
+        for mut at in gap..items.len() {
+            while at >= gap && key(&items[at - gap]) > key(&items[at]) {
+                items.swap(at - gap, at);
+                at -= gap;
+            }
+        }
+    }
+}

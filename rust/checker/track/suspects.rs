@@ -7,6 +7,8 @@
 //! The measure is Ochiai's coefficient, as in spectrum-based fault localization.
 
 use super::{ledger::ENTRIES, Record, Rule, Site, Sites, View, UNKNOWN_SITE};
+use crate::util::sort_by_key;
+use core::cmp::Reverse;
 
 const MOST_SUSPECTS: usize = 5;
 
@@ -84,7 +86,7 @@ impl Ranking {
         for (slot, entry) in scored.iter_mut().zip(record.sums()) {
             *slot = (score(entry), entry.0);
         }
-        scored.sort_unstable_by(|left, right| right.cmp(left));
+        sort_by_key(&mut scored, |&it| Reverse(it));
         let witness = record.witness(rule);
         let others = scored
             .iter()

@@ -4,7 +4,7 @@
 //!
 //! `FOLIO_STORM_SEED` and `FOLIO_STORM_CASES` choose another or a longer run.
 
-#[allow(dead_code)]
+#[allow(dead_code, unused_imports)]
 #[path = "../../../rust/text/mod.rs"]
 mod text;
 #[allow(dead_code, unused_imports, unused_macros)]
@@ -83,12 +83,18 @@ fn mutate(rng: &mut Rng, corpus: &[Vec<u8>]) -> Vec<u8> {
 fn retype(rng: &mut Rng, text: &[u8]) -> Vec<u8> {
     let mut retyped = b"\xef\xbb\xbf".to_vec();
     let sign = |at: usize| text.get(at).is_some_and(|byte| b"=!<>".contains(byte));
+    // These settings name something in the tree's C, where letter case matters.
+    let has = |word: &[u8]| {
+        text.windows(word.len())
+            .any(|it| it.eq_ignore_ascii_case(word))
+    };
+    let keeps_case = has(b"flip") || has(b"helper");
     for (at, &byte) in text.iter().enumerate() {
         match byte {
             b'\n' => retyped.extend(b"\r\n"),
             b' ' => retyped.extend(rng.choice(["\t", "   ", "\u{a0}"]).unwrap().bytes()),
             b'=' if !sign(at.wrapping_sub(1)) && !sign(at + 1) => retyped.extend(b" = "),
-            _ if rng.bool() => retyped.push(byte.to_ascii_uppercase()),
+            _ if !keeps_case && rng.bool() => retyped.push(byte.to_ascii_uppercase()),
             _ => retyped.push(byte),
         }
     }
