@@ -23,6 +23,13 @@ class Violation(TypedDict):
 
 # One from any judge of a user's code. It has at least the fields of Violation, and `allowed`.
 Finding = Mapping[str, Any]
+# A program that reads the explorer's violations expects these fields in every other judge's too.
+UNEXPLORED: Finding = {
+    **dict.fromkeys(("race", "scenario", "case", "condition", "litmus")),
+    "trace": (),
+    "consequence": False,
+    "explained": False,
+}
 
 
 class Violations(TypedDict):

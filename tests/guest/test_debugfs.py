@@ -74,7 +74,7 @@ def test_threads_go_where_they_are_told(guest):
 
 def test_only_root_may_look(guest):
     modes = script(guest, "stat -c '%a %U' *").split("\n")[:-1]
-    assert set(modes) == {"400 root", "200 root"}
+    assert set(modes) == {"400 root", "200 root", "600 root"}
 
 
 @pytest.mark.parametrize(

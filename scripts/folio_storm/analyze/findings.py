@@ -36,12 +36,7 @@ def violations(
                 "path": path,
                 "cure": cures.cure(kind, in_a_caller=True),
                 "allowed": kind in allow,
-                # A program that reads the explorer's violations expects these in each.
-                "race": None,
-                "trace": [],
-                "consequence": False,
-                "explained": False,
-                "scenario": None,
+                **schema.UNEXPLORED,
             }
         )
     return made

@@ -10,6 +10,7 @@ from ... import report
 from ...loads import table
 from ...loads.table import Load
 from ...races.explorer import Remark, Where
+from ...schema import UNEXPLORED
 from ...target import STDIN, Target
 from ...track import call_sites
 from ...track.subject import Subject
@@ -92,7 +93,8 @@ def _remarks(session: Session, reach: call_sites.Reach | None) -> Iterator[str]:
 def to_report(session: Session, made: Sequence[Step], left_out: Sequence[str]) -> Report:
     guests, symbols = session.guests, session.subject.symbols
     found = [
-        {"site": None, **it, "step": step.name, "race": None, "allowed": it["kind"] in guests.allow}
+        {**UNEXPLORED, "site": None, **it, "step": step.name}
+        | {"allowed": it["kind"] in guests.allow}
         for step in made
         for it in step.outcome.violations
     ]
