@@ -142,12 +142,14 @@ def test_memory_that_comes_online_later_is_tracked(tracked):
 
 @slow
 def test_it_refuses_to_start_when_an_allocation_fails(tracked):
-    for nth in (1, 3, 10, 40, 200):
-        script = f"echo {nth} >/proc/self/fail-nth; echo on >{DEBUGFS}/track"
-        knobs = "cd /sys/kernel/debug; for it in failslab fail_page_alloc; do "
-        knobs += "echo N >$it/ignore-gfp-wait; echo 0 >$it/verbose; done"
-        if tracked.sh(f"{knobs}; {script}").status == 0:
-            tracked.write("track", "off")
-    assert "out of memory" in tracked.read("error") or "4% of all memory" in tracked.read("error")
+    knobs = "echo N >$it/ignore-gfp-wait; echo 0 >$it/verbose"
+    tracked.sh(f"cd /sys/kernel/debug; for it in failslab fail_page_alloc; do {knobs}; done")
+    refusals = []
+    for nth in range(1, 16):
+        script = f"exec 3>{DEBUGFS}/track; echo {nth} >/proc/self/fail-nth; echo on >&3"
+        if tracked.sh(script).status:
+            refusals.append(tracked.read("error"))
+        tracked.write("track", "off")
+    assert any("4% of all memory" in it for it in refusals), refusals
     tracked.write("track", "on")
     assert result(tracked, "scan")["verdict"] == "pass"
