@@ -145,7 +145,8 @@ def test_it_refuses_to_start_when_an_allocation_fails(tracked):
     knobs = "echo N >$it/ignore-gfp-wait; echo 0 >$it/verbose"
     tracked.sh(f"cd /sys/kernel/debug; for it in failslab fail_page_alloc; do {knobs}; done")
     refusals = []
-    for nth in range(1, 16):
+    # The shell's own page faults come first, and a large table falls back to vmalloc().
+    for nth in range(1, 50):
         script = f"exec 3>{DEBUGFS}/track; echo {nth} >/proc/self/fail-nth; echo on >&3"
         if tracked.sh(script).status:
             refusals.append(tracked.read("error"))
