@@ -151,6 +151,6 @@ def test_it_refuses_to_start_when_an_allocation_fails(tracked):
         if tracked.sh(script).status:
             refusals.append(tracked.read("error"))
         tracked.write("track", "off")
-    assert any("4% of all memory" in it for it in refusals), refusals
+    assert refusals and all("memory" in it for it in refusals), refusals
     tracked.write("track", "on")
     assert result(tracked, "scan")["verdict"] == "pass"
