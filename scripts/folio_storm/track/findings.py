@@ -105,9 +105,11 @@ def placed(found: Sequence[Finding], symbols: Symbols, changed: Functions) -> li
     """
     first = [_placed(it, symbols, changed) for it in found]
     pointing = [it for it in first if it["function"] in changed]
+    if not pointing:
+        return first
     culprits = {it["function"]: changed[it["function"]] for it in pointing[:FEW]}
     others = (it for it in first if it["function"] not in changed)
-    return [*pointing, *(_placed(it, symbols, culprits or changed) for it in others)]
+    return [*pointing, *(_placed(it, symbols, culprits) for it in others)]
 
 
 def of_splat(console: str, symbols: Symbols, changed: Functions) -> dict[str, object]:
