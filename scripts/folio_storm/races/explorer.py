@@ -13,7 +13,7 @@ from typing import Any, NotRequired, TypedDict, cast
 
 from .. import cache, sandbox, schema
 from ..errors import SetupError
-from ..paths import SCRIPTS, SOURCE
+from ..paths import SCRIPTS
 from ..setup import cargo
 from ..steps import Command, in_parallel, tail
 from ..userspace import objects
@@ -120,8 +120,7 @@ class Run:
 
 @memoize
 def program() -> Path:
-    shared = (SOURCE / "rust" / it for it in ("checker", "protocol", "text", "util"))
-    return cargo.program(CRATE, "the explorer", shared)
+    return cargo.program(CRATE, "the explorer")
 
 
 @memoize
