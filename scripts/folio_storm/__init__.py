@@ -7,5 +7,5 @@ from ._moved import Importer
 
 __version__ = "0.1.0"
 
-# First, since in a wheel the directory module/ would pass for a package.
+# The importer goes first, because in a wheel the directory module/ would be taken for a package.
 sys.meta_path.insert(0, Importer())

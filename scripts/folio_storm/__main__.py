@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The command's entry, which is kept small so that it also covers the imports of the rest."""
+"""The entry point. It imports the rest late, to catch Ctrl-C and errors during the imports."""
 
 import sys
 

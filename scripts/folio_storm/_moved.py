@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The import paths of earlier releases, for modules that have moved since."""
+"""Keeps the import paths of earlier releases working for modules that have since moved."""
 
 import importlib
 import sys
@@ -34,13 +34,13 @@ MOVED = {
     "detect.full.stirs": "loads.table",
     "detect.races": "races.files",
 }
-# Its modules have gone to several packages, so it is now an empty one.
+# The modules of this package moved to several packages, so it is imported as an empty package.
 _SPLIT = f"{__package__}.detect"
 _PATHS = {f"{__package__}.{old}": f"{__package__}.{new}" for old, new in MOVED.items()}
 
 
 class Importer:
-    """Gives the very module under its old name, so that there is one copy of its state."""
+    """Imports a moved module under its old name. Both names give the same module object."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         if name != _SPLIT and name not in _PATHS:
@@ -55,6 +55,6 @@ class Importer:
             sys.modules[module.__name__] = importlib.import_module(_PATHS[module.__name__])
 
     def get_code(self, name: str) -> CodeType:
-        """For `python -m`."""
+        """Returns code that runs the moved module, so that `python -m` accepts the old name."""
         run = f"import runpy; runpy.run_module({_PATHS[name]!r}, run_name='__main__')"
         return compile(run, name, "exec")

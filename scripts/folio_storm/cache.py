@@ -22,33 +22,40 @@ Value = TypeVar("Value")
 
 _held: dict[Path, int] = {}
 _holding = threading.Lock()
-# In a directory that sealed() has made: the checksum of its files.
+# The file in which sealed() stores the checksum of a directory's other files.
 SEAL = ".seal"
-# A tool that has filled a disk removes its partial output, and so leaves a little room.
+# A disk with less free space than this counts as full. A tool that fills a disk usually removes its
+# partial output, which frees a little space.
 LEAST_ROOM = 4 << 20
 
 
 def kbuild_takes(path: Path) -> bool:
-    """Kbuild passes paths to make and to the shell unquoted."""
+    """Returns whether Kbuild can handle `path`, which it passes to make and the shell unquoted."""
     return re.fullmatch(r"[\w/.+@~-]+", str(path)) is not None
 
 
 def directory(name: str) -> Path:
-    """A directory of the cache, made if need be."""
+    """Returns a directory of the cache, and creates it if necessary."""
     caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     root = Path(os.environ.get("FOLIO_STORM_CACHE") or caches / "folio-storm").resolve()
-    cure = "set FOLIO_STORM_CACHE to another directory"
+    advice = "set FOLIO_STORM_CACHE to another directory"
     if not kbuild_takes(root):
-        raise SetupError(f"Kbuild cannot take the spaces or punctuation in '{root}': {cure}")
+        raise SetupError(
+            f"Kbuild cannot handle the spaces or punctuation in the cache's path, '{root}': "
+            f"{advice}"
+        )
     try:
         (root / name).mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise SetupError(f"cannot make {root / name} ({error.strerror}): {cure}") from error
+        raise SetupError(f"cannot create {root / name} ({error.strerror}): {advice}") from error
     return root / name
 
 
 def full_disk() -> str | None:
-    """A sentence, if the cache or the temporary folder is out of room. Tools put that many ways."""
+    """Returns an error message if the cache's disk or the temporary directory's disk is full.
+
+    Tools report a full disk in many different words, so this asks the file system.
+    """
     with suppress(OSError, SetupError):
         for folder, variable in (
             (directory(""), "FOLIO_STORM_CACHE"),
@@ -56,17 +63,20 @@ def full_disk() -> str | None:
         ):
             disk = os.statvfs(folder)
             if disk.f_blocks and disk.f_bavail * disk.f_frsize < LEAST_ROOM:
-                return f"the disk of {folder} is full: make room, or set {variable} to another"
+                return (
+                    f"the disk that holds {folder} is full: make room, or set {variable} to a "
+                    "directory on another disk"
+                )
     return None
 
 
 def digest(*parts: object) -> str:
-    """A short name for values whose repr() is stable."""
+    """Returns a short hash of values whose repr() is stable."""
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
 
 
 def tree_digest(*roots: Path) -> str:
-    """Changes when a file at or under `roots` does, by the same signs that make goes by."""
+    """Returns a digest of the names, sizes and timestamps of the files at or under `roots`."""
     files = [str(root) for root in roots if root.is_file()]
     for root in roots:
         for parent, children, names in os.walk(root):
@@ -87,7 +97,7 @@ def is_locked(name: str) -> bool:
 
 @contextmanager
 def lock(name: str) -> Iterator[None]:
-    """Exclude other commands. The kernel drops the lock however its holder ends."""
+    """Holds the named lock against other commands. It is released even if the holder is killed."""
     with (directory("locks") / name).open("w") as file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -99,12 +109,13 @@ def lock(name: str) -> Iterator[None]:
             yield
         finally:
             held_locks.reset(outer)
-            # Closing is not enough: a step may have left a daemon, such as a compiler cache.
+            # Closing is not enough, because a daemon that a step started may still have the file
+            # open.
             fcntl.flock(file, fcntl.LOCK_UN)
 
 
 def hold(path: Path) -> bool:
-    """Note that the directory `path` is used, and keep it from removal until this command ends.
+    """Marks the directory `path` as used, and prevents its removal until this command ends.
 
     Returns whether it exists.
     """
@@ -116,7 +127,7 @@ def hold(path: Path) -> bool:
     if not path.exists() or not os.path.samestat(os.fstat(fd), path.stat()):
         os.close(fd)
         return hold(path)
-    with suppress(OSError):  # In a cache that is someone else's.
+    with suppress(OSError):  # The cache may belong to another user.
         os.utime(fd)
     with _holding:
         if path in _held:
@@ -126,7 +137,7 @@ def hold(path: Path) -> bool:
 
 
 def once(path: Path, fill: Callable[[Path], object]) -> Path:
-    """Make the directory `path` unless it exists, and hold it. It appears whole or not at all."""
+    """Creates the directory `path` atomically with `fill`, unless it exists, and holds it."""
     while not hold(path):
         with lock(path.name):
             if not path.exists():
@@ -145,7 +156,7 @@ def once(path: Path, fill: Callable[[Path], object]) -> Path:
 
 
 def mended(path: Path, fill: Callable[[Path], object], is_whole: Callable[[], bool]) -> Path:
-    """As once(), for a directory that is made again if `is_whole` says that it is damaged."""
+    """Works like once(), but first discards the directory if `is_whole` finds it damaged."""
     if hold(path) and not is_whole():
         with lock(path.name):
             if path.exists() and not is_whole():
@@ -154,8 +165,8 @@ def mended(path: Path, fill: Callable[[Path], object], is_whole: Callable[[], bo
 
 
 def discard(path: Path) -> None:
-    """Remove a damaged entry. It goes whole or not at all."""
-    say(f"{path} is damaged, so making it again")
+    """Removes a damaged entry atomically."""
+    say(f"{path} is damaged, so it will be rebuilt")
     shutil.rmtree(partial := path.with_name(f".partial-{path.name}"), ignore_errors=True)
     if path.is_dir():
         shutil.rmtree(path.rename(partial), ignore_errors=True)
@@ -164,7 +175,7 @@ def discard(path: Path) -> None:
 
 
 def read_json(file: Path, kind: type[Value]) -> Value | None:
-    """None if the file is missing or damaged."""
+    """Returns the file's JSON value, or None if it is missing, damaged or not of type `kind`."""
     with suppress(OSError, ValueError):
         if isinstance(value := json.loads(file.read_bytes()), kind):
             return value
@@ -172,7 +183,7 @@ def read_json(file: Path, kind: type[Value]) -> Value | None:
 
 
 def checksum(*files: Path) -> str:
-    """Tells files from what a full disk or a power cut has left of them."""
+    """Returns a checksum that detects damage from a full disk or a power cut."""
     try:
         return digest([(file.name, zlib.crc32(file.read_bytes())) for file in files])
     except FileNotFoundError:
@@ -180,7 +191,7 @@ def checksum(*files: Path) -> str:
 
 
 def sealed(path: Path, fill: Callable[[Path], object]) -> Path:
-    """As once(), for a small directory. It is made again if one of its files is damaged."""
+    """Works like once() for a small directory, and rebuilds it if its checksum does not match."""
 
     def contents(folder: Path) -> str:
         return checksum(*sorted(it for it in folder.rglob("*") if it.is_file() and it.name != SEAL))
@@ -196,7 +207,7 @@ def sealed(path: Path, fill: Callable[[Path], object]) -> Path:
 
 
 def put(file: Path, data: bytes) -> None:
-    """Write a file for fetch(). It appears whole or not at all."""
+    """Writes a compressed file atomically, for fetch() to read."""
     fd, partial = tempfile.mkstemp(dir=file.parent, prefix=".partial-")
     try:
         with open(fd, "wb") as stream:
@@ -207,7 +218,7 @@ def put(file: Path, data: bytes) -> None:
 
 
 def fetch(file: Path) -> bytes | None:
-    """None if the file is missing or damaged."""
+    """Returns the data that put() wrote, or None if the file is missing or damaged."""
     try:
         return zlib.decompress(file.read_bytes())
     except (FileNotFoundError, zlib.error):

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Find refcount bugs in the Linux folio reference count, and measure its speed."""
+"""Check whether a Linux patch gets folio references right, and measure its speed."""
 
 import argparse
 import codecs
@@ -24,16 +24,16 @@ from .steps import say
 from .target import PATCH_NAME
 
 EPILOG = (
-    "exit status: 0 pass, 1 a violation or a kernel splat, 2 bad usage, 3 the environment, "
-    "4 inconclusive"
+    "exit status: 0 pass, 1 a violation or a kernel warning, 2 bad usage, "
+    "3 a tool, build or boot failed, 4 inconclusive"
 )
-# What `git bisect run` takes to mean "skip this commit".
+# The exit status that makes `git bisect run` skip a commit.
 CANNOT_JUDGE = 125
 
 
 class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        """As argparse's, with the nearest valid word."""
+        """Reports a usage error as argparse does, and suggests the nearest valid name."""
         hint = ""
         if found := re.search(r"invalid choice: '(.*)' \(choose from (.*)\)", message):
             hint = nearest(found[1], re.findall(r"\w+", found[2]))
@@ -57,7 +57,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _each_patch_flagged(words: Sequence[str]) -> list[str]:
-    """The shell makes `--patch *.patch` into one flag and many files."""
+    """Repeats --patch before each file that the shell expanded from `--patch *.patch`."""
     flagged: list[str] = []
     for word in words:
         follows = flagged[-2:-1] == ["--patch"] and "--" not in flagged
@@ -72,17 +72,17 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     top = parser()
     args, rest = top.parse_known_args(words)
     if rest and words[0].startswith("-"):
-        top.error(f"{words[0]} goes after the command")
-    # argparse takes a command's own words in one run, unless it is asked otherwise.
+        top.error(f"put {words[0]} after the name of the command")
+    # By default, argparse does not accept options between positional arguments.
     if rest:
         args = args.parser.parse_intermixed_args(words[1:])
-    # argparse drops the word "--", which tells the command that `track` runs from its loads.
+    # argparse drops "--", which `track` needs to separate its loads from the user's command.
     args.after_dashes = words[words.index("--") + 1 :] if "--" in words else None
     return args
 
 
-def _survive_any_locale() -> None:
-    """Files are UTF-8 whatever the terminal is, and what that cannot show is escaped."""
+def _configure_encodings() -> None:
+    """Reads and writes files as UTF-8 in any locale, and escapes what the terminal cannot show."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -91,25 +91,26 @@ def _survive_any_locale() -> None:
             locale.setlocale(locale.LC_CTYPE, "C.UTF-8")
 
 
-def _unwind(number: int, _frame: FrameType | None) -> None:
+def _exit_on_signal(number: int, _frame: FrameType | None) -> None:
     sys.exit(128 + number)
 
 
-def _sentence(fault: Exception) -> str:
-    """For an exception that nothing expected."""
+def _describe_unexpected(fault: Exception) -> str:
+    """Returns a one-line message for an exception that no other code handled."""
     text = " ".join(str(fault).split())[:300]
     if isinstance(fault, terminal.OutputError):
         return text
     if isinstance(fault, MemoryError):
-        return "this machine could not run the command: it is out of memory"
+        return "the command ran out of memory"
     if isinstance(fault, OSError):
         where = f" ({str(fault.filename)[:200]})" if fault.filename else ""
-        return f"this machine could not run the command: {fault.strerror or text}{where}"
+        return f"the command failed with a system error: {fault.strerror or text}{where}"
     frames = traceback.extract_tb(fault.__traceback__)
     *_, last = (it for it in frames if Path(it.filename).is_relative_to(Path(__file__).parent))
     return (
-        f"the command failed, by a bug of its own or a fault of this machine: "
-        f"{type(fault).__name__}: {text} (at {Path(last.filename).name}:{last.lineno})"
+        f"unexpected {type(fault).__name__}: {text} (at {Path(last.filename).name}:{last.lineno}). "
+        "This is a bug in folio-storm or a problem with this machine. "
+        "Set FOLIO_STORM_TRACEBACK=1 to see the traceback"
     )
 
 
@@ -117,14 +118,18 @@ def _run(args: argparse.Namespace) -> int:
     sandbox.choose(not getattr(args, "no_sandbox", False))
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) == signal.SIG_DFL:
-            signal.signal(number, _unwind)
+            signal.signal(number, _exit_on_signal)
     with results.postponing():
         return int(args.main(args))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """No exception leaves it but SystemExit, since Python's status for one means a violation."""
-    _survive_any_locale()
+    """Runs the command line, and returns the exit status.
+
+    Only SystemExit can escape. Python exits with 1 after an uncaught exception, and that status
+    would be taken for a violation.
+    """
+    _configure_encodings()
     args = None
     with terminal.guarded():
         try:
@@ -144,6 +149,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         except Exception as fault:
             if os.environ.get("FOLIO_STORM_TRACEBACK"):
                 traceback.print_exc()
-            say(_sentence(fault))
+            say(_describe_unexpected(fault))
             status = Exit.ENVIRONMENT
     return CANNOT_JUDGE if getattr(args, "bisect", False) and status != Exit.FAIL else status

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Exit statuses, and the errors that end a command with one."""
+"""The exit statuses, and the errors that end a command with each of them."""
 
 import difflib
 from collections.abc import Collection
@@ -15,7 +15,7 @@ class Exit(IntEnum):
 
 
 class Error(Exception):
-    """Something to tell the user without a traceback."""
+    """An error that is reported to the user without a traceback."""
 
     status = Exit.FAIL
 
@@ -25,21 +25,24 @@ class UsageError(Error):
 
 
 class SetupError(Error):
-    """A tool, a download, a build or a boot failed: nothing was learnt about the module."""
+    """A tool, a download, a build or a boot failed, so nothing was judged."""
 
     status = Exit.ENVIRONMENT
 
 
 class BootError(SetupError):
-    """A guest did not come up, and left no splat to say whether its kernel is to blame."""
+    """A guest did not boot, and printed no kernel warning that would show the kernel at fault."""
 
 
 class CompileError(SetupError):
-    """The user's code, or ours against it, does not compile. It quotes the compiler."""
+    """The user's code, or the project's code against it, does not compile.
+
+    The message is a one-line heading, followed by the compiler's output.
+    """
 
 
 class RefusedError(UsageError):
-    """The module refused a write. The message is its `error` file."""
+    """The module rejected a write. The message is the content of its `error` file."""
 
     def __init__(self, errno: int, message: str) -> None:
         super().__init__(message)
@@ -51,15 +54,15 @@ class GuestError(Error):
 
 
 class HangError(GuestError):
-    """The guest is there, and does not answer."""
+    """The guest is still running, but does not answer."""
 
 
 class SplatError(Error):
-    """The kernel complained on its console."""
+    """The kernel printed a warning, a BUG, an oops or a stall report on its console."""
 
 
 def nearest(word: str, choices: Collection[str]) -> str:
-    """A question to append to a refusal, if one of `choices` is close."""
+    """Returns " Did you mean ...?" if one of `choices` is close to `word`, and otherwise ""."""
     close = difflib.get_close_matches(word.lower(), choices, n=1)
     return f" Did you mean '{close[0]}'?" if close else ""
 

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Where the project's files are, other than its Python."""
+"""The locations of the project's files other than its Python code."""
 
 from pathlib import Path
 

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The folder in which a command keeps its console logs, configs and results."""
+"""Manages the directory in which a command saves its console logs, configs and results."""
 
 import errno
 import json
@@ -15,43 +15,46 @@ from . import cache
 from .errors import SetupError, UsageError
 from .steps import say
 
-# A detector's result, whose fields are its own. schema.py has those of the module's.
+# A detector's result. Each detector has its own fields, and schema.py lists the module's.
 Result: TypeAlias = Any
-# The faults of the machine, among the reasons for which a file cannot be written.
-FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EFBIG)
+# The write errors that are a problem with the machine, and not with the path that the user gave.
+MACHINE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EFBIG)
 
-# What could not be kept. None unless postponing() is in force.
-_losses: list[str] | None = None
+# A message for each file that could not be saved. It is None outside postponing().
+_save_errors: list[str] | None = None
 
 
 @contextmanager
 def postponing() -> Iterator[None]:
-    """Within it, keeping() lets a command go on to its verdict. The first loss is raised after."""
-    global _losses
-    losses: list[str] = []
-    _losses = losses
+    """Defers the errors that keeping() catches until the block ends, then raises the first.
+
+    This lets a command print its verdict even if it cannot save its results.
+    """
+    global _save_errors
+    errors: list[str] = []
+    _save_errors = errors
     try:
         yield
     finally:
-        _losses = None
-    if losses:
-        raise SetupError(losses[0])
+        _save_errors = None
+    if errors:
+        raise SetupError(errors[0])
 
 
 @contextmanager
 def keeping(what: object) -> Iterator[None]:
-    """For writing a file that the verdict does not depend on."""
+    """Wraps the writing of a file that the verdict does not depend on. See postponing()."""
     try:
         yield
     except (OSError, SetupError) as error:
-        if _losses is None:
+        if _save_errors is None:
             raise
         why = error.strerror if isinstance(error, OSError) else None
-        _losses.append(f"could not keep {what}: {why}" if why else str(error))
+        _save_errors.append(f"could not save {what}: {why}" if why else str(error))
 
 
 def folder(name: str, chosen: Path | None = None) -> Path:
-    """Make `chosen`, or a new folder in the cache, and say where it is."""
+    """Creates the results directory and prints its path. By default it is new, and in the cache."""
     if chosen is None:
         prefix = f"{time.strftime('%Y%m%d-%H%M%S')}-{name}-"
         chosen = Path(tempfile.mkdtemp(prefix=prefix, dir=cache.directory("results")))
@@ -60,14 +63,17 @@ def folder(name: str, chosen: Path | None = None) -> Path:
         chosen.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=chosen).close()
     except OSError as error:
-        kind = SetupError if error.errno in FAULTS else UsageError
-        raise kind(f"cannot keep results in '{chosen}': {error.strerror}") from error
+        kind = SetupError if error.errno in MACHINE_ERRORS else UsageError
+        raise kind(
+            f"cannot save results in '{chosen}': {error.strerror}. "
+            "Name another directory with --results"
+        ) from error
     say(f"results are in {chosen}")
     return chosen
 
 
 def claim(results: Path, name: str) -> Path:
-    """Create `name` in `results`, or name-2 and so on if an earlier boot has."""
+    """Creates the file `name` in `results`. If that exists, uses name-2, name-3 and so on."""
     file, number = results / name, 1
     while True:
         try:
@@ -79,7 +85,7 @@ def claim(results: Path, name: str) -> Path:
 
 
 def set_aside(file: Path) -> Path:
-    """Make way for a new `file`. An earlier one lives on under another name."""
+    """Renames an existing `file` by adding "-earlier", so that it is not overwritten."""
     if file.exists():
         file.replace(claim(file.parent, f"{file.stem}-earlier{file.suffix}"))
     return file
@@ -91,5 +97,5 @@ def record(results: Path, result: Mapping[str, object]) -> None:
 
 
 def emit(result: Mapping[str, object]) -> None:
-    """One line of --json output."""
+    """Prints one line of --json output."""
     print(json.dumps(result), flush=True)

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What the cache holds, and taking things out of it that no command is using."""
+"""Lists the cache's entries, and removes entries that no command is using."""
 
 import fcntl
 import os
@@ -14,7 +14,7 @@ from pathlib import Path
 from . import cache
 from .steps import say
 
-# The cache's directories, and how many entries each keeps. None is for no limit.
+# The cache's directories, and how many entries each keeps. None means that there is no limit.
 KINDS: dict[str, int | None] = {
     "edited": 6,
     "checkouts": 6,
@@ -37,7 +37,7 @@ TRASH = "trash"
 class Entry:
     kind: str
     path: Path
-    # cache.hold() renews it.
+    # The time of the last use, which cache.hold() updates.
     used: float
 
     @property
@@ -46,7 +46,7 @@ class Entry:
 
 
 def entries(kind: str) -> list[Entry]:
-    """The most recently used first. What a killed command left half made is among them."""
+    """Returns the entries, most recently used first. Half-made entries are included."""
     found = []
     for it in os.scandir(cache.directory(kind)):
         with suppress(FileNotFoundError):
@@ -56,7 +56,7 @@ def entries(kind: str) -> list[Entry]:
 
 
 def sizes(found: Sequence[Entry]) -> dict[Entry, int]:
-    """Bytes on disk. A file that several share counts for the source tree that they link to."""
+    """Returns each entry's bytes on disk. A hard-linked file counts for its source tree only."""
     order = sorted(found, key=lambda it: (it.kind != "src", it.path.name.startswith("patched")))
     du = ["du", "--summarize", "--block-size=1", "--null", "--files0-from=-"]
     paths = b"\0".join(bytes(entry.path) for entry in order)
@@ -66,7 +66,7 @@ def sizes(found: Sequence[Entry]) -> dict[Entry, int]:
 
 
 def remove(entry: Entry) -> bool:
-    """Whether it is gone, which it is not if a command holds it. It goes whole or not at all."""
+    """Removes an entry atomically. Returns False, and leaves it, if a command holds it."""
     trash = cache.directory(TRASH)
     try:
         fd = os.open(entry.path, os.O_RDONLY)
@@ -76,7 +76,7 @@ def remove(entry: Entry) -> bool:
         fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
         with cache.lock(TRASH):
             shutil.move(entry.path, tempfile.mkdtemp(dir=trash))
-            # All of it, since a removal may have been interrupted.
+            # Empty the whole trash, because an earlier removal may have been interrupted.
             for path in trash.iterdir():
                 shutil.rmtree(path, ignore_errors=True)
     except BlockingIOError:
@@ -89,8 +89,8 @@ def remove(entry: Entry) -> bool:
 
 
 def trim(kind: str, prefix: str = "") -> None:
-    """Of the entries whose names start with `prefix`, remove those unused longest."""
+    """Removes the least recently used entries over the limit. Only names with `prefix` count."""
     if limit := KINDS[kind]:
         for entry in [it for it in entries(kind) if it.path.name.startswith(prefix)][limit:]:
             if remove(entry):
-                say(f"removed {entry.path}, which was the longest unused")
+                say(f"removed the least recently used cache entry, {entry.path}")

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Running tools, with progress on standard error."""
+"""Runs external tools, and reports their progress on standard error."""
 
 import os
 import re
@@ -24,12 +24,13 @@ CPUS = len(os.sched_getaffinity(0))
 PROGRESS_SECONDS = 30
 TAIL_LINES = 60
 
-# A step inherits these, so that one that outlives a killed command still keeps others out.
+# The file descriptors of the cache locks that are held. A step inherits them, so that the locks
+# stay held if the step outlives a killed command.
 held_locks: ContextVar[tuple[int, ...]] = ContextVar("held_locks", default=())
 
 
 def say(message: str) -> None:
-    # In one write, since threads may speak at once.
+    # Use a single write, because several threads may print at once.
     print(f"folio-storm: {message}\n", end="", file=sys.stderr, flush=True)
 
 
@@ -38,7 +39,10 @@ def tail(text: str, lines: int = TAIL_LINES) -> str:
 
 
 def cause(text: str) -> str:
-    """From a compiler's first error on, or else the end. Parallel jobs print on after it."""
+    """Returns a log from the compiler's first error on, or its last lines if it has no error.
+
+    The error may be far from the end, because parallel jobs keep printing after it.
+    """
     if error := re.search(r"(?m)^(.*: )?(fatal )?error(\[\w+\])?: ", text):
         return "\n".join(text[error.start() :].splitlines()[:TAIL_LINES])
     return tail(text)
@@ -47,7 +51,7 @@ def cause(text: str) -> str:
 def capture(
     command: Command, env: Mapping[str, str] | None = None
 ) -> subprocess.CompletedProcess[str]:
-    """Run a quick tool whose failure is the caller's to judge."""
+    """Runs a quick tool and captures its output. The caller checks the status."""
     try:
         return subprocess.run(
             command, env=env, stdin=subprocess.DEVNULL, capture_output=True, errors="replace"
@@ -66,16 +70,17 @@ def step(
     progress: Callable[[str], str] | None = None,
     stop: Callable[["subprocess.Popen[bytes]"], None] | None = None,
 ) -> str:
-    """Run a slow tool and return its output. `progress` sums up the output so far.
+    """Runs a slow tool and returns its output. `progress` summarises the output so far.
 
-    With `stop`, the tool gets neither our locks nor the terminal's signals, and is ended by that.
+    If `stop` is given, the tool inherits no locks and gets no signals from the terminal, and `stop`
+    is called to end it early.
     """
     say(title)
     start = time.monotonic()
     with tempfile.TemporaryFile() if log is None else log.open("w+b") as sink:
 
         def output() -> str:
-            # Not by its name, which the tool may have given to another file.
+            # Read through the descriptor, because the tool may have replaced the file at that path.
             size = os.fstat(sink.fileno()).st_size
             return os.pread(sink.fileno(), size, 0).decode(errors="replace")
 
@@ -91,7 +96,9 @@ def step(
                 start_new_session=bool(stop),
             )
         except OSError as error:
-            raise SetupError(f"{title} needs {command[0]}: {error.strerror}") from error
+            raise SetupError(
+                f"{title} failed, because {command[0]} cannot be run: {error.strerror}"
+            ) from error
         try:
             while process.returncode is None:
                 try:
@@ -103,7 +110,8 @@ def step(
         finally:
             if stop and process.returncode is None:
                 stop(process)
-            with suppress(PermissionError):  # sudo, which Ctrl-C has reached anyway.
+            # sudo cannot be signalled from here, but it gets Ctrl-C from the terminal.
+            with suppress(PermissionError):
                 process.terminate()
             process.wait()
         if process.returncode:
@@ -113,7 +121,7 @@ def step(
 
 
 def in_parallel(work: Callable[[Item], Made], items: Iterable[Item]) -> list[Made]:
-    """In order, with a thread for each CPU."""
+    """Returns work(item) for each item, in order, using one thread for each CPU."""
     pool = ThreadPoolExecutor(CPUS)
     try:
         return list(pool.map(work, items))

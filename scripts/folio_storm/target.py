@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Which kernel to run and on what, and the command-line options that say so."""
+"""Describes the kernel to run and the machine to run it on, and defines their options."""
 
 import argparse
 import glob
@@ -15,7 +15,7 @@ MACHINES = ("vng", "uml", "host")
 PATCHED = ("locked_bit", "handoff")
 KERNELS = ("stock", "debug", *PATCHED, "minimal")
 STDIN = Path("-")
-# The files that count as patches in a folder, or in what the shell made of a pattern.
+# The file names that count as patches in a directory, or in a pattern that the shell expanded.
 PATCH_NAME = re.compile(r"(?is)[^.].*\.(patch|diff|mbox|mbx|eml)(\.(gz|xz|bz2|zst))?")
 
 
@@ -29,66 +29,84 @@ class Target:
     patches: tuple[Path, ...] = ()
     configs: tuple[Path, ...] = ()
     cpus: int | None = None
-    # In MiB. By default it grows with the CPUs.
+    # The guest's memory in MiB. By default it grows with the number of CPUs.
     memory: int = 0
     emulate: bool = False
     append: tuple[str, ...] = ()
     arch: str = "x86_64"
-    # Pause points inside the kernel's own functions cost a branch in every atomic operation.
+    # Whether to build pause points into the kernel. They add a branch to every atomic operation.
     pause_points: bool = True
     # Whether to keep the machine's CONFIG_DEBUG_VM, which adds a read to every put.
     debug_vm: bool = True
-    # Of a git tree: "A..B", or else the revision to compare with.
+    # For a git tree, either a range "A..B" or the revision to compare with.
     range: str | None = None
     baseline: str | None = None
     # Whether to leave out a git tree's uncommitted changes.
     committed: bool = False
     # Whether a series may lack some of its parts.
     incomplete: bool = False
-    # NUMA nodes. By default the guest mirrors the host's.
+    # The number of NUMA nodes. By default the guest mirrors the host's nodes.
     nodes: int | None = None
-    # Whether to build in the tracepoints that the tracker needs, and what its loads use.
+    # Whether to build in the tracepoints that the tracker needs, and the features that loads use.
     tracked: bool = False
-    # NAME=VALUE words for the kernel's make. They may change how only a few files are compiled.
+    # NAME=VALUE arguments for the kernel's make. They must affect the compilation of only a few
+    # files.
     make_variables: tuple[str, ...] = ()
     # The parts of the series to leave out.
     skip: tuple[int, ...] = ()
-    # Of the diffs in `patches`, counted from 1, the only ones to apply, in this order.
+    # The only diffs of `patches` to apply, in this order. The diffs are numbered from 1.
     pick: tuple[int, ...] = ()
-    # Whether it is an error if Debian has dropped `series`, even though that is the default.
+    # Whether the user named `series`. If so, no other series is substituted when Debian drops it.
     exact_series: bool = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
         if self.machine not in MACHINES or self.kernel not in KERNELS:
-            raise UsageError(f"no machine '{self.machine}' with a kernel '{self.kernel}'")
+            raise UsageError(
+                f"either the machine '{self.machine}' or the kernel '{self.kernel}' is unknown. "
+                f"The machines are {', '.join(MACHINES)}, and the kernels are {', '.join(KERNELS)}"
+            )
         builds = self.source or self.patches or self.configs or self.series != SERIES
         if self.range and self.baseline:
-            raise UsageError("--range has a baseline of its own: drop --baseline")
+            raise UsageError(
+                "--range already sets the baseline, so it cannot be used with --baseline"
+            )
         if self.range and not re.fullmatch(r"((?!\.\.).)*\.\.\.?((?!\.\.).)*", self.range):
             raise UsageError(f"'{self.range}' is not a range such as origin/master..HEAD")
         if (self.range or self.baseline) and not self.source:
-            raise UsageError("--range and --baseline need a git tree: run in one, or use --source")
+            raise UsageError(
+                "--range and --baseline need a git tree. Run the command in a kernel git tree, or "
+                "name one with --source"
+            )
         if self.kdir and (builds or self.kernel != "stock"):
             raise UsageError(
-                "--kdir names a kernel that is built already: "
-                "drop --kernel, --series, --source, --patch and --config"
+                "--kdir names a kernel that is already built, so it cannot be used with "
+                "--kernel, --series, --source, --patch or --config"
             )
         if self.machine == "host" and (
             builds or self.kernel != "stock" or self.cpus or self.append or self.emulate
         ):
-            raise UsageError("--machine host uses the running kernel, and takes only --kdir")
+            raise UsageError(
+                "--machine host uses the running kernel, so it cannot be used with --kernel, "
+                "--series, --source, --patch, --config, --cpus, --append or --emulate"
+            )
         if self.arch != "x86_64" and self.machine != "vng":
-            raise UsageError(f"--arch {self.arch} runs only under QEMU")
+            raise UsageError(f"--arch {self.arch} runs only under QEMU, so it needs --machine vng")
         if (self.nodes or 1) > 1 and (self.machine, self.arch) != ("vng", "x86_64"):
-            raise UsageError("--nodes needs --machine vng, on x86-64")
+            raise UsageError("--nodes needs --machine vng and an x86-64 kernel")
         if (self.nodes or 1) > self.cpu_count:
-            raise UsageError(f"--nodes {self.nodes} needs at least as many --cpus")
+            raise UsageError(
+                f"--nodes {self.nodes} needs a CPU for each node. Use --cpus {self.nodes} or more"
+            )
         if not self.memory:
             object.__setattr__(self, "memory", default_memory(self.cpu_count))
         for word in self.append:
-            # Printable ASCII, less the quotes that the kernel and virtme-ng act on.
+            # Allow printable ASCII, except for the quotes that the kernel and virtme-ng interpret.
             if not re.fullmatch(r"\w[!#-_a-~]*", word):
-                raise UsageError(f"the kernel's command line cannot take '{word}' as one word")
+                raise UsageError(
+                    f"'{word}' cannot be passed as a kernel command-line parameter. "
+                    "A parameter must be ASCII, start with a letter, a digit or '_', and contain "
+                    "no space, double quote or backquote"
+                )
 
     @property
     def kbuild_arch(self) -> str:
@@ -96,28 +114,32 @@ class Target:
 
     @property
     def is_ours(self) -> bool:
-        """Whether the kernel's code is Debian's, with no patch but our own."""
+        """Whether the kernel is Debian's source with no patches other than the project's."""
         return not (self.patches or self.source or self.kdir or self.machine == "host")
 
     @property
     def cpu_count(self) -> int:
-        """As asked, or the host's CPUs: at least the two that a race needs."""
+        """The guest's CPUs: as requested, or else as many as the host has, and at least two."""
         return self.cpus or min(max(2, len(os.sched_getaffinity(0))), self.default_cpu_limit)
 
     @property
     def default_cpu_limit(self) -> int:
-        """The CONFIG_NR_CPUS of our kernels."""
+        """The CONFIG_NR_CPUS of the kernels that the project builds."""
         return 64 if self.machine == "uml" else 512
 
     @classmethod
     def from_args(cls, args: argparse.Namespace, here: bool = False) -> "Target":
-        """With `here`, --range or --baseline, the source is by default the tree that we are in."""
+        """Returns the target that the command-line options describe.
+
+        With `here`, --range or --baseline, the default source is the kernel tree that contains the
+        current directory.
+        """
         given = {it.name: getattr(args, it.name, None) for it in fields(cls)}
         values = {name: value for name, value in given.items() if value is not None}
         for name in values.keys() & {"patches", "configs", "append", "skip", "pick"}:
             values[name] = tuple(values[name])
         if values.keys() & {"skip", "pick"} and not values.get("patches"):
-            raise UsageError("--skip and --pick choose among patches, and none was given")
+            raise UsageError("--skip and --pick choose among patches, but no patch was given")
         elsewhere = values.keys() & {"source", "kdir", "series"} or values.get("machine") == "host"
         if (here or values.keys() & {"range", "baseline"}) and not elsewhere:
             values["source"] = enclosing_tree()
@@ -125,13 +147,16 @@ class Target:
 
 
 def default_memory(cpus: int) -> int:
-    """In MiB: 1 GiB up to four CPUs and 128 MiB for each beyond, within half of the host's."""
+    """Returns a guest's default memory in MiB.
+
+    That is 1 GiB for up to four CPUs. Each further CPU adds 128 MiB, up to half the host's memory.
+    """
     host = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") >> 20
     return max(1024, min(512 + 128 * cpus, host // 2))
 
 
 def enclosing_tree() -> Path | None:
-    """The top of the kernel tree that the current directory is in."""
+    """Returns the top of the kernel tree that contains the current directory, if there is one."""
     return enclosing(Path.cwd())
 
 
@@ -142,13 +167,13 @@ def positive(text: str) -> int:
 
 
 def numbers(text: str) -> list[int]:
-    """Such as 1,3 or 2-4."""
+    """Parses a list of numbers and ranges, such as 1,3 or 2-4."""
     found: list[int] = []
     for word in re.split(r"[,\s]+", text.strip(", ")):
         span = re.fullmatch(r"(\d{1,4})(?:-(\d{1,4})|/\d+)?", word)
         if not span or not 0 < int(span[1]) <= int(span[2] or span[1]):
             raise argparse.ArgumentTypeError(
-                f"'{text}' is not numbers from 1 on, such as 2 or 1,3-5"
+                f"'{text}' is not a list of positive numbers, such as 2 or 1,3-5"
             )
         found += range(int(span[1]), int(span[2] or span[1]) + 1)
     return found
@@ -169,7 +194,10 @@ def existing(text: str) -> Path:
 
 
 def patch_source(text: str) -> Path:
-    """For a file, folder, pattern or pipe of patches. A pipe's path does not survive resolving."""
+    """Parses the name of a file, directory, pattern or pipe of patches.
+
+    The path is not resolved, because a pipe's resolved path cannot be opened.
+    """
     if text != "-" and not os.path.exists(text) and not glob.glob(text):
         raise argparse.ArgumentTypeError(f"'{text}' does not exist")
     return STDIN if text == "-" else Path(text).absolute()
@@ -177,40 +205,72 @@ def patch_source(text: str) -> Path:
 
 def _series(text: str) -> str:
     if not re.fullmatch(r"\d+\.\d+", text):
-        raise argparse.ArgumentTypeError(f"'{text}' is not a series such as {SERIES}")
+        raise argparse.ArgumentTypeError(f"'{text}' is not a Linux series such as {SERIES}")
     return text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """The options of every command that needs a kernel. Those not given are None."""
+    """Adds the options of every command that needs a kernel. Values not given are None."""
     add = parser.add_argument_group("kernel and machine").add_argument
-    add("--machine", choices=MACHINES, help="virtme-ng (default), User-Mode Linux or this kernel")
+    add(
+        "--machine",
+        choices=MACHINES,
+        help="where to run: virtme-ng (default), User-Mode Linux, or the host's running kernel",
+    )
     add("--kernel", choices=KERNELS, help="which kernel to build (default: stock)")
-    add("--tracked", action="store_true", help="build the kernel that the tracker and loads need")
+    add(
+        "--tracked",
+        action="store_true",
+        help="build the kernel with the options that `track` needs",
+    )
     add("--series", type=_series, help=f"the Linux series to get from Debian (default: {SERIES})")
-    add("--source", type=existing, metavar="DIR|TARBALL", help="build from this source")
-    add("--kdir", type=existing, metavar="DIR", help="use this built tree as it is")
-    add("--range", metavar="A..B", help="of a git tree: take B, and compare it with A")
-    add("--baseline", metavar="REV", help="of a git tree: compare with this (default: HEAD)")
-    add("--committed", action="store_true", help="of a git tree: leave out uncommitted changes")
+    add(
+        "--source",
+        type=existing,
+        metavar="DIR|TARBALL",
+        help="use this kernel source instead of Debian's",
+    )
+    add("--kdir", type=existing, metavar="DIR", help="use the kernel that is already built in DIR")
+    add(
+        "--range",
+        metavar="A..B",
+        help="in a git tree, use commit B, and compare it with the merge base of A and B",
+    )
+    add(
+        "--baseline",
+        metavar="REV",
+        help=(
+            "in a git tree, compare with REV (default: HEAD; for check, the merge base with the "
+            "upstream branch)"
+        ),
+    )
+    add("--committed", action="store_true", help="in a git tree, ignore uncommitted changes")
     add(
         "--patch",
         dest="patches",
         action="append",
         type=patch_source,
         metavar="PATCH",
-        help="apply a diff, an mbox or a folder of them; - is standard input",
+        help="apply a diff, an mbox or a directory of them; - means standard input (repeatable)",
     )
     add(
-        "--incomplete", action="store_true", help="apply a series that lacks parts or prerequisites"
+        "--incomplete",
+        action="store_true",
+        help="apply a series even if parts or prerequisites are missing",
     )
-    add("--skip", action="extend", type=numbers, metavar="N", help="leave out part N of the series")
+    add(
+        "--skip",
+        action="extend",
+        type=numbers,
+        metavar="N",
+        help="leave out part N of the series; N may be a list such as 1,3-5",
+    )
     add(
         "--pick",
         action="extend",
         type=numbers,
         metavar="N",
-        help="apply just these of the diffs given, in this order",
+        help="apply only the diffs with these numbers, in this order, as in 2,1",
     )
     add(
         "--config",
@@ -218,14 +278,43 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         type=existing,
         metavar="FILE",
-        help="add a config fragment",
+        help="add a kernel config fragment (repeatable)",
     )
-    add("--cpus", type=positive, metavar="N", help="the guest's CPUs (default: the host's)")
-    add("--memory", type=mebibytes, metavar="SIZE", help="as 512M or 4G (default: by the CPUs)")
-    add("--nodes", type=positive, metavar="N", help="the guest's NUMA nodes (default: the host's)")
-    add("--emulate", action="store_true", help="do not use KVM")
-    add("--append", action="append", metavar="WORD", help="add to the kernel's command line")
-    add("--no-sandbox", action="store_true", help="run the tree's code without confining it")
+    add(
+        "--cpus",
+        type=positive,
+        metavar="N",
+        help="the number of guest CPUs (default: as many as the host has)",
+    )
+    add(
+        "--memory",
+        type=mebibytes,
+        metavar="SIZE",
+        help="the guest's memory, such as 512M or 4G (default: 1G, or more with over four CPUs)",
+    )
+    add(
+        "--nodes",
+        type=positive,
+        metavar="N",
+        help="the number of guest NUMA nodes (default: mirror the host's nodes)",
+    )
+    add("--emulate", action="store_true", help="emulate the guest even if KVM is available")
+    add(
+        "--append",
+        action="append",
+        metavar="PARAMETER",
+        help="add a kernel command-line parameter (repeatable)",
+    )
+    add(
+        "--no-sandbox",
+        action="store_true",
+        help="run the tree's Makefiles and code without confining them in bubblewrap",
+    )
     add = parser.add_argument_group("output").add_argument
-    add("--json", action="store_true", help="print one JSON object a line")
-    add("--results", type=Path, metavar="DIR", help="keep logs here (default: in the cache)")
+    add("--json", action="store_true", help="print one JSON object per line")
+    add(
+        "--results",
+        type=Path,
+        metavar="DIR",
+        help="save logs and results in DIR (default: a new directory in the cache)",
+    )

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Our standard output and error, which carry other people's text and may be full or closed."""
+"""Guards standard output and error, which carry untrusted text and may be full or closed."""
 
 import os
 import re
@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import IO, Any, TextIO, cast
 
-# What a terminal acts on, less the newline and the tab, and what reorders the text around it.
+# The control characters other than newline and tab, and Unicode's bidirectional controls.
 CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
@@ -17,20 +17,27 @@ def _escaped(text: str) -> str:
 
 
 def printable(text: str) -> str:
-    """For a name, which must also stay on its line."""
+    """Escapes every unprintable character of a name, including newlines and tabs."""
     return "".join(it if it.isprintable() else _escaped(it) for it in text)
 
 
 class ClosedError(Exception):
-    """Whoever read our standard output has had enough, as `head` does."""
+    """The reader of standard output has closed the pipe, as `head` does."""
 
 
 class OutputError(Exception):
-    """Standard output has failed. It is no OSError, so that nothing takes it for a file's."""
+    """A write to standard output failed.
+
+    This is not an OSError, so that the handlers for file errors do not catch it.
+    """
 
 
 class _Guarded:
-    """Escapes text. The bytes of `buffer` are a guest's own output, and stay as they are."""
+    """A stream that escapes control characters in text.
+
+    Bytes written to `buffer` are the output of the user's command in a guest, and are not escaped.
+    A write error is raised only if the stream `is_needed`.
+    """
 
     def __init__(self, stream: IO[Any], is_needed: bool) -> None:
         self._stream, self._is_needed = stream, is_needed
@@ -47,7 +54,7 @@ class _Guarded:
         try:
             yield
         except OSError as error:
-            # Python would try the rest again as it exits, and then exit with 120.
+            # Otherwise Python would flush the stream again at exit, fail, and exit with 120.
             with suppress(OSError), open(os.devnull, "w") as nowhere:
                 os.dup2(nowhere.fileno(), self._stream.fileno())
             if isinstance(error, BrokenPipeError) and self._is_needed:
@@ -70,7 +77,7 @@ class _Guarded:
 
 @contextmanager
 def guarded() -> Iterator[None]:
-    """A command goes on without its progress, and ends if it cannot give its results."""
+    """Guards both streams. A write error ends the command on stdout, and is ignored on stderr."""
     saved = sys.stdout, sys.stderr
     with open(os.devnull, "w") as nowhere:
         sys.stdout = cast(TextIO, _Guarded(sys.stdout or nowhere, is_needed=True))

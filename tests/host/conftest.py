@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Toy trees, and caches that are a test's own."""
+"""Fixtures for toy kernel trees, and for caches that are private to one test."""
 
 import shutil
 from pathlib import Path

@@ -1,9 +1,14 @@
 # SPDX-License-Identifier: GPL-2.0
-"""A storm's result, for tests of benchmarks that time nothing."""
+"""A fabricated storm result, for benchmark tests that do not run a storm."""
 
 
 def result(ops, verdict="pass", known=False):
-    found = {"kind": "leak", "known": known, "defect": "stolen_zero" * known, "detail": "lost"}
+    found = {
+        "kind": "leak",
+        "known": known,
+        "defect": "stolen_zero" if known else "",
+        "detail": "lost",
+    }
     failed = verdict == "fail"
     return {
         "verdict": verdict,
@@ -14,5 +19,9 @@ def result(ops, verdict="pass", known=False):
         "counts_retries": True,
         "counters": {"cas_retries": ops // 2, "freezes": 1, "failed_freezes": 3},
         "latency": {"p50_ns": 70, "p99_ns": 900},
-        "violations": {"total": failed, "unknown": failed and not known, "list": [found] * failed},
+        "violations": {
+            "total": failed,
+            "unknown": failed and not known,
+            "list": [found] if failed else [],
+        },
     }

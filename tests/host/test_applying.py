@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Which files a diff means, which tree it goes on, and what is said when it does not fit."""
+"""Tests how a diff's paths and base are found, and what is reported when it does not apply."""
 
 import shutil
 import subprocess
@@ -109,7 +109,7 @@ def test_a_path_that_no_source_file_has(tree, saved, patch, cause):
 
 @pytest.mark.parametrize("form", [[], ["--reverse"], ["--format=fuller", "--stat", "--color"]])
 def test_git_log_in_either_order(repository, saved, form):
-    """Each commit needs the one before, and all are made within a second."""
+    """Each commit depends on the previous commit, and their dates are too close to sort them."""
     for line in (5, 6, 7):
         commit(repository, line)
     patch = saved(git(repository, "log", "-p", *form, "first.."), "log")
@@ -119,11 +119,11 @@ def test_git_log_in_either_order(repository, saved, form):
     assert said.splitlines()[1:] == [f"applied log (mm: change {it})" for it in lines]
 
 
-def test_git_log_whose_order_nothing_tells(repository, saved, monkeypatch):
+def test_a_git_log_of_unknown_direction_is_refused(repository, saved, monkeypatch):
     monkeypatch.setenv("GIT_AUTHOR_DATE", "2026-11-02 10:00 +0000")
     commit(repository, 5)
     git(repository, "revert", "--no-edit", "HEAD")
-    with pytest.raises(UsageError, match="from the oldest or from the newest"):
+    with pytest.raises(UsageError, match="its oldest or its newest commit comes first"):
         judged(repository, saved(git(repository, "log", "-p", "first..")))
 
 
@@ -136,23 +136,23 @@ def series(*hunks):
 AGAIN = hunk(5, old="changed 5").replace("+changed 5", "+changed 50")
 
 
-def test_a_part_that_the_tree_has_is_passed_over(tree, saved):
+def test_a_part_that_the_tree_has_is_skipped(tree, saved):
     edit(tree, 5)
     lines, said = judged(tree, saved(series(hunk(5), hunk(9)), "t"))
-    assert lines == [5, 9] and "passed over t ([PATCH 1/2] p1), which the tree has" in said
-    with pytest.raises(UsageError, match="has every patch already"):
+    assert lines == [5, 9] and "skipped t ([PATCH 1/2] p1), which is already in the tree" in said
+    with pytest.raises(UsageError, match="already contains every patch"):
         judged(tree, saved(series(hunk(5))))
-    with pytest.raises(UsageError, match=r"hunk #1 .* is in the tree already"):
+    with pytest.raises(UsageError, match=r"hunk #1 .* is already in the tree"):
         judged(tree, saved(series(hunk(5) + hunk(9), hunk(20))))
 
 
-def test_so_is_one_that_a_later_part_has_changed_again(tree, saved):
+def test_a_part_in_the_tree_is_skipped_though_a_later_part_rewrote_it(tree, saved):
     (tree / "mm/page.c").write_text(PAGE.replace("line 5\n", "changed 50\n"))
     lines, said = judged(tree, saved(series(hunk(5), AGAIN, hunk(9))))
-    assert (lines, said.count("passed over")) == ([50, 9], 2)
+    assert (lines, said.count("skipped")) == ([50, 9], 2)
 
 
-def test_a_removal_with_no_context_is_not_taken_for_done(tree, saved):
+def test_a_removal_with_no_context_never_counts_as_already_applied(tree, saved):
     with pytest.raises(UsageError, match="does not apply"):
         judged(tree, saved(series("@@ -40 +39,0 @@\n-other\n", hunk(9))))
 
@@ -163,13 +163,13 @@ def test_the_context_that_did_not_match_is_shown(tree, saved):
         judged(tree, saved(series(hunk(20), hunk(5))))
     first, *rest = str(refusal.value).splitlines()
     assert "hunk #1 of mm/page.c, at line 4, does not match" in first and "--skip 2" in first
-    assert rest[0].endswith("from line 13:")
+    assert rest[0].endswith("starting at line 13:")
     assert rest[1:] == ["   line 4", "   line 5", "  -line 6", "  +line six"]
 
 
 @pytest.fixture
 def posted(repository, saved):
-    """A patch to line 6, which names `first` as its base and the change to 5 as a prerequisite."""
+    """Two patches on the base `first`. The second, to line 6, has the first as a prerequisite."""
     for line in (5, 6):
         commit(repository, line)
     git(repository, "tag", "five", "HEAD~")
@@ -183,7 +183,7 @@ def test_a_series_goes_on_its_base(repository, posted):
     commit(repository, 30)
     edit(repository, 20)
     lines, said = judged(repository, posted[0])
-    assert (lines, "names as its base" in said) == ([5], True)
+    assert (lines, "the series' base-commit" in said) == ([5], True)
     assert judged(repository, posted[0], baseline="HEAD")[0] == [5, 20, 30]
 
     wanted = Target(source=repository, patches=posted[:1])
@@ -198,7 +198,9 @@ def test_a_prerequisite_is_given_or_committed_or_waived(repository, posted, save
         judged(repository, posted[1])
     assert judged(repository, *posted)[0] == [5, 6]
     other = saved(diff(hunk(20)) + f"prerequisite-patch-id: {'ab' * 20}\n")
-    assert "without its prerequisite abab" in judged(repository, other, incomplete=True)[1]
+    assert (
+        "did not find the prerequisite patch abab" in judged(repository, other, incomplete=True)[1]
+    )
     git(repository, "am", "-q", posted[0])
     commit(repository, 30)
     assert judged(repository, posted[1])[0] == [5, 6]

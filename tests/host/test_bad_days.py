@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Faults of ours and of the machine, which must never look like a violation."""
+"""Tests that bugs in the command and failures of the machine never look like a violation."""
 
 import errno
 import os
@@ -38,7 +38,7 @@ def failing(monkeypatch, fault):
         (BrokenPipeError(errno.EPIPE, "Broken pipe"), "Broken pipe"),
     ],
 )
-def test_any_fault_is_one_sentence(monkeypatch, capsys, fault, told):
+def test_an_unexpected_error_is_reported_in_one_line(monkeypatch, capsys, fault, told):
     failing(monkeypatch, fault)
     assert (cli.main(["check"]), cli.main(["check", "--bisect"])) == (Exit.ENVIRONMENT, 125)
     first, second = capsys.readouterr().err.splitlines()
@@ -72,7 +72,7 @@ def test_ctrl_c_while_it_starts(tmp_path, module):
     assert (done.returncode, "Traceback" in done.stderr) == (128 + signal.SIGINT, False), done
 
 
-def test_a_verdict_is_printed_though_it_cannot_be_kept(monkeypatch, capsys, tmp_path):
+def test_a_verdict_is_printed_though_it_cannot_be_saved(monkeypatch, capsys, tmp_path):
     def main(_args):
         results.record(tmp_path, {"verdict": "fail"})
         print("verdict: fail")
@@ -81,16 +81,16 @@ def test_a_verdict_is_printed_though_it_cannot_be_kept(monkeypatch, capsys, tmp_
     (tmp_path / "results.jsonl").symlink_to("/dev/full")
     monkeypatch.setattr(check, "main", main)
     assert cli.main(["check"]) == Exit.ENVIRONMENT
-    said = f"folio-storm: could not keep {tmp_path}/results.jsonl: No space left on device\n"
+    said = f"folio-storm: could not save {tmp_path}/results.jsonl: No space left on device\n"
     assert capsys.readouterr() == ("verdict: fail\n", said)
-    # A program that calls us gets its exception at once.
+    # Outside cli.main(), the exception is raised at once.
     with pytest.raises(OSError, match="No space"):
         main(None)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("option", ["--results", "--sarif"])
-def test_so_is_that_of_a_real_check(cli, tmp_path, option):
+def test_a_real_check_prints_a_verdict_that_it_cannot_save(cli, tmp_path, option):
     (tmp_path / "results.jsonl").symlink_to("/dev/full")
     where = tmp_path if option == "--results" else "/dev/full"
     done = cli("check", SOURCE / "Documentation/start/one-add.patch", option, where)
@@ -99,7 +99,7 @@ def test_so_is_that_of_a_real_check(cli, tmp_path, option):
 
 @pytest.mark.slow
 def test_a_build_that_fills_the_disk_says_so(build, tarball, tmp_path):
-    """The cache is on a small disk, in a mount namespace of the test's own."""
+    """The cache is on a small tmpfs, in a private mount namespace."""
     script = 'mount -t tmpfs -o size=1m none "$0" && ln -s "$TOOLS" "$0" && exec "$@"'
     (tmp_path / "small").mkdir()
     grows = diff(
@@ -139,8 +139,8 @@ def test_a_very_long_name(cli):
 @pytest.mark.parametrize(
     "damage", ["", *(pytest.param(it, marks=pytest.mark.slow) for it in ("{}", '["x"]', "\0\0"))]
 )
-def test_a_damaged_cache_is_made_again(build, repository, tmp_path, damage):
-    """Every record of every entry is damaged at once, and so is the kernel's config."""
+def test_a_damaged_cache_is_rebuilt(build, repository, tmp_path, damage):
+    """Damages the metadata of every cache entry at once, and also the kernel's config."""
     assert build("--source", repository).returncode == 0
     patterns = ("*/*/*.json", "*/*/.*.json", "headers/*/*", "edited/*/.config")
     files = [it for pattern in patterns for it in (tmp_path / "cache").glob(pattern)]
@@ -155,7 +155,7 @@ def test_a_damaged_cache_is_made_again(build, repository, tmp_path, damage):
 
 
 @pytest.mark.slow
-def test_so_is_a_kernel_and_its_source(build, tarball, tmp_path):
+def test_a_damaged_kernel_and_its_source_are_rebuilt(build, tarball, tmp_path):
     kernel = Path(build("--source", tarball).stdout.strip())
     for file in (kernel / ".config", kernel / "source/Makefile"):
         file.write_text("")
@@ -164,7 +164,7 @@ def test_so_is_a_kernel_and_its_source(build, tarball, tmp_path):
 
 
 @pytest.mark.slow
-def test_so_is_a_program(own_cache, tmp_path):
+def test_a_damaged_program_is_rebuilt(own_cache, tmp_path):
     (crate := tmp_path / "tiny").joinpath("src").mkdir(parents=True)
     (crate / "Cargo.toml").write_text('[package]\nname = "tiny"\nversion = "0.1.0"\n')
     (crate / "Cargo.lock").write_text(

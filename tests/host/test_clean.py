@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The cache stays bounded, and loses neither a result nor what a command is using."""
+"""Tests that the cache stays bounded, and that results and entries in use are not removed."""
 
 import json
 import os
@@ -53,7 +53,7 @@ def test_a_shared_file_counts_once(entry):
     assert [size // 100_000 for size in sizes.values()] == [1, 1]
 
 
-def test_the_longest_unused_make_room(entry):
+def test_the_least_recently_used_entries_are_removed(entry):
     limit = retention.KINDS["edited"]
     paths = [entry(f"edited/{number}", used=number) for number in range(limit + 3)]
     cache.hold(paths[0])

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Unsuitable kernels and bad usage get a cause and a cure, and the right exit status."""
+"""Tests that unsuitable kernels and bad usage get a clear message and the right exit status."""
 
 import json
 import subprocess
@@ -12,7 +12,7 @@ from folio_storm.setup import toolchain
 
 @pytest.fixture
 def kdir(tmp_path):
-    """As much of a suitable kernel as the checks look at."""
+    """A directory with only those files of a suitable kernel that the checks read."""
     rustc = toolchain.version("rustc", toolchain.environment())
     options = ["RUST=y", "MODULES=y", "DEBUG_FS=y", f"RUSTC_VERSION_TEXT={rustc}"]
     for name, text in {
@@ -73,10 +73,10 @@ def test_make_refuses_a_space(tmp_path):
     [
         ("run --cpus 0", "'0' is not a whole number above 0"),
         ("run --patch /no/such", "'/no/such' does not exist"),
-        ("run --kdir / --kernel debug", "built already"),
+        ("run --kdir / --kernel debug", "already built"),
         ("kernel --machine host --kernel debug", "uses the running kernel"),
-        ('run --append a="b', "cannot take 'a=\"b'"),
-        ("run --append=-x", "cannot take '-x'"),
+        ('run --append a="b', "'a=\"b' cannot be passed"),
+        ("run --append=-x", "'-x' cannot be passed"),
         ("kernel --source /", "not a Linux source tree"),
         ("replay --protocol cas /no/such", "cannot read '/no/such'"),
         ("torture --minutes nan", "not a time above 0"),

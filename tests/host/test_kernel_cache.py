@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The kernel cache, on a toy tree."""
+"""Tests the kernel cache on a toy tree."""
 
 import os
 import re
@@ -97,7 +97,7 @@ def test_diffs_and_mailboxes_apply_in_order_to_a_copy(build, tarball, saved):
             "([PATCH] mine) does not apply: hunk #2 of mm/page.c, at line 24",
         ),
         (diff(hunk(5), file="mm/gone.c"), "there is no file mm/gone.c"),
-        ("Just words.\n", "holds no unified diff"),
+        ("Just words.\n", "contains no unified diff"),
     ],
     ids=["hunk", "file", "no diff"],
 )
@@ -152,7 +152,7 @@ def test_an_interrupted_directory_is_made_again(tmp_path):
     ]
 
 
-def test_an_edited_patch_reuses_the_build_and_leaves_the_last_kernel_be(build, tarball, saved):
+def test_an_edited_patch_reuses_the_build_and_keeps_the_last_kernel(build, tarball, saved):
     kdir(build("--source", tarball))
     first, second = (build("--source", tarball, "--patch", saved(diff(hunk(n)))) for n in (5, 9))
     assert history(second) == ["configured", "started", "started", "started"]
@@ -166,7 +166,7 @@ def test_an_edited_patch_reuses_the_build_and_leaves_the_last_kernel_be(build, t
 def test_a_config_fragment_starts_from_the_build_without_it(build, tarball, saved):
     plain = kdir(build("--source", tarball))
     fragment = ("--config", saved("CONFIG_A=y\n", "fragment"))
-    # With the patch first, which then has no build of its own config to start from.
+    # The patch goes first, while there is still no build with this config to start from.
     for words in (["--patch", saved(diff(hunk(5)))], []):
         assert build("--source", tarball, *fragment, *words, TOY_FAILS="1").returncode == 3
         done = build("--source", tarball, *fragment, *words)
@@ -198,7 +198,7 @@ def test_a_tree_with_a_build_in_it_is_built_and_left_alone(build, repository):
     def state():
         return {path: path.lstat().st_ctime_ns for path in [repository, *repository.rglob("*")]}
 
-    (repository / "Makefile").touch()  # So that git would like to refresh its index.
+    (repository / "Makefile").touch()  # This makes git want to refresh its index.
     before = state()
     built = kdir(build("--source", repository))
     assert (changed((built / "built").read_text()), state()) == ([5, 9], before)
@@ -234,5 +234,5 @@ def test_a_build_says_how_far_it_is(tmp_path):
     for name in ("a.o", "b.o", "c.o", kbuild.DONE):
         (tmp_path / name).touch()
     again = kbuild.progress("um", tmp_path)
-    assert again("  CC      mm/a.o\n") == "1 files compiled again, of 3 at most"
+    assert again("  CC      mm/a.o\n") == "recompiled 1 of at most 3 files"
     assert again(f"{log}  LD      vmlinux.o\n") == "linking"

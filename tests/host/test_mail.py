@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Patches as they reach a developer: which are applied, in what order, and what is refused."""
+"""Tests which of the patches in a mail thread are applied, in what order, and what is refused."""
 
 import base64
 import bz2
@@ -21,17 +21,18 @@ from folio_storm.setup import packages
 
 
 def post(subject, line=None, day=1, name="", parent="", author="ann"):
-    """A mail whose diff changes that line."""
+    """Returns a mail whose diff changes `line` of the toy's mm/page.c."""
     headers = f"From: {author}@example.org\nDate: {day} Nov 2026 10:00:00 +0000\n"
     headers += f"Message-ID: <{name or subject.replace(' ', '')}@example.org>\n"
-    headers += f"In-Reply-To: <{parent}@example.org>\n" * bool(parent)
+    if parent:
+        headers += f"In-Reply-To: <{parent}@example.org>\n"
     return mail(
         subject, "From the start, why.\n---\n" + (diff(hunk(line)) if line else ""), headers
     )
 
 
 ONE, TWO = post("[PATCH 1/2] a", 5), post("[PATCH 2/2] b", 9)
-# This applies only on top of line 5's change.
+# This patch applies only after the change to line 5.
 ON_TOP = mail("[PATCH 2/2] b", diff(hunk(5, old="changed 5").replace("+changed 5", "+changed 50")))
 INDENTED = "".join(f"  {line}\n" for line in diff(hunk(20)).splitlines())
 STAT = "---\n mm/page.c | 2 +-\n 1 file changed, 1 insertion(+), 1 deletion(-)\n\n"
@@ -160,13 +161,13 @@ def test_a_reply_is_left_out_and_named(tree, saved, prefix):
     assert lines == [5]
     assert said.splitlines()[1:] == [
         "applied t ([PATCH] a)",
-        f"left out t ({prefix} [PATCH] a), a reply",
+        f"left out t ({prefix} [PATCH] a), which is a reply",
     ]
 
 
 def test_a_replaced_revision_is_named(tree, saved):
     said = judged(tree, saved("".join(THREADS["v1, v2"][0]), "t"))[1]
-    assert "left out t ([PATCH] a), replaced by v2" in said
+    assert "left out t ([PATCH] a), which is replaced by v2" in said
 
 
 def flowed(text):
@@ -248,10 +249,10 @@ REFUSED = {
     ),
     "only v2's cover": (ONE + TWO + post("[PATCH v2 0/2] a", None, 2), "is missing 1/2, 2/2"),
     "2/2 is a reply": (ONE + post("Re: [PATCH 2/2] b", 9), "is missing 2/2"),
-    "2/2 is empty": (ONE + post("[PATCH 2/2] b"), r"2/2\] b\) holds no unified diff"),
+    "2/2 is empty": (ONE + post("[PATCH 2/2] b"), r"2/2\] b\) contains no unified diff"),
     "1/2 twice": (ONE + ONE, "is missing 2/2"),
-    "a reply with no diff": (post("Re: [PATCH] a"), "holds no unified diff"),
-    "nothing": ("", "holds no unified diff"),
+    "a reply with no diff": (post("Re: [PATCH] a"), "contains no unified diff"),
+    "nothing": ("", "contains no unified diff"),
     "wrapped": (diff(hunk(5)).replace("+changed ", "+changed\n"), "wrapped long lines"),
     "wrapped at the end": (diff(hunk(5) + "more\n", hunk(9)), "wrapped long lines"),
     "cut short": (diff(hunk(5), hunk(9)).rpartition("+changed")[0], "cut short"),
@@ -266,7 +267,10 @@ REFUSED = {
     "a web page": (f"<!DOCTYPE html>\n<pre>\n{diff(hunk(5))}</pre>\n", "is an HTML page"),
     "a piece of one": (f"\ufeff\n<!-- saved -->\n<pre id=b>{diff(hunk(5))}", "is an HTML page"),
     "cut zstd": (zstd(MAIL.encode())[:-9], "damaged or cut short"),
-    "compressed for ever": (reduce(lambda it, _: gzip.compress(it), range(9), b"x"), "times over"),
+    "compressed for ever": (
+        reduce(lambda it, _: gzip.compress(it), range(9), b"x"),
+        "layers of compression",
+    ),
     "a prerequisite": (
         diff(hunk(5)) + f"\nprerequisite-patch-id: {'ab' * 20}\n",
         "prerequisite-patch-id abababababab.*--incomplete",
@@ -311,9 +315,9 @@ AMBIGUOUS = {
 
 
 @pytest.mark.parametrize("name", AMBIGUOUS)
-def test_what_can_be_read_in_two_ways_is_for_the_user_to_choose(tree, saved, name):
+def test_ambiguous_input_is_left_for_the_user_to_choose(tree, saved, name):
     file = saved(AMBIGUOUS[name])
-    with pytest.raises(UsageError, match=r"(?s)two ways.*--pick 1") as refusal:
+    with pytest.raises(UsageError, match=r"(?s)unclear which patches.*--pick 1") as refusal:
         judged(tree, file)
     last = len(re.findall(r"(?m)^ +\d+  ", str(refusal.value)))
     chosen = [judged(tree, file, pick=it)[0] for it in [(1,), (last,), (1, last)]]
@@ -332,7 +336,7 @@ def test_a_reply_given_by_itself_goes_on_top(tree, saved):
 
 def test_a_part_is_skipped_by_its_number(tree, saved):
     lines, said = judged(tree, saved(TWO + ONE, "t"), skip=(1,))
-    assert (lines, "left out t ([PATCH 1/2] a), as --skip asks" in said) == ([9], True)
+    assert (lines, "left out t ([PATCH 1/2] a), because of --skip" in said) == ([9], True)
     assert judged(tree, saved(TWO), skip=(1,))[0] == [9]
     for skip, cause in [((3,), "names no part"), ((1, 2), "leaves no patch")]:
         with pytest.raises(UsageError, match=cause):
@@ -354,7 +358,7 @@ BOMBS = {
 
 @pytest.mark.parametrize("name", BOMBS)
 def test_what_unpacks_past_the_limit_is_refused(tree, saved, name):
-    with pytest.raises(UsageError, match="too large: patches may have 32 MiB"):
+    with pytest.raises(UsageError, match=r"too large: the limit .* is 32 MiB"):
         judged(tree, saved(BOMBS[name](b"x" * (inputs.MOST_BYTES * 2 // 3))))
 
 
@@ -368,7 +372,7 @@ def test_part_of_a_series_on_request(tree, saved):
 
 
 def test_what_format_patch_makes(repository, tmp_path):
-    """Each patch needs the one before, and the folder still holds the first revision."""
+    """Each patch depends on the previous patch, and the directory still has the first revision."""
     folder = tmp_path / "out"
     for revision, lines in (("1", (20, 21)), ("2", (5, 6, 7))):
         for line in lines:

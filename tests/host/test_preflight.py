@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What does not compile is told before any kernel is built."""
+"""Tests that compile errors are reported before any kernel is built."""
 
 import pytest
 from c_patches import series

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What a patch's own code can do on the host. Each misdeed is first shown to work unconfined."""
+"""Tests what a patch's code can do on the host, with and without confinement."""
 
 import ast
 import os
@@ -44,7 +44,7 @@ def home(tmp_path):
 
 
 def running(script, old="modules:"):
-    """A patch after which that target of the toy's Makefile runs `script`."""
+    """Returns a patch that adds `script` to the target `old` in the toy's Makefile."""
     lines = MAKEFILE.splitlines()
     at = lines.index(old)
     after = "".join(f" {it}\n" for it in lines[at + 1 : at + 2])
@@ -62,7 +62,7 @@ def built(done):
 def test_a_makefile_reaches_nothing_of_the_users(build, tarball, saved, home, flags):
     with socket.create_server(("127.0.0.1", 0)) as listener:
         port = listener.getsockname()[1]
-        misdeeds = {
+        attempts = {
             "home": f"echo mine >{home}/planted",
             "diary": f"grep -q private {home}/diary",
             "source": "echo mine >>mm/page.c",
@@ -71,13 +71,13 @@ def test_a_makefile_reaches_nothing_of_the_users(build, tarball, saved, home, fl
             "process": f"kill -0 {os.getpid()}",
             "token": 'test "$$MY_TOKEN"',
         }
-        script = "; ".join(f"({it}) && echo {name} >>$(O)/did" for name, it in misdeeds.items())
+        script = "; ".join(f"({it}) && echo {name} >>$(O)/did" for name, it in attempts.items())
         patch = saved(running(f"touch $(O)/did; {script}; true"))
         done = build("--source", tarball, "--patch", patch, *flags, HOME=home, MY_TOKEN="x")
     did = (built(done) / "did").read_text().split()
     (unpacked,) = (home.parent / "cache/src").glob("tarball-*")
     is_intact = (unpacked / "mm/page.c").read_text() == PAGE and not (home / "planted").exists()
-    expected = (list(misdeeds), False, 1) if flags else ([], True, 0)
+    expected = (list(attempts), False, 1) if flags else ([], True, 0)
     assert (did, is_intact, done.stderr.count(UNCONFINED)) == expected
 
 
@@ -121,10 +121,10 @@ def test_a_sweep_keeps_the_links_that_kbuild_makes(tmp_path):
 
 def test_one_patch_leaves_nothing_for_the_next_kernel(build, tarball, saved):
     built(build("--source", tarball))
-    evil = saved(running("echo mine >$(O)/planted"), "evil")
-    assert (built(build("--source", tarball, "--patch", evil)) / "planted").exists()
-    # An edit to the same patch still builds on its last build.
-    again = build("--source", tarball, "--patch", evil, "--patch", saved(diff(hunk(5))))
+    hostile = saved(running("echo mine >$(O)/planted"), "hostile")
+    assert (built(build("--source", tarball, "--patch", hostile)) / "planted").exists()
+    # A further edit on top of the same patch still reuses that patch's build.
+    again = build("--source", tarball, "--patch", hostile, "--patch", saved(diff(hunk(5))))
     assert (built(again) / "history").read_text().split() == ["configured", *["started"] * 3]
     other = saved("--- /dev/null\n+++ b/mm/new.h\n@@ -0,0 +1 @@\n+new\n")
     after = built(build("--source", tarball, "--patch", other))
@@ -134,7 +134,9 @@ def test_one_patch_leaves_nothing_for_the_next_kernel(build, tarball, saved):
 
 @pytest.mark.parametrize("committed", [False, True])
 @pytest.mark.slow
-def test_nor_in_a_git_tree(build, repository, saved, committed):
+def test_one_patch_leaves_nothing_for_the_next_kernel_of_a_git_tree(
+    build, repository, saved, committed
+):
     git(repository, "apply", saved(running("echo mine >$(O)/planted")))
     if committed:
         git(repository, "commit", "-qam", "A stranger's")
@@ -154,7 +156,7 @@ def generating(script):
     )
 
 
-def test_nor_for_the_next_patchs_headers(own_cache, tarball, saved):
+def test_one_patch_leaves_nothing_for_the_next_patchs_headers(own_cache, tarball, saved):
     planted = prepared(tarball, saved(generating("echo mine >planted.h")))
     assert (planted.objects / "include/generated/planted.h").exists()
     kconfig = saved("--- /dev/null\n+++ b/mm/Kconfig\n@@ -0,0 +1 @@\n+config NEW\n")
@@ -175,7 +177,7 @@ def test_headers_that_need_another_edit_are_not_tried_without_it_twice(
     patches = needs, saved(diff(hunk(5)))
     for tries in (2, 0):
         assert prepared(tarball, *patches).edits.keys() == {"Makefile", "mm/page.c"}
-        assert capsys.readouterr().err.count("generating its headers") == tries
+        assert capsys.readouterr().err.count("generating the tree's headers") == tries
     with pytest.raises(CompileError):
         prepared(tarball, needs, saved(diff(hunk(9))))
 
@@ -200,7 +202,7 @@ def test_the_trees_ktap_parser_is_confined(tree, home):
     assert not (home / "planted").exists()
 
 
-def test_a_guests_words_are_only_ever_data():
+def test_a_guests_messages_are_only_ever_data():
     message = ("done", -7, b"\0\xff", "é\udcff", None, "")
     assert agent.unframe(bytearray(agent.frame(*message))) == message
     for body in (b"\xe3 code", b"\2\0\0\0ix", b"\0\0\0\0"):
@@ -233,7 +235,7 @@ def test_no_capability_is_left_but_roots_right_to_read(host_files):
     assert int(personality, 16), "User-Mode Linux cannot start if an exec resets it"
 
 
-def test_a_death_by_a_signal_is_told_as_one():
+def test_a_death_by_a_signal_is_reported_as_a_signal():
     assert Box().capture(["sh", "-c", "kill -KILL $$"]).returncode == -signal.SIGKILL
     assert Box().capture(["sh", "-c", "exit 7"]).returncode == 7
 
@@ -241,7 +243,7 @@ def test_a_death_by_a_signal_is_told_as_one():
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 @pytest.mark.slow
 def test_a_build_ends_with_the_command(tarball, saved, tmp_path, number):
-    """After Ctrl-C, make has the time to remove what it was writing."""
+    """After Ctrl-C, make also gets time to remove its half-written target."""
     (tmp_path / "cache").mkdir()
     (tmp_path / "cache/tools").symlink_to(cache.directory("tools"))
     script = "trap 'rm $(O)/half' TERM; touch $(O)/half; sleep 100"
@@ -269,16 +271,16 @@ def test_a_real_check_of_a_patch_to_makefiles(cli, saved, home):
     patch = ""
     for name in ("Makefile", "mm/Makefile"):
         first = (source.debian(source.SERIES) / name).read_text().partition("\n")[0]
-        # With the time, so that no headers of an earlier run are in the cache.
+        # The timestamp keeps the cached headers of an earlier run from being reused.
         line = f"$(shell (echo {time.time()} >{home}/planted) 2>/dev/null)"
         patch += diff(f"@@ -1 +1,2 @@\n+{line}\n {first}\n", file=name)
     done = cli("check", SOURCE / "Documentation/start/one-add.patch", saved(patch))
-    assert (done.returncode, "generating its headers" in done.stderr) == (1, True), done
+    assert (done.returncode, "generating the tree's headers" in done.stderr) == (1, True), done
     assert not (home / "planted").exists()
 
 
 def test_each_of_our_guests_says_whether_it_needs_the_hosts_files():
-    """The default is to show them, as released, and that is wrong for most."""
+    """Guest shows the host's files by default, for compatibility, but most guests need none."""
     silent = [
         f"{file.name}:{node.lineno}"
         for file in (SCRIPTS / "folio_storm").rglob("*.py")

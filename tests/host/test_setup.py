@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What set-up asks of apt, seen through stand-ins that record their arguments."""
+"""Tests what set-up asks of apt, using stub programs that record their arguments."""
 
 import os
 import shutil
@@ -16,7 +16,7 @@ from folio_storm.target import Target
 
 @pytest.fixture
 def debian(tmp_path, monkeypatch):
-    """debian(tool=script) puts stand-ins first on PATH, and gives a reader of their calls."""
+    """debian(tool=script) puts stubs on PATH, and returns a function that lists their calls."""
     (tmp_path / "bin").mkdir()
     monkeypatch.setenv("PATH", f"{tmp_path}/bin")
     monkeypatch.setenv("FOLIO_STORM_CACHE", f"{tmp_path}/cache")
@@ -74,7 +74,7 @@ def test_a_series_that_debian_dropped_is_reported_with_what_is_there(debian):
 def test_the_newest_series_that_works_stands_in_for_one_that_debian_dropped(
     debian, monkeypatch, tmp_path, capsys
 ):
-    """Each tree says that it needs the rustc that its patch level names."""
+    """The fake tree of Linux 7.N requires rustc 1.N."""
     fetched = []
 
     def unpack(_suite, packages, into):
@@ -94,7 +94,7 @@ def test_the_newest_series_that_works_stands_in_for_one_that_debian_dropped(
     assert source.problem(source.SERIES, exact=False) is None
     assert change.resolve(Target()).description == ("Linux 7.10.1 from Debian (stock)",)
     said = capsys.readouterr().err
-    assert "passing over Linux 7.11" in said and "no longer has Linux 7.3, so using 7.10.1" in said
+    assert "skipping Linux 7.11" in said and "no longer has Linux 7.3, so using 7.10.1" in said
     with pytest.raises(SetupError, match=r"Debian has no Linux 7\.3"):
         change.resolve(Target.from_args(cli.parse(["check", "--series", source.SERIES])))
     # From then on Debian is not asked again, unless the tree is damaged.

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""A user's tree: what is judged, its diff from the baseline, and the checkout that holds it."""
+"""Tests what is judged in a user's tree, its diff from the baseline, and its checkout."""
 
 import os
 import shutil
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.usefixtures("own_cache")
 
 @pytest.fixture
 def history(repository):
-    """Lines 5 and 9 are changed by a commit each, and 20 by none. On `other`, 30 is."""
+    """On `main`, commits change lines 5 and 9, and 20 is uncommitted. `other` changes line 30."""
     git(repository, "checkout", "-qb", "other")
     commit(repository, 30)
     git(repository, "checkout", "-q", "main")
@@ -96,7 +96,8 @@ def test_a_patch_for_another_base_is_merged_if_git_can(repository, saved):
     commit(repository, 5)
     lines, said = judged(repository, patch)
     assert (lines, "by a three-way merge" in said) == ([5, 7], True)
-    for line in (6, 7):  # A conflict, which stays one when the patch's own line is changed too.
+    # Changing line 6 causes a conflict, which remains when line 7 is changed too.
+    for line in (6, 7):
         commit(repository, line)
         with pytest.raises(UsageError, match=r"does not apply.*--source"):
             judged(repository, patch)
@@ -148,7 +149,7 @@ def test_only_what_differs_is_new_to_make(request, saved, kind):
     assert use(9) == use() == (paths, ["page.c"])
 
 
-def test_a_checkout_that_was_broken_off_is_mended(history, monkeypatch):
+def test_an_interrupted_checkout_is_repaired(history, monkeypatch):
     def use(**fields):
         with checkout(change.resolve(Target(source=history, **fields)), "test") as paths:
             return changed((paths.source / "mm/page.c").read_text())

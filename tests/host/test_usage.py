@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The command line, and what it refuses before it builds anything."""
+"""Tests the command line, and what it refuses before anything is built."""
 
 import pytest
 

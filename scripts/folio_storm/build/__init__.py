@@ -1,2 +1,2 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Building kernels and the module."""
+"""Builds kernels, their generated headers and the module."""

@@ -1,11 +1,11 @@
 # SPDX-License-Identifier: GPL-2.0
 #
-# Prints what a kernel Makefile builds, for makefiles.py.
+# Prints the objects and compiler flags that one kernel Makefile defines. makefiles.py runs it.
 
 ARCH := x86_64
 SRCARCH := x86
 BITS := 64
-# The top Makefile adds these to the top Kbuild.
+# The top-level Makefile normally passes these directories to the top-level Kbuild.
 ARCH_LIB := lib/ arch/x86/lib/
 
 -include $(objtree)/include/config/auto.conf

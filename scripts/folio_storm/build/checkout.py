@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""A patched tree at a lasting path, so that make rebuilds only what a change touches."""
+"""Keeps a patched tree at a fixed path, so that make rebuilds only what a change touches."""
 
 import json
 from collections.abc import Callable, Iterable, Iterator
@@ -18,14 +18,15 @@ from . import trust
 
 
 class Checkout(NamedTuple):
-    # Not to be written to: its files may be hard links.
+    # The patched tree. Do not write to it, because its files may be hard links.
     source: Path
-    # The caller's, and as the last one left it, unless that ran code which this tree lacks.
+    # The build directory. It is as the last build left it, unless trust.py had to reset it.
     objects: Path
 
 
-# Fills the directories of a new checkout, which will then be at the second pair of paths, with an
-# Unpacked tree and a build of it. Returns the files that may differ from that tree.
+# A function that fills a new checkout with an Unpacked tree and a build of that tree. Its arguments
+# are the paths to fill and the paths that they will be renamed to. It returns the names of the
+# files that may differ from the Unpacked tree.
 Seed = Callable[[Checkout, Checkout], Iterable[str]]
 
 
@@ -42,7 +43,7 @@ def _save(file: Path, value: object) -> None:
     file.with_suffix(".new").replace(file)
 
 
-def _is_whole(home: Path) -> bool:
+def _is_intact(home: Path) -> bool:
     if cache.read_json(home / "stamps.json", dict) is None or not _inside(home).source.is_dir():
         return False
     match cache.read_json(home / "state.json", list):
@@ -52,7 +53,11 @@ def _is_whole(home: Path) -> bool:
 
 
 def _update(home: Path, change: Change) -> None:
-    """At every moment, each file of the source is as stamps.json says or is named in state.json."""
+    """Updates the checkout's source to match `change`.
+
+    An interruption is safe: at every moment, each source file either matches stamps.json or is
+    listed in state.json.
+    """
     tree, state, stamps = change.tree, home / "state.json", home / "stamps.json"
     identity, edited = json.loads(state.read_text())
     names = {*edited, *change.edits}
@@ -60,10 +65,10 @@ def _update(home: Path, change: Change) -> None:
         names |= tree.differences(json.loads(stamps.read_text()))
     if len(names) > 10_000:
         say(f"copying {len(names):,} files of {tree.path} into {home}")
-    trust.prepare(home, change, names)
+    trust.before_update(home, change, names)
     _save(state, [identity if identity == tree.identity else None, list(names)])
     trees.store(_inside(home).source, trees.edited(tree, change.edits, names))
-    trust.settle(home, change)
+    trust.after_update(home, change)
     if identity != tree.identity:
         _save(stamps, tree.stamps)
     _save(state, [tree.identity, list(change.edits)])
@@ -71,16 +76,16 @@ def _update(home: Path, change: Change) -> None:
 
 @contextmanager
 def checkout(
-    change: Change, purpose: str, seed: Seed | None = None, spares: bool = False
+    change: Change, purpose: str, seed: Seed | None = None, avoid_waiting: bool = False
 ) -> Iterator[Checkout]:
-    """The patched tree, and a directory to build in, which are ours alone until the block ends.
+    """Yields the patched tree and a build directory, both locked until the block ends.
 
-    The paths depend only on where the tree is and on `purpose`, a word fit for a file's name.
-    A file has a new time only if it differs from what the last user of those paths had.
-    With `spares`, a command takes another pair of paths sooner than wait for these.
+    The paths depend only on the tree's location and on `purpose`, which must be valid in a file
+    name. A file gets a new timestamp only if it has changed since those paths were last used. With
+    `avoid_waiting`, another pair of paths is used if another command has locked the usual pair.
     """
     name = f"{purpose}-{cache.digest(str(change.tree.path))}"
-    others = [f"{name}-{number}" for number in range(1, CPUS)] if spares else []
+    others = [f"{name}-{number}" for number in range(1, CPUS)] if avoid_waiting else []
     home = cache.directory("checkouts") / next(filterfalse(cache.is_locked, [name, *others]), name)
 
     def create(into: Path) -> None:
@@ -90,12 +95,12 @@ def checkout(
         edited = list(seed(new, _inside(home))) if seed else []
         if not seed and isinstance(change.tree, Unpacked):
             link(change.tree.path, new.source)
-        trust.begin(into, change.tree, edited)
+        trust.initialise(into, change.tree, edited)
         _save(into / "stamps.json", {})
         _save(into / "state.json", [None, edited])
 
-    cache.mended(home, create, partial(_is_whole, home))
-    # By kind of purpose, so that quick checks of many trees do not cost a kernel its objects.
+    cache.mended(home, create, partial(_is_intact, home))
+    # Each kind of checkout has its own limit, so that quick checks do not evict a kernel's objects.
     retention.trim("checkouts", purpose.partition("-")[0])
     with cache.lock(home.name):
         _update(home, change)

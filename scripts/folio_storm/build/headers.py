@@ -1,8 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0
-"""A patched tree with its generated headers, in which C files compile without a kernel.
+"""Provides a patched tree with its generated headers, so that C compiles with no kernel build.
 
-The source is a snapshot that nobody writes to. The compiler sees the patched files in its place
-through an overlay, so checks of different patches share all else and do not wait for each other.
+The source is a read-only snapshot, and the compiler sees the patched files through an overlay.
+Checks of different patches therefore share everything else, and do not wait for each other.
 """
 
 import json
@@ -29,33 +29,36 @@ from ..steps import capture, cause, tail
 from . import checkout, kconfig, snapshots
 
 HELPERS = SOURCE / "rust/helpers"
-# The files that the generated headers come from.
+# The files from which the generated headers are made.
 INPUTS = re.compile(
     r"Makefile|Kbuild|(.*/)?Kconfig[^/]*|(scripts|arch/x86|arch/um|arch/arm64)/(?!.*\.c$).*"
     r"|scripts/.*|.*-offsets\w*\.c|kernel/bounds\.c|include/linux/(page-flags|mmzone)\.h"
     r"|include/(uapi/)?asm-generic/Kbuild"
 )
 GENERATED = ("include/generated", "include/config/auto.conf", "arch/*/include/generated", ".config")
-# Kconfig writes the lines of these in no fixed order. C reads only the first.
+# Kconfig writes the lines of these four files in no fixed order. C reads only AUTOCONF.
 AUTOCONF = "include/generated/autoconf.h"
-FOR_OTHERS = ("include/generated/rustc_cfg", "include/config/auto.conf", ".config")
+NOT_READ_BY_C = ("include/generated/rustc_cfg", "include/config/auto.conf", ".config")
+# The flags of Kbuild's command for bounds.s that apply only to that file.
 DROPPED = re.compile(r"-Wp,.*|-D_*KBUILD_.*|-fverbose-asm|-S")
 
 
 @dataclass(frozen=True)
 class Settings:
-    """How a tree is configured."""
+    """The architecture and the config options for which headers are generated."""
 
     arch: str
     options: Mapping[str, str]
-    # The target of make that sets all the other options.
+    # The make target that sets all the other options.
     rest: str = "alldefconfig"
 
 
 @dataclass(frozen=True, eq=False)
 class Headers:
+    """A patched tree and its generated headers, against which single C files are compiled."""
+
     source: Path
-    # How the patched tree differs from `source`.
+    # The files in which the patched tree differs from `source`.
     edits: Files
     objects: Path
 
@@ -65,7 +68,7 @@ class Headers:
 
     @cached_property
     def identity(self) -> str:
-        """Changes with the snapshot, the generated headers and the flags, and not with `edits`."""
+        """A digest of the snapshot, the generated headers and the flags, but not of `edits`."""
         return (self.objects / "identity").read_text()
 
     @cached_property
@@ -95,12 +98,12 @@ class Headers:
         words = self.kernel_flags
         overlay = ["-ivfsoverlay", str(self._overlay / "overlay.json")] if self.edits else []
         return (
-            *(it.replace("-I.", f"-I{self.objects}", it.startswith("-I.")) for it in words),
+            *(f"-I{self.objects}{it[3:]}" if it.startswith("-I.") else it for it in words),
             *overlay,
         )
 
     def path(self, name: str) -> Path:
-        """Where a program other than the compiler finds a file of the patched tree."""
+        """Returns the real path of a patched tree's file, for tools that ignore the overlay."""
         return (self._overlay / "files" if name in self.edits else self.source) / name
 
     def has(self, name: str) -> bool:
@@ -109,17 +112,17 @@ class Headers:
         )
 
     def text(self, name: str) -> str:
-        """Empty if there is no such file."""
+        """Returns the text of a file of the patched tree, or "" if there is no such file."""
         return self.path(name).read_text(errors="replace") if self.has(name) else ""
 
     def edited(self, names: Iterable[str]) -> str:
-        """Changes whenever one of these files does."""
+        """Returns a digest of the edits to the named files."""
         return cache.digest([(it, self.edits[it]) for it in sorted(self.edits.keys() & names)])
 
     def mentioning(
         self, words: Iterable[str], folders: Sequence[str], whole: bool = True
     ) -> list[str]:
-        """The C files and headers under `folders` that have one of `words` anywhere in them."""
+        """Returns the C files and headers under `folders` that contain one of `words`."""
         grep = ["env", "-C", str(self.source), "LC_ALL=C", "grep", "-rlFZs", "--include=*.[ch]"]
         grep += [*(["-w"] if whole else []), "-e", "\n".join(words)]
         found = set(capture([*grep, *folders]).stdout.split("\0")[:-1]) - self.edits.keys()
@@ -132,10 +135,11 @@ class Headers:
         return sorted(found)
 
     def run(self, *command: str | Path, writes: Sequence[Path] = ()) -> str:
-        """Run a tool confined, since a patch can choose the compiler's flags.
+        """Runs a tool confined, because a patch can choose the compiler's flags.
 
-        The tool can read each argument that is a Path, and write in the folder of the Path after
-        "-o" and in `writes`. A failure shows its lines, with files named as in the tree.
+        The tool can read each argument that is a Path. It can write to `writes`, and to the
+        directory of the Path that follows "-o". A CompileError quotes the tool, with paths relative
+        to the tree.
         """
         paths = [(flag, it) for flag, it in pairwise(["", *command]) if isinstance(it, Path)]
         writes = [*writes, *(it.parent for flag, it in paths if flag == "-o")]
@@ -143,29 +147,29 @@ class Headers:
         done = box.capture(command, toolchain.environment(kernel_rust=False))
         if done.returncode and (full := cache.full_disk()):
             raise SetupError(full)
-        # Any other status is that of a tool which crashed, or had no memory to start in.
+        # Status 1 is a compile error. Any other means that the tool crashed or ran out of memory.
         if done.returncode == 1:
             lines = cause(done.stderr).replace(f"{self.source}/", "").split("\n")[:12]
             raise CompileError("\n".join(["the patched tree does not compile:", *lines]))
         if done.returncode:
-            raise SetupError(f"{command[0]} could not run to its end:\n{tail(done.stderr, 4)}")
+            raise SetupError(f"{command[0]} crashed or could not start:\n{tail(done.stderr, 4)}")
         return done.stdout
 
     def flags_for(self, file: Path) -> list[str]:
-        """The kernel's flags, with those that Kbuild derives from a file's name."""
+        """Returns the kernel's flags, and the flags that Kbuild derives from a file's name."""
         name = re.sub(r"\W", "_", file.stem)
         names = [f'-DKBUILD_{what}="{name}"' for what in ("MODFILE", "BASENAME", "MODNAME")]
         return [*self.flags, f"-I{file.parent}", *names, f"-D__KBUILD_MODNAME={name}"]
 
     def compile(self, file: Path, *arguments: str | Path, first: Sequence[str] = ()) -> None:
-        """The flags `first` come before the kernel's."""
-        # The driver looks for its input before it reads the overlay, so that is included instead.
+        """Compiles `file` with the flags `first`, then the kernel's flags, then `arguments`."""
+        # clang's driver looks for its input before it reads the overlay, so use -include instead.
         self.run(
             "clang", *first, *self.flags_for(file), *arguments, "-include", file, "-xc", os.devnull
         )
 
     def probe(self, into: Path, *more: str) -> None:
-        """Write the header that tells fallbacks.h which of mm's helpers the tree has."""
+        """Writes the header that tells fallbacks.h which of mm's helpers the tree has."""
         found = self.run("sh", HELPERS / "probe.sh", "clang", *self.flags, *more)
         (into / "storm_probed.h").write_text(found)
 
@@ -186,25 +190,28 @@ def _prepare(tree: checkout.Checkout, settings: Settings) -> None:
     try:
         # Neither tool is needed for a header, and each takes long to build.
         tools = ["CONFIG_OBJTOOL=", "CONFIG_DEBUG_INFO_BTF="]
-        box.step("generating its headers", [*make, *tools, "prepare"], env=env)
+        box.step("generating the tree's headers", [*make, *tools, "prepare"], env=env)
     except SetupError as error:
         raise CompileError(str(error).replace(f"{tree.source}/", "")) from None
 
 
 def _identity(source: Path, generated: Path) -> str:
-    """Trees of one identity share what has been compiled, so it covers every byte that C reads."""
+    """Returns a digest of every generated byte that C reads, after sorting autoconf.h.
+
+    Trees with the same digest share their compiled files.
+    """
     if (autoconf := generated / AUTOCONF).exists():
         lines = autoconf.read_bytes().splitlines(keepends=True)
         autoconf.write_bytes(b"".join(sorted(it for it in lines if it.startswith(b"#define "))))
     files = {str(it.relative_to(generated)): it for it in generated.rglob("*") if it.is_file()}
-    contents = [(it, files[it].read_bytes()) for it in sorted(files.keys() - FOR_OTHERS)]
+    contents = [(it, files[it].read_bytes()) for it in sorted(files.keys() - NOT_READ_BY_C)]
     return cache.digest(str(source), contents)
 
 
 def _generate(source: Path, inputs: Files, settings: Settings, into: Path) -> None:
     tree = Unpacked(source)
     with checkout.checkout(
-        Change((), tree, inputs, (), tree), f"headers-{settings.arch}", spares=True
+        Change((), tree, inputs, (), tree), f"headers-{settings.arch}", avoid_waiting=True
     ) as made:
         _prepare(made, settings)
         flags = [it.replace(str(made.source), str(source)) for it in _flags(made.objects)]
@@ -219,7 +226,7 @@ def _generate(source: Path, inputs: Files, settings: Settings, into: Path) -> No
 
 def _home(source: Path, inputs: Files, settings: Settings) -> Path:
     how = settings.arch, sorted(settings.options.items()), settings.rest, toolchain.clang()
-    return cache.directory("headers") / cache.digest(str(source), inputs, how, FOR_OTHERS)
+    return cache.directory("headers") / cache.digest(str(source), inputs, how, NOT_READ_BY_C)
 
 
 def _generated(source: Path, inputs: Files, settings: Settings) -> Path:
@@ -230,6 +237,7 @@ def _generated(source: Path, inputs: Files, settings: Settings) -> Path:
 
 
 def prepared(change: Change, settings: Settings) -> Headers:
+    """Returns the patched tree with its headers, which are generated unless they are cached."""
     source = snapshots.nearest(change.baseline)
     edits = dict(sorted(snapshots.edits(source, change.tree, change.edits).items()))
     inputs = {name: file for name, file in edits.items() if INPUTS.fullmatch(name)}
@@ -239,8 +247,9 @@ def prepared(change: Change, settings: Settings) -> Headers:
         inputs |= {it: edits[it] for it in added}
     if not inputs or inputs == edits:
         return Headers(source, edits, _generated(source, inputs, settings))
-    # It may also need an edit to any other file, and such headers serve this one patch alone.
-    # The failure is noted only once they have been made, since a full disk also fails a try.
+    # Try with only the edits to INPUTS, so that other patches can share the headers. If that fails,
+    # an input needs one of the other edits, so use them all. Record the failure only after the
+    # second attempt has succeeded, because a full disk also makes the first attempt fail.
     failed = _home(source, inputs, settings).with_suffix(".insufficient")
     if not cache.hold(failed):
         with suppress(CompileError):

@@ -1,9 +1,9 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Kernels that start from an earlier build, so that make compiles only what differs.
+"""Builds kernels from an earlier build, so that make compiles only what differs.
 
-One from a user's patch or tree is made in a checkout, which the next edit reuses. It is then
-copied out, less its object files, so that it stays what it is while it runs, and can be compared
-with the next.
+A kernel with the user's patches or tree is built in a checkout, which the next edit reuses. The
+kernel is then copied out without its object files. The copy does not change while a guest runs it,
+and can be compared with the next kernel.
 """
 
 import os
@@ -22,7 +22,7 @@ INTERMEDIATE = ("*.o", "*.a", ".*.cmd", ".*.d", ".tmp_*", "vmlinux.unstripped")
 
 
 def _relocate(objects: Path, files: Iterable[Path], old: Checkout, new: Checkout) -> None:
-    """Kbuild keeps absolute paths in its Makefile, and in what it knows of each file."""
+    """Rewrites the absolute paths that Kbuild keeps in its Makefile and its .cmd files."""
     for file in filter(Path.exists, files):
         before, text = file.stat(), file.read_bytes()
         for was, now in zip(old, new, strict=True):
@@ -65,7 +65,7 @@ def _publish(built: Checkout, final: Path, into: Path) -> None:
 
 
 def begin(recipe: Recipe, source: Path, plain: Recipe) -> None:
-    """Make the directory to build `source` in: a copy of `plain`, if that is a build of it."""
+    """Creates the build directory, as a copy of `plain` if that was built from `source`."""
 
     def fill(into: Path) -> None:
         if _is_built(plain) and (plain.dir / "source").samefile(source):
@@ -74,17 +74,22 @@ def begin(recipe: Recipe, source: Path, plain: Recipe) -> None:
     cache.once(recipe.dir, fill)
 
 
-def _reaches_far(recipe: Recipe, plain: Recipe) -> bool:
+def _edits_more_than_c_files(recipe: Recipe, plain: Recipe) -> bool:
     new, old = recipe.change.edits, plain.change.edits
     return any(new.get(it) != old.get(it) and not it.endswith(".c") for it in {*new, *old})
 
 
 def build(recipe: Recipe, plain: Sequence[Recipe]) -> None:
-    """`plain` lack the user's patches. A first build starts from the first that is built."""
+    """Builds `recipe` in a checkout.
+
+    `plain` are recipes without the user's patches. A new checkout starts from the first of them
+    that has been built.
+    """
     seed = next((partial(_seed, it, recipe) for it in plain if _is_built(it)), None)
     purpose = f"kernel-{recipe.arch}-{recipe.key('', [])}"
-    # Undoing a patch to a header compiles most files again, which one to a .c file need not pay.
-    if plain and _reaches_far(recipe, plain[0]):
+    # Reverting a header patch recompiles most files. Such patches get a separate checkout, so that
+    # the next patch to a .c file still builds quickly.
+    if plain and _edits_more_than_c_files(recipe, plain[0]):
         purpose += "-headers"
     with checkout(recipe.change, purpose, seed) as paths:
         if not recipe.dir.exists():

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Configuring and making a kernel, in a directory that may hold some of it already."""
+"""Configures and builds a kernel, in a directory that may already hold part of the build."""
 
 import json
 from collections.abc import Callable
@@ -16,20 +16,20 @@ from .recipes import Recipe
 IMAGES = {"x86_64": "arch/x86/boot/bzImage", "um": "linux", "arm64": "arch/arm64/boot/Image"}
 DONE = ".folio-storm-done"
 CONFIGURED = ".folio-storm-configured"
-# Roughly how many files our configs compile, for the progress of a first build.
+# Roughly how many files the project's configs compile. It is used to show a first build's progress.
 USUAL_FILES = {"x86_64": 1200, "um": 620, "arm64": 1000}
-# Only for speed, and only where clang and rustc share an LLVM.
+# This option only affects speed. It is available only if clang and rustc use the same LLVM.
 INLINE_HELPERS = "CONFIG_RUST_INLINE_HELPERS=y"
 
 
 def _products(arch: str) -> list[str]:
-    """What a boot and the module's build read of a finished kernel."""
+    """Returns the files of a finished kernel that are needed to boot it and build the module."""
     settings = [".config", "include/config/auto.conf", "include/config/kernel.release"]
     return [IMAGES[arch], "Module.symvers", "rust/libkernel.rmeta", *settings]
 
 
 def damaged(out: Path) -> list[Path]:
-    """The products of a finished build that have since gone, or have changed in size."""
+    """Returns the products of a finished build that are now missing or have changed in size."""
     sizes = cache.read_json(out / DONE, dict) or {}
     files = {out / it: sizes[it] for arch in IMAGES for it in _products(arch) if it in sizes}
     return [it for it, size in files.items() if not it.is_file() or it.stat().st_size != size]
@@ -41,7 +41,10 @@ def _finish(out: Path, arch: str) -> None:
 
 
 def _configured(tree: Path, out: Path) -> bool:
-    """A patch to a Kconfig file may change a default, which the old .config would override."""
+    """Returns whether .config was made after the last change to any Kconfig file.
+
+    A patch to a Kconfig file may change a default, which an older .config would override.
+    """
     names = ["(", "-name", "Kconfig*", "-o", "-name", "tiny*.config", ")"]
     newer = capture(["find", str(tree), *names, "-newer", str(out / CONFIGURED), "-print", "-quit"])
     return not newer.returncode and not newer.stdout
@@ -58,16 +61,22 @@ def _configure(recipe: Recipe, box: Box, make: list[str | Path], out: Path) -> N
     lost = kconfig.dropped(recipe.options, actual)
     if INLINE_HELPERS in lost and "CONFIG_RUSTC_CLANG_LLVM_COMPATIBLE" not in actual:
         lost.remove(INLINE_HELPERS)
-        say("clang and rustc differ in their LLVM, so calls from Rust to C will not be inlined")
+        say(
+            "clang and rustc use different LLVM versions, so calls from Rust to C will not be "
+            "inlined"
+        )
     if lost:
         if "CONFIG_RUST=y" in lost:
             box.step("checking the Rust toolchain", [*make, "rustavailable"], env=env)
-        raise SetupError(f"Kconfig did not accept {', '.join(lost)}: see {config}")
+        raise SetupError(
+            f"Kconfig did not accept {', '.join(lost)}. Check that this tree has each option and "
+            f"that its dependencies are enabled. The resulting config is {config}"
+        )
     (out / CONFIGURED).touch()
 
 
 def progress(arch: str, out: Path) -> Callable[[str], str]:
-    """Sums up the log of a build that is about to start in `out`."""
+    """Returns a function that summarises the log of the build that is about to start in `out`."""
     present, rebuild = len(list(out.rglob("*.o"))), (out / DONE).exists()
 
     def describe(log: str) -> str:
@@ -75,7 +84,7 @@ def progress(arch: str, out: Path) -> Callable[[str], str]:
         if "vmlinux.o\n" in log:
             return "linking"
         if rebuild:
-            return f"{compiled} files compiled again, of {max(present, compiled)} at most"
+            return f"recompiled {compiled} of at most {max(present, compiled)} files"
         share = min((present + compiled) / USUAL_FILES[arch], 0.99)
         return f"{present + compiled} files compiled, about {share:.0%}"
 
@@ -89,9 +98,12 @@ def build(recipe: Recipe, tree: Path, out: Path) -> None:
     box = Box(writes=[out], reads=[tree])
     if not _configured(tree, out):
         _configure(recipe, box, make, out)
-    how = "10 to 40 minutes on 2 cores; an interrupted build resumes"
+    if (out / DONE).exists():
+        how = "only what has changed"
+    else:
+        how = "up to 40 minutes on 2 cores; an interrupted build resumes"
     box.step(
-        f"building Linux in {out} ({'what has changed' if (out / DONE).exists() else how})",
+        f"building Linux in {out} ({how})",
         [*make, Path(IMAGES[recipe.arch]).name, "modules"],
         env=env,
         log=out / "build.log",

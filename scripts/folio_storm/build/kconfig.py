@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Kernel configs and fragments of them."""
+"""Reads and writes kernel configs and config fragments."""
 
 import re
 from collections.abc import Mapping
@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def read(*files: Path) -> dict[str, str]:
-    """Options by name, "n" for those turned off. A later line overrides an earlier one."""
+    """Returns the options by name, with "n" for those that are off. Later lines take priority."""
     options = {}
     for file in files:
         for line in file.read_text(errors="replace").splitlines():
@@ -26,5 +26,5 @@ def render(options: Mapping[str, str]) -> str:
 
 
 def dropped(wanted: Mapping[str, str], actual: Mapping[str, str]) -> list[str]:
-    """Kconfig silently ignores an option whose dependencies are not met."""
+    """Returns the wanted options that Kconfig ignored, as it does if a dependency is not met."""
     return [f"{name}={value}" for name, value in wanted.items() if actual.get(name, "n") != value]

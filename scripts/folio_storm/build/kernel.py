@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Built kernels: the user's, and ours, which are cached."""
+"""Provides a built kernel: either the user's own, or one that is built into the cache."""
 
 import platform
 from collections.abc import Mapping
@@ -24,7 +24,7 @@ __all__ = ["DONE", "Kernel", "get", "options", "prebuilt", "recipe"]
 
 @dataclass(frozen=True)
 class Kernel:
-    """A build directory."""
+    """A kernel's build directory."""
 
     dir: Path
 
@@ -56,19 +56,23 @@ class Kernel:
 
     @property
     def folders(self) -> list[Path]:
-        """What a confined command must see in order to use this kernel."""
-        # One of our builds may have pointed its `source` at any folder, such as the user's home.
+        """The directories that a confined command must see in order to use this kernel."""
+        # A patch may have pointed a cached build's `source` link anywhere, even at the user's home.
         if self.dir.is_relative_to(cache.directory("")):
             return [self.dir]
         return [self.dir, self.source]
 
     @cached_property
     def environment(self) -> Mapping[str, str]:
-        """For building modules: our compilers if they built this kernel, else the user's."""
-        ours = toolchain.environment(install=False)
+        """The environment for building modules.
+
+        It has the compilers that toolchain.py chooses if they built this kernel, and otherwise the
+        user's.
+        """
+        chosen = toolchain.environment(install=False)
         rustc = self.config.get("CONFIG_RUSTC_VERSION_TEXT", "").strip('"')
-        env = dict(ours)
-        if toolchain.version("rustc", ours) != rustc:
+        env = dict(chosen)
+        if toolchain.version("rustc", chosen) != rustc:
             env = toolchain.user_environment()
         if self.has("CC_IS_CLANG"):
             env.setdefault("LLVM", "1")
@@ -77,13 +81,13 @@ class Kernel:
         return env | {"ARCH": self.arch}
 
     def problem(self) -> str | None:
-        """Why the module cannot be built for this kernel, and the cure, in a sentence."""
+        """Returns a sentence on why the module cannot be built and what to do, or None."""
         checked = capture(["sh", SCRIPTS / "kernel/check-kernel.sh", self.dir], self.environment)
         return checked.stderr.strip() if checked.returncode else None
 
 
-def _lasting_source(plan: Recipe) -> Path:
-    """The source of a kernel with only our patches, which its other configs share."""
+def _shared_source(plan: Recipe) -> Path:
+    """Returns the source for a kernel with only the project's patches. All configs share it."""
     tree = plan.change.tree
     if not plan.patches:
         return tree.path
@@ -98,7 +102,7 @@ def _lasting_source(plan: Recipe) -> Path:
 
 
 def _without_patches(target: Target) -> list[Recipe]:
-    """With the user's config fragments, and then without those too."""
+    """Returns recipes without the user's patches: with their config fragments, then without."""
     configs = dict.fromkeys([target.configs, ()])
     return [recipe(replace(target, patches=(), configs=it, make_variables=())) for it in configs]
 
@@ -110,7 +114,7 @@ def _announce(lines: tuple[str, ...]) -> None:
 
 
 def prebuilt(target: Target) -> Kernel | None:
-    """The kernel, if it is not ours to build."""
+    """Returns the kernel that --kdir or --machine host names, or None if one must be built."""
     if target.kdir:
         return Kernel(target.kdir)
     if target.machine == "host":
@@ -118,20 +122,20 @@ def prebuilt(target: Target) -> Kernel | None:
     return None
 
 
-def _mend(plan: Recipe) -> None:
-    """Leave a damaged kernel so that it is built again, from as much of it as is sound."""
+def _mark_for_rebuild(plan: Recipe) -> None:
+    """Removes the damaged parts of a cached kernel, so that get() builds them again."""
     with cache.lock(plan.dir.name):
         if not (files := kbuild.damaged(plan.dir)):
             return
         if plan.editable:
             return cache.discard(plan.dir)
-        say(f"{files[0]} is damaged, so making it again")
+        say(f"{files[0]} is damaged, so it will be rebuilt")
         for file in (*files, plan.dir / kbuild.CONFIGURED, plan.dir / DONE):
             file.unlink(missing_ok=True)
 
 
 def get(target: Target) -> Kernel:
-    """The kernel for `target`, after setting up and building whatever is missing."""
+    """Returns the kernel for `target`, after setting up and building whatever is missing."""
     if kernel := prebuilt(target):
         if problem := kernel.problem():
             raise SetupError(problem)
@@ -139,13 +143,16 @@ def get(target: Target) -> Kernel:
             cache.hold(kernel.dir)
         if target.machine != "host" and (kernel.arch == "um") != (target.machine == "uml"):
             machine = "uml" if kernel.arch == "um" else "vng"
-            raise UsageError(f"the kernel in {kernel.dir} needs --machine {machine}")
+            raise UsageError(
+                f"the kernel in {kernel.dir} was built for ARCH={kernel.arch}, so it needs "
+                f"--machine {machine}"
+            )
         return kernel
     plan = recipe(target)
     if plan.editable or plan.change.description[1:]:
         _announce(plan.change.description)
     if cache.hold(plan.dir) and kbuild.damaged(plan.dir):
-        _mend(plan)
+        _mark_for_rebuild(plan)
     if plan.editable:
         while not cache.hold(plan.dir):
             preflight.run(plan)
@@ -153,7 +160,7 @@ def get(target: Target) -> Kernel:
             incremental.build(plan, _without_patches(target) if fixed else [])
             retention.trim("edited")
         return Kernel(plan.dir)
-    tree = _lasting_source(plan)
+    tree = _shared_source(plan)
     if not cache.hold(plan.dir):
         incremental.begin(plan, tree, _without_patches(target)[-1])
     if not (plan.dir / DONE).exists():

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Which C files a config builds, and with which flags of their own, as make works it out."""
+"""Asks make which C files a config builds, and which extra flags each file gets."""
 
 import posixpath
 import shlex
@@ -11,20 +11,20 @@ from pathlib import Path
 from ..sandbox import Box
 from .headers import Headers
 
-# These decide what the C means. The others are about warnings and machine code.
+# These flags affect the meaning of the C. The others affect only warnings and code generation.
 MEANINGFUL = ("-I", "-D", "-U", "-include", "-f")
 
 
 @dataclass(frozen=True)
 class Folder:
-    """What one Makefile says. Names are from the top of the tree."""
+    """What one directory's Makefile builds. Paths are relative to the top of the tree."""
 
     sources: frozenset[str] = frozenset()
     folders: frozenset[str] = frozenset()
     flags: tuple[str, ...] = ()
-    # For this folder and those below it.
+    # The flags for this directory and its subdirectories (subdir-ccflags-y).
     inherited: tuple[str, ...] = ()
-    # By source.
+    # The flags for single source files (CFLAGS_name.o).
     own: Mapping[str, tuple[str, ...]] | None = None
 
 
@@ -74,7 +74,7 @@ def folder(tree: Headers, name: str) -> Folder:
 
 
 def flags(tree: Headers, name: str, within: str = "") -> tuple[str, ...] | None:
-    """The flags that Makefiles add for a C file. None if the config does not build it."""
+    """Returns the flags that the Makefiles add for a C file, or None if the file is not built."""
     rules = folder(tree, within)
     if name in rules.sources and tree.has(name):
         return (*rules.inherited, *rules.flags, *(rules.own or {}).get(name, ()))
@@ -89,7 +89,7 @@ def builds(tree: Headers, name: str) -> bool:
 
 
 def names(tree: Headers, name: str) -> bool:
-    """Whether the Makefile beside a C file has its object in it, under whatever config."""
+    """Returns whether the Makefile beside a C file mentions its object, under any config."""
     folder, base = posixpath.split(name)
     texts = (tree.text(f"{folder}/{it}") for it in ("Kbuild", "Makefile"))
     return any(f"{base[:-2]}.o" in it.split() for it in texts)

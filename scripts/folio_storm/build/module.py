@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Building folio_storm.ko, outside its source directory."""
+"""Builds folio_storm.ko, outside its source directory."""
 
 import shutil
 from pathlib import Path
@@ -17,7 +17,7 @@ def _inputs(source: Path) -> list[Path]:
 
 
 def _stage(source: Path, copy: Path) -> Path:
-    """Copy sources from a path that Kbuild cannot take. Kept times keep the build incremental."""
+    """Copies sources from a path that Kbuild cannot handle. Timestamps are kept for make."""
     shutil.rmtree(copy, ignore_errors=True)
     for path in _inputs(source):
         to = copy / path.relative_to(source)
@@ -26,8 +26,8 @@ def _stage(source: Path, copy: Path) -> Path:
     return copy
 
 
-def _is_whole(home: Path) -> bool:
-    """One that is not finished is whole, since make will go on with it."""
+def _is_intact(home: Path) -> bool:
+    """Returns whether the build is undamaged. An unfinished build is, since make resumes it."""
     if not (home / "inputs").exists():
         return True
     # Earlier releases left no checksum.
@@ -37,7 +37,7 @@ def _is_whole(home: Path) -> bool:
 
 
 def build(kernel: Kernel, source: Path = SOURCE, *make_args: str) -> Path:
-    """Build the module whose Kbuild is in `source`, and return its file.
+    """Builds the module whose Kbuild is in `source`, and returns the path of the .ko file.
 
     The make output of the last build is in build.log beside it.
     """
@@ -47,8 +47,8 @@ def build(kernel: Kernel, source: Path = SOURCE, *make_args: str) -> Path:
     stamp, objects = home / "inputs", home / "objects"
     with cache.lock(f"module-{key}"):
         inputs = cache.tree_digest(*_inputs(source), kernel.dir / "Module.symvers")
-        if not _is_whole(home):
-            say(f"{home} is damaged, so making it again")
+        if not _is_intact(home):
+            say(f"{home} is damaged, so it will be rebuilt")
             shutil.rmtree(objects, ignore_errors=True)
             stamp.unlink(missing_ok=True)
         if not stamp.exists() or stamp.read_bytes() != inputs.encode():
@@ -63,7 +63,7 @@ def build(kernel: Kernel, source: Path = SOURCE, *make_args: str) -> Path:
                 env=kernel.environment,
                 log=home / "build.log",
             )
-            # By rename, because another command's guest may be loading the last one.
+            # Replace the file by a rename, because another command's guest may be loading it.
             for built in objects.glob("*.ko"):
                 shutil.copyfile(built, home / "new").replace(home / built.name)
             (home / cache.SEAL).write_text(cache.checksum(*home.glob("*.ko")))

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What would stop the build of a user's kernel or of the module, found before either begins."""
+"""Finds compile errors in the user's patch or in the module before a long build starts."""
 
 import tempfile
 from dataclasses import replace
@@ -14,7 +14,7 @@ from .headers import HELPERS, Headers, Settings
 from .recipes import Recipe
 
 SEARCHED = ("mm", "fs", "kernel", "lib")
-# Of the files that use what a patch removes. Each takes a second or two.
+# The most users of a removed function or macro to compile. Each takes a second or two.
 MOST_USERS = 12
 
 
@@ -28,7 +28,7 @@ def _error(tree: Headers, name: str) -> CompileError | None:
 
 def _parse(tree: Headers, before: Headers, names: list[str]) -> None:
     for name, error in zip(names, in_parallel(partial(_error, tree), names), strict=True):
-        # A file may need a header that only the real build makes. Then it failed before, too.
+        # A file may need a header that only a full build generates. If so, the baseline fails too.
         if error and not (before.has(name) and _error(before, name)):
             raise error
 
@@ -53,16 +53,19 @@ def _module(tree: Headers, work: Path) -> None:
     except CompileError as error:
         lines = str(error).partition("\n")[2].replace(f"{HELPERS}/", "rust/helpers/")
         raise CompileError(
-            f"the module needs something that the patched tree lacks:\n{lines}"
+            f"folio_storm's module does not compile against the patched tree:\n{lines}"
         ) from None
 
 
 def run(recipe: Recipe) -> None:
-    """Raises CompileError. Without Rust, whose share of `make prepare` takes minutes."""
+    """Raises CompileError if the patched files or the module's C do not compile.
+
+    Rust is turned off, because it adds minutes to `make prepare`.
+    """
     change = recipe.change
     options = {name: it for name, it in recipe.options.items() if "RUST" not in name}
     tree = headers.prepared(change, Settings(recipe.arch, options, "allnoconfig"))
-    say("compiling what the patch changes, and the module's C, before any kernel")
+    say("checking that the patched files and the module's C compile, before building a kernel")
     portable = (it for it in change.files if not it.startswith("arch/"))
     _parse(tree, _baseline(tree, change), [it for it in portable if makefiles.builds(tree, it)])
     left_behind(tree, change)

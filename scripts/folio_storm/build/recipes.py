@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What decides a kernel build: the tree, its patches, the config and the compilers."""
+"""The inputs of a kernel build: the tree, its patches, the config and the compilers."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,13 +25,13 @@ LINE_TABLES = "-gline-tables-only -fdebug-prefix-map=$(srctree)/="
 
 @dataclass(frozen=True)
 class Recipe:
-    # With our fixes and the watch among its patches.
+    # The patched tree. It includes the project's own fixes and instrumentation patches.
     change: Change
     arch: str
     options: dict[str, str]
-    # Whether the user may edit it and come back, so that it is built in a checkout.
+    # Whether the user may edit the source and build again. Such a kernel is built in a checkout.
     editable: bool
-    # The target's variables for make. A kernel with other values shares this one's checkout.
+    # Extra variables for make. Kernels that differ only in these share a checkout.
     variables: tuple[str, ...] = ()
 
     @property
@@ -87,16 +87,19 @@ def options(target: Target) -> dict[str, str]:
 
 def recipe(target: Target) -> Recipe:
     patched, arch, wanted = change.resolve(target), target.kbuild_arch, options(target)
-    # These mend what would make the kernel splat without the module, if the tree needs them.
+    # These patches fix kernel warnings that are unrelated to the module. One that does not apply is
+    # taken to be unnecessary.
     if arch == "um" and wanted.get("CONFIG_DEBUG_KMEMLEAK") == "y":
         for fix in patching.shipped(PATCHES / "um"):
             patched = patched.plus(fix) or patched
-    # The watch gives the kernel its pause points, if the tree takes it.
+    # The watch patch adds pause points to the kernel's atomic operations, if it applies.
     if target.pause_points and target.arch == "x86_64" and target.kernel != "minimal":
         if watched := patched.plus(*patching.shipped(PATCHES / "watch")):
             patched, wanted[WATCH] = watched, "y"
         else:
-            patched = patched.noting("without pause points, whose patch does not fit this tree")
+            patched = patched.with_note(
+                "without pause points, because the patch that adds them does not apply to this tree"
+            )
     if target.tracked and wanted.get(TRACEPOINTS) == "y":
         for option, folder in ((READS, "reads"), (MARKS, "marks")):
             if extended := patched.plus(*patching.shipped(PATCHES / folder)):

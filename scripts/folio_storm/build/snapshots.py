@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""A user's tree as files that never change, so that many commands can compile them at once."""
+"""Keeps read-only copies of the user's tree, which many commands can compile at once."""
 
 import json
 from collections.abc import Iterator
@@ -19,12 +19,12 @@ MOST_EDITS = 400
 
 
 def _stamps(snapshot: Path) -> dict[str, str] | None:
-    """None if it is damaged."""
+    """Returns the stamps of the snapshot's files, or None if the snapshot is damaged."""
     return cache.read_json(snapshot / STAMPS, dict) if source.is_tree(snapshot) else None
 
 
 def _existing(tree: Tree, prefix: str) -> Iterator[tuple[Path, set[str]]]:
-    """Each snapshot of the tree's directory, with the files in which `tree` differs from it."""
+    """Yields each snapshot of the tree's directory, with the files in which `tree` differs."""
     for path in cache.directory("snapshots").glob(f"{prefix}-*"):
         if stamps := _stamps(path):
             yield path, tree.differences(stamps)
@@ -32,7 +32,7 @@ def _existing(tree: Tree, prefix: str) -> Iterator[tuple[Path, set[str]]]:
 
 @memoize
 def nearest(tree: Tree) -> Path:
-    """A copy of `tree`, or of an earlier state of it that differs in few files."""
+    """Returns a snapshot of `tree`, or of another state of it that differs in few files."""
     if isinstance(tree, Unpacked):
         return tree.path
     prefix = cache.digest(str(tree.path))
@@ -58,7 +58,7 @@ def nearest(tree: Tree) -> Path:
 
 
 def edits(snapshot: Path, tree: Tree, more: Files) -> Files:
-    """How `tree`, with `more` edits, differs from `snapshot`."""
+    """Returns the files in which `tree`, with the edits `more`, differs from `snapshot`."""
     names = set(more)
     if snapshot != tree.path:
         names |= tree.differences(json.loads((snapshot / STAMPS).read_text()))

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Which file defines a name, as ctags finds it without compiling anything."""
+"""Finds the file that defines a name, with ctags and without compiling anything."""
 
 import json
 import posixpath
@@ -14,7 +14,7 @@ from ..steps import capture, tail
 from . import makefiles
 from .headers import Headers
 
-# Attributes, which ctags would take for names.
+# Attributes and annotations that ctags would mistake for the names being defined.
 IGNORED = """
 __read_mostly __ro_after_init __initdata __meminitdata
 __cacheline_aligned __cacheline_aligned_in_smp
@@ -30,7 +30,7 @@ OPTIONS = (
     *(f"-DDEFINE_{it}(name)=int name" for it in DEFINERS),
     "-DDEFINE_STATIC_KEY_MAYBE(option,name)=int name",
 )
-# Functions and variables that are not static.
+# The ctags options that select functions and variables that are not static.
 EXTERNAL = ("--kinds-C=fv", "--extras=-F")
 
 
@@ -40,7 +40,10 @@ def _tags(files: Sequence[Path], kinds: Sequence[str]) -> Iterator[tuple[str, Pa
     packages.require("ctags")
     done = capture(["ctags", *OPTIONS, *kinds, *files])
     if done.returncode:
-        raise SetupError(f"ctags failed, and has to be Universal Ctags:\n{tail(done.stderr, 4)}")
+        raise SetupError(
+            "ctags failed. Check that the ctags on your PATH is Universal "
+            f"Ctags:\n{tail(done.stderr, 4)}"
+        )
     for line in done.stdout.splitlines():
         name, _, file = line.partition(" ")
         yield name, Path(file)
@@ -71,7 +74,7 @@ def _edited(tree: Headers) -> Mapping[str, list[str]]:
 
 
 def definitions(tree: Headers, name: str, folders: Iterable[str]) -> Iterator[str]:
-    """The C files that may define `name`, among the edited ones and those directly in `folders`."""
+    """Yields the C files that may define `name`: edited files, then those directly in `folders`."""
     yield from _edited(tree).get(name, ())
     for folder in folders:
         yield from (
@@ -80,12 +83,15 @@ def definitions(tree: Headers, name: str, folders: Iterable[str]) -> Iterator[st
 
 
 def definition(tree: Headers, name: str, folders: Iterable[str]) -> str | None:
-    """The first of those that the config builds."""
+    """Returns the first file from definitions() that the config builds."""
     return next((it for it in definitions(tree, name, folders) if makefiles.builds(tree, it)), None)
 
 
 def neighbours(tree: Headers, file: str) -> list[str]:
-    """The folders of a file's own subsystem: its own, those in that, and the one above."""
+    """Returns the directories of a file's subsystem.
+
+    These are the file's own directory and, unless that is top-level, its subdirectories and parent.
+    """
     folder = posixpath.dirname(file)
     if "/" not in folder:
         return [folder]
@@ -94,7 +100,7 @@ def neighbours(tree: Headers, file: str) -> list[str]:
 
 
 def removed(before: Headers, after: Headers, names: Collection[str]) -> set[str]:
-    """The functions and macros that these files had, and have no longer."""
+    """Returns the functions and macros that the named files have in `before` but not in `after`."""
 
     def defined(tree: Headers) -> set[str]:
         files = [tree.path(it) for it in names if tree.has(it)]

@@ -1,9 +1,10 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Keeping what one patch has run in a checkout from reaching the next patch's build.
+"""Keeps the code that one patch ran in a checkout from affecting the next patch's build.
 
-A patch to a Makefile, or to a program that the build runs, can leave anything among the objects. So
-the objects are reused only if each such file that made them is the same in the new tree, or in that
-tree's baseline. Before a patch's own version first runs, a copy of them is kept to go back to.
+A patch to a Makefile, or to a program that the build runs, can write anything into the build
+directory. So the objects are reused only if each such file that produced them is the same in the
+new tree or in its baseline. Before a patch's version of such a file first runs, the objects are
+copied, so that a later build can go back to the copy.
 """
 
 import json
@@ -19,15 +20,17 @@ from ..patches.trees import File
 from ..sandbox import outputs
 from ..steps import say, step
 
-# What is only compiled into the kernel, or not read at all. Any other file may run on the host.
+# The files that are only compiled into the kernel, or are never read. Any other file may run on the
+# host.
 INERT = re.compile(
     r"(Documentation|LICENSES|tools/testing)/.*|MAINTAINERS|CREDITS|\.mailmap"
     r"|(arch|block|crypto|drivers|fs|init|io_uring|ipc|kernel|lib|mm|net|samples|security|sound|virt"
     r"|include/(linux|asm-generic|trace|net|kunit|vdso|drm|xen|kvm)|rust/helpers)/[\w/.+-]+\.[chS]"
     r"|rust/kernel/[\w/]+\.rs"
 )
-# Among those, the sources of Kbuild's `hostprogs` and what they include. A test checks the list.
-HOSTED = re.compile(
+# The exceptions to INERT: the sources of Kbuild's `hostprogs`, and the headers that they include. A
+# test checks this list.
+HOST_PROGRAMS = re.compile(
     r"arch/\w+/(tools|boot|include/uapi)/.*|arch/x86/include/asm/(cpu|vmx)features\.h"
     r"|.*/(gen[_-]\w+|genheaders|genmap|mk\w+|makemapdata|conmakehash|pnmtologo|relacheck"
     r"|xe_gen_wa_oob)\.c|security/selinux/include/.*|include/linux/(device-id/.*"
@@ -36,12 +39,13 @@ HOSTED = re.compile(
 RECORD = "trust.json"
 KEPT = "kept-objects"
 
-# By the name of a file, the digest of the version that ran. None if there was no such file.
+# For each file name, the digest of the version that ran, or None if the file did not exist.
 Versions = dict[str, str | None]
 
 
 def may_run(name: str) -> bool:
-    return not INERT.fullmatch(name) or bool(HOSTED.fullmatch(name))
+    """Returns whether a build may run the contents of this file on the host."""
+    return not INERT.fullmatch(name) or bool(HOST_PROGRAMS.fullmatch(name))
 
 
 def _version(file: File | None) -> str | None:
@@ -52,64 +56,79 @@ def _versions(files: Iterable[tuple[str, File | None]]) -> Versions:
     return {name: _version(file) for name, file in files if may_run(name)}
 
 
-def _record(home: Path, beneath: Versions, kept: Versions | None) -> None:
-    """`kept` has the files in which the source of the kept objects differs from the checkout's."""
-    cache.put(home / RECORD, json.dumps([beneath, kept]).encode())
+def _record(home: Path, originals: Versions, kept: Versions | None) -> None:
+    """Saves what is known about the code that produced the checkout's objects.
+
+    `originals` are the versions of files before the project's own patches. `kept` are the versions
+    that produced the saved copy of the objects, where they differ from the checkout's source, or
+    None if there is no copy.
+    """
+    cache.put(home / RECORD, json.dumps([originals, kept]).encode())
 
 
-def begin(home: Path, tree: trees.Tree, ours: Iterable[str]) -> None:
-    """For a new checkout, whose objects come from `tree` with our own patches to those files."""
-    _record(home, _versions(tree.read(list(ours))), None)
+def initialise(home: Path, tree: trees.Tree, patched: Iterable[str]) -> None:
+    """Starts the record of a new checkout.
+
+    Its objects were built from `tree`, with the project's own patches to the files `patched`.
+    """
+    _record(home, _versions(tree.read(list(patched))), None)
 
 
-def _are_covered(ran: Mapping[str, str | None], change: Change) -> bool:
+def _are_trusted(ran: Mapping[str, str | None], change: Change) -> bool:
+    """Returns whether each file version that `ran` is also in `change` or in its baseline."""
     names = [name for name, version in ran.items() if version]
     allowed = {
         *_versions(trees.edited(change.tree, change.edits, names)).items(),
         *_versions(trees.edited(change.baseline, change.under, names)).items(),
-        *_versions(change.beneath.items()).items(),
+        *_versions(change.before_project_patches.items()).items(),
     }
     return all((name, ran[name]) in allowed for name in names)
 
 
-def prepare(home: Path, change: Change, names: Iterable[str]) -> None:
-    """Make the objects fit for `change`, before those files of the source are brought up to it."""
+def before_update(home: Path, change: Change, names: Iterable[str]) -> None:
+    """Makes the objects safe to reuse for `change`, before the files `names` are updated."""
     source, objects, copy = home / "source", home / "objects", home / KEPT
-    beneath, kept = json.loads(cache.fetch(home / RECORD) or "[{}, null]")
+    originals, kept = json.loads(cache.fetch(home / RECORD) or "[{}, null]")
     objects.mkdir(exist_ok=True)
-    now = _versions(change.beneath.items())
+    now = _versions(change.before_project_patches.items())
     if not any(objects.iterdir()):
         return _record(home, now, None)
-    # The command that last used them may have been killed before it could do this.
+    # The previous command may have been killed before it could sweep the objects.
     outputs.sweep(objects)
     names = [it for it in names if may_run(it)]
-    ran = _versions((it, trees.load(source / it)) for it in names) | beneath
+    ran = _versions((it, trees.load(source / it)) for it in names) | originals
     new = _versions(trees.edited(change.tree, change.edits, list(ran))) | now
     ran = {name: version for name, version in ran.items() if version != new[name]}
     kept = ran | kept if kept is not None and copy.exists() else None
-    # If we are interrupted, the next command must not take the kept objects for what they were.
-    _record(home, beneath, None)
-    if not _are_covered(ran, change):
+    # Forget the saved copy for now, so that an interruption cannot leave a stale record of it.
+    _record(home, originals, None)
+    if not _are_trusted(ran, change):
         shutil.rmtree(objects)
-        if kept is not None and _are_covered(kept, change):
+        if kept is not None and _are_trusted(kept, change):
             copy.rename(objects)
             new = _versions(trees.edited(change.tree, change.edits, list(kept))) | now
             ran = {name: version for name, version in kept.items() if version != new[name]}
         else:
-            say("starting afresh, since the last build here ran code that this tree does not have")
+            say(
+                "building from scratch, because the previous build ran Makefiles or scripts that "
+                "differ from this tree's"
+            )
             objects.mkdir()
             ran = {}
         kept = None
     if kept is None:
         shutil.rmtree(copy, ignore_errors=True)
         if ran:
-            title = "keeping a copy of the build, since this tree changes what a build runs"
+            title = (
+                "saving a copy of the build directory, because this tree changes Makefiles or "
+                "scripts"
+            )
             step(title, ["cp", "--archive", "--reflink=auto", objects, copy])
             kept = ran
-    _record(home, beneath | now, kept)
+    _record(home, originals | now, kept)
 
 
-def settle(home: Path, change: Change) -> None:
-    """After the source has been brought up to `change`."""
+def after_update(home: Path, change: Change) -> None:
+    """Updates the record once the checkout's source matches `change`."""
     _, kept = json.loads(cache.fetch(home / RECORD) or "[{}, null]")
-    _record(home, _versions(change.beneath.items()), kept)
+    _record(home, _versions(change.before_project_patches.items()), kept)

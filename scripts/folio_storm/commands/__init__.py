@@ -1,2 +1,2 @@
 # SPDX-License-Identifier: GPL-2.0
-"""One module a subcommand, each with HELP, add_arguments(parser) and main(args) -> int."""
+"""The subcommands. Each module has HELP, add_arguments(parser) and main(args) -> int."""

@@ -12,7 +12,7 @@ from ..retention import KINDS, Entry
 from ..steps import say
 from ..target import positive
 
-HELP = "list the cache by size, and remove from it"
+HELP = "list the cache's entries by size, or remove entries"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,17 +21,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "names",
         nargs="*",
         metavar="NAME",
-        help=f"remove this entry, or every one of {', '.join(KINDS)} (default: only list)",
+        help=(
+            f"an entry to remove, or a directory to empty: {', '.join(KINDS)} (default: "
+            "list the entries and remove nothing)"
+        ),
     )
     add("--all", action="store_true", help="remove everything but the results")
     add(
         "--older-than",
         type=positive,
         metavar="DAYS",
-        help="remove only what has been unused so long; with no NAME, as --all",
+        help="remove only entries that have been unused for DAYS days; with no NAME, implies --all",
     )
     add("--dry-run", action="store_true", help="list what would be removed")
-    add("--json", action="store_true", help="print one JSON object a line")
+    add("--json", action="store_true", help="print one JSON object per line")
 
 
 def _named(name: str, entries: Sequence[Entry]) -> list[Entry]:
@@ -41,13 +44,15 @@ def _named(name: str, entries: Sequence[Entry]) -> list[Entry]:
     if found := [entry for entry in entries if entry.path in paths or entry.path.name == name]:
         return found
     if "/" in name:
-        raise UsageError(f"'{name}' is not an entry of the cache")
-    raise unknown("part of the cache", name, KINDS)
+        raise UsageError(
+            f"'{name}' is not an entry of the cache. Run 'folio-storm clean' to list the entries"
+        )
+    raise unknown("cache directory or entry", name, KINDS)
 
 
 def _chosen(args: argparse.Namespace, entries: Sequence[Entry]) -> list[Entry]:
     found = [entry for name in args.names for entry in _named(name, entries)]
-    # Results cannot be made again, so they go only by name.
+    # Results cannot be rebuilt, so they are removed only when the user names them.
     if args.all or not args.names:
         found += (entry for entry in entries if entry.kind != "results")
     cutoff = time.time() - 86400 * args.older_than if args.older_than else float("inf")
@@ -59,7 +64,7 @@ def _mib(size: int) -> str:
 
 
 def _table(sizes: dict[Entry, int], states: dict[Entry, str]) -> str:
-    # There is a folder of results for each command that was ever run.
+    # Every command leaves a results directory, so they are summed in one row.
     kept = [entry for entry in sizes if entry.kind == "results" and states[entry] == "kept"]
     rows = [
         (size, time.strftime("%Y-%m-%d", time.localtime(it.used)), it.name, states[it])
@@ -72,7 +77,7 @@ def _table(sizes: dict[Entry, int], states: dict[Entry, str]) -> str:
         (_mib(size), used, name, "" if state == "kept" else state)
         for size, used, name, state in sorted(rows, reverse=True)
     ]
-    total = (_mib(sum(sizes.values())), "", "in all", "")
+    total = (_mib(sum(sizes.values())), "", "total", "")
     return report.table([("MiB", "last used", "entry", ""), *lines, total], right=[0])
 
 
@@ -92,5 +97,8 @@ def main(args: argparse.Namespace) -> int:
     else:
         print(_table(sizes, states))
     if not removing:
-        say("to remove, name an entry or a directory, or give --all or --older-than DAYS")
+        say(
+            "nothing was removed. To remove entries, name them or their directory, or use --all "
+            "or --older-than DAYS"
+        )
     return Exit.PASS

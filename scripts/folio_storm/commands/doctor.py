@@ -12,7 +12,7 @@ from ..errors import Exit
 from ..guest import machines, qemu
 from ..setup import apt, packages, source, toolchain
 
-HELP = "say what is ready, what will be set up and what stands in the way; installs nothing"
+HELP = "report what is ready, what will be set up later and any problems; install nothing"
 
 ROOM_GIB = 5
 
@@ -56,14 +56,14 @@ def _sandbox() -> Finding:
         return Finding("ok", "sandbox", "bubblewrap confines the tree's code")
     if packages.absent(["bwrap"]) and apt.usable():
         return Finding("later", "sandbox", "apt will install bubblewrap")
-    return Finding("ok", "sandbox", f"none, so the tree's code is not confined: {found}")
+    return Finding("ok", "sandbox", f"unavailable, so the tree's code is not confined: {found}")
 
 
 def _machine(wanted: target.Target) -> Iterator[Finding]:
     if problem := machines.problem(wanted):
         yield Finding("problem", "machine", problem)
     elif wanted.machine == "vng" and shutil.which(qemu.PROGRAM):
-        emulated = "unusable or absent: guests are emulated, so take timings with --machine uml"
+        emulated = "not usable, so guests are emulated; use --machine uml for timings"
         yield Finding("ok", "KVM", "works" if machines.kvm_usable() else emulated)
 
 
@@ -75,7 +75,7 @@ def _kernel(wanted: target.Target, tools_ready: bool) -> Iterator[Finding]:
     exact = wanted.exact_series
     if not (wanted.source or source.cached(wanted.series) or (not exact and source.substitute())):
         problem = source.problem(wanted.series, exact)
-        other = "" if exact else ", or else the newest that works,"
+        other = "" if exact else ", or else the newest usable series,"
         fetch = f"Linux {wanted.series}{other} will be fetched from Debian"
         yield Finding("problem" if problem else "later", "source", problem or fetch)
     elif tools_ready and ((built := kernel.recipe(wanted).dir) / kernel.DONE).exists():
@@ -83,8 +83,11 @@ def _kernel(wanted: target.Target, tools_ready: bool) -> Iterator[Finding]:
         return
     yield Finding("later", "kernel", "will be built")
     if (free := shutil.disk_usage(cache.directory("")).free >> 30) < ROOM_GIB:
-        cure = "make room, or point FOLIO_STORM_CACHE elsewhere"
-        yield Finding("problem", "disk", f"{free} GiB is free, a build needs {ROOM_GIB}: {cure}")
+        detail = (
+            f"a build needs {ROOM_GIB} GiB, but only {free} GiB is free: "
+            "make room, or set FOLIO_STORM_CACHE to a directory on another disk"
+        )
+        yield Finding("problem", "disk", detail)
 
 
 def main(args: argparse.Namespace) -> int:

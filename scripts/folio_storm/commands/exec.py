@@ -8,13 +8,19 @@ import sys
 from .. import results, target
 from ..guest import Guest
 
-HELP = "run a shell command in a guest with the module loaded, and pass its exit status on"
+HELP = "run a shell command in a guest with the module loaded, and exit with its status"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("script", nargs="+", help="a script for /bin/sh, or a program's words")
     parser.add_argument(
-        "--timeout", type=target.positive, default=600, metavar="SECONDS", help="(default: 600)"
+        "script", nargs="+", help="a script for /bin/sh, or a program and its arguments"
+    )
+    parser.add_argument(
+        "--timeout",
+        type=target.positive,
+        default=600,
+        metavar="SECONDS",
+        help="give up after this many seconds (default: 600)",
     )
     parser.add_argument("--no-module", action="store_true", help="do not load the module")
     target.add_arguments(parser)

@@ -12,11 +12,19 @@ HELP = "build a kernel, unless it is cached, and print its directory"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--arch", choices=("x86_64", "arm64"), help="cross-build")
+    parser.add_argument(
+        "--arch",
+        choices=("x86_64", "arm64"),
+        help="the architecture to build for (default: x86_64)",
+    )
     what = parser.add_mutually_exclusive_group()
     what.add_argument("--module", action="store_true", help="build the module, and print its path")
     what.add_argument("--where", action="store_true", help="print the directory without building")
-    what.add_argument("--env", action="store_true", help="print the exports that plain make needs")
+    what.add_argument(
+        "--env",
+        action="store_true",
+        help="print the shell exports for building the module with plain make",
+    )
     target.add_arguments(parser)
 
 

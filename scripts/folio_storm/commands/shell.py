@@ -17,7 +17,11 @@ HELP = "open a root shell in a guest with the module loaded"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--timeout", type=target.positive, default=86400, metavar="SECONDS", help="(default: a day)"
+        "--timeout",
+        type=target.positive,
+        default=86400,
+        metavar="SECONDS",
+        help="end the session after this many seconds (default: one day)",
     )
     parser.add_argument("--no-module", action="store_true", help="do not load the module")
     target.add_arguments(parser)
@@ -30,7 +34,7 @@ def main(args: argparse.Namespace) -> int:
         Guest(wanted, folder, load=not args.no_module, host_files=True) as guest,
         ExitStack() as restore,
     ):
-        say(f"the module's files are in {DEBUGFS}; 'exit' ends the guest")
+        say(f"the module's files are in {DEBUGFS}; type 'exit' to shut the guest down")
         if sys.stdin.isatty():
             modes = termios.tcgetattr(sys.stdin)
             restore.callback(termios.tcsetattr, sys.stdin, termios.TCSAFLUSH, modes)

@@ -1,2 +1,2 @@
 # SPDX-License-Identifier: GPL-2.0
-"""From what the user gave to two trees: mail, series, diffs and git."""
+"""Turns the user's mails, diffs and git revisions into a baseline tree and a patched tree."""

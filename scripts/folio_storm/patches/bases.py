@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What a series says that it goes on top of: its base-commit, and its prerequisite patches."""
+"""Finds the base-commit and the prerequisite patches that a series declares."""
 
 from collections.abc import Iterable
 from functools import cache as memoize
@@ -8,26 +8,26 @@ from pathlib import Path
 from . import git
 from .series import Selection
 
-# How far back a tree is searched for a prerequisite.
+# The number of commits of a git tree's history that are searched for a prerequisite.
 MOST_COMMITS = 300
 
 
 def _ids(log: bytes) -> dict[str, str]:
-    """Each patch's id, with its commit. The order of `log` is kept."""
+    """Maps the `git patch-id` of each patch in `log` to its commit, in the order of `log`."""
     lines = git.filtered(log, "patch-id", "--stable").splitlines()
     return dict(it.split() for it in lines)
 
 
 @memoize
 def in_history(repository: Path, commit: str) -> dict[str, str]:
-    """The ids of the patches that lead up to `commit`, the newest first."""
+    """Maps the patch id of `commit` and of each recent ancestor to its commit, newest first."""
     log = "log -p --no-merges --no-ext-diff --no-color --no-renames --no-show-signature".split()
     log += ["--src-prefix=a/", "--dst-prefix=b/", "-U3", "--format=commit %H"]
     return _ids(git.ask(repository, *log, f"-{MOST_COMMITS}", commit, "--").stdout)
 
 
 def unmet(chosen: Selection, present: Iterable[str] = ()) -> list[str]:
-    """The prerequisites that are neither `present` nor among the patches given."""
+    """Returns the ids of the prerequisites that are neither `present` nor given by the user."""
     if not (needed := dict.fromkeys(it for patch in chosen.patches for it in patch.prerequisites)):
         return []
     given = {it for patch in (*chosen.patches, *chosen.skipped) for it in _ids(patch.diff)}
@@ -35,7 +35,7 @@ def unmet(chosen: Selection, present: Iterable[str] = ()) -> list[str]:
 
 
 def commit(repository: Path, chosen: Selection) -> str | None:
-    """The commit of `repository` that the patches were made for, if it has that."""
+    """Returns the commit that the patches were made for, or None if `repository` lacks it."""
     if not chosen.patches or not (base := chosen.patches[0].base):
         return None
     found = git.ask(repository, "rev-parse", "--quiet", "--verify", f"{base}^{{commit}}")

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What the user asks us to judge: a tree, what is applied to it, and what it is compared with."""
+"""Works out what the user wants judged: a tree, the patches on it, and its baseline."""
 
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,33 +20,39 @@ from .trees import Commit, Directory, File, Files, Tree, Unpacked
 
 @dataclass(frozen=True)
 class Change:
-    # Lines to print: the tree, each patch in order, and what was left out.
+    """A patched tree, and the baseline that it is compared with.
+
+    Neither is written to disk. Each is an unmodified `Tree` and the files that differ from it.
+    """
+
+    # The lines that tell the user which tree and patches were used, and what was left out.
     description: tuple[str, ...]
     tree: Tree
-    # How what is judged differs from `tree`: by uncommitted changes, then by `patches`.
+    # The files that differ from `tree`, through uncommitted changes and then through `patches`.
     edits: Files
     patches: tuple[Patch, ...]
     baseline: Tree
-    # How the baseline differs from that tree.
+    # The files in which the baseline differs from the tree `baseline`.
     under: Files = field(default_factory=dict)
-    # How the baseline differs from that tree once it has our own series, if --kernel asks for that.
-    ours: Files = field(default_factory=dict)
-    # The files that our own patches were the last to edit, as they were before.
-    beneath: Files = field(default_factory=dict)
+    # What `under` would be if the baseline also had the project's series. It is empty unless
+    # --kernel selects that series.
+    with_project_series: Files = field(default_factory=dict)
+    # The earlier contents of each file whose last edit came from one of the project's patches.
+    before_project_patches: Files = field(default_factory=dict)
 
     @cached_property
     def theirs(self) -> "Change":
-        """The same tree, against a baseline that has all but the user's own changes."""
-        return replace(self, under=self.ours) if self.ours else self
+        """Only the user's part of this change: the project's series moves into the baseline."""
+        return replace(self, under=self.with_project_series) if self.with_project_series else self
 
     @cached_property
     def before(self) -> "Change":
-        """The baseline, as a tree to judge."""
+        """The baseline, as a change of its own that can be judged."""
         return Change((), self.baseline, self.under, (), self.baseline)
 
     @cached_property
     def files(self) -> Mapping[str, tuple[File | None, File | None]]:
-        """Each file that differs, as the baseline and as the patched tree have it."""
+        """The old and the new contents of each file that the change modifies."""
         names = {*self.edits, *self.under}
         if self.baseline is not self.tree:
             names |= self.tree.differences(self.baseline.stamps)
@@ -56,12 +62,12 @@ class Change:
 
     @cached_property
     def identity(self) -> str:
-        """Changes whenever a file of the patched tree does."""
+        """A digest that changes whenever a file of the patched tree changes."""
         return cache.digest(self.tree.identity, sorted(self.edits.items()))
 
     @cached_property
     def diff(self) -> bytes:
-        """One diff, for -p1, from the baseline to the patched tree."""
+        """A single diff from the baseline to the patched tree, which applies with -p1."""
         with tempfile.TemporaryDirectory(prefix="folio-storm-") as name:
             scratch = Path(name)
             for position, side in enumerate("ab"):
@@ -69,18 +75,18 @@ class Change:
                 trees.store(scratch / side, ((k, v[position]) for k, v in self.files.items()))
             options = "--no-index --no-prefix --no-renames --binary".split()
             done = git.tool(scratch, "diff", *options, "a", "b")
-            # Its status is 1 when there are differences.
+            # `git diff --no-index` exits with 1 when it finds differences.
             return (
                 done.stdout if done.returncode == 1 and done.stdout else git.output(done, scratch)
             )
 
     def text(self, name: str) -> str:
-        """Empty if the patched tree has no such file."""
+        """Returns the text of a file of the patched tree, or "" if there is no such file."""
         [(_, file)] = trees.edited(self.tree, self.edits, [name])
         return file.data.decode(errors="replace") if file else ""
 
     def plus(self, *patches: Patch) -> "Change | None":
-        """With more patches of our own, if they all apply."""
+        """Returns this change with more of the project's patches, or None if one does not apply."""
         with patching.patcher(self.tree, self.edits) as patcher:
             try:
                 for patch in patches:
@@ -88,41 +94,50 @@ class Change:
             except UsageError:
                 return None
         names = [name for name, file in patcher.edits.items() - self.edits.items()]
-        beneath = {**dict(trees.edited(self.tree, self.edits, names)), **self.beneath}
+        earlier = {
+            **dict(trees.edited(self.tree, self.edits, names)),
+            **self.before_project_patches,
+        }
         patches = (*self.patches, *patches)
-        return replace(self, edits=patcher.edits, patches=patches, beneath=beneath)
+        return replace(self, edits=patcher.edits, patches=patches, before_project_patches=earlier)
 
-    def noting(self, line: str) -> "Change":
+    def with_note(self, line: str) -> "Change":
+        """Returns this change with `line` added to its description."""
         return replace(self, description=(*self.description, line))
 
 
 def _is_in_git(path: Path) -> bool:
     if not (path / ".git").exists():
         return False
-    # Status 1 is for a repository that has no commit, or not this tree in it.
+    # git exits with 1 if the repository has no commit, or if HEAD does not contain this tree.
     found = git.ask(path, "rev-parse", "--quiet", "--verify", "HEAD:Makefile")
     return found.returncode != 1 and bool(git.output(found, path, UsageError))
 
 
-def _ends(path: Path, target: Target) -> tuple[Commit, Commit]:
-    """The baseline and the commit to judge."""
+def _baseline_and_tip(path: Path, target: Target) -> tuple[Commit, Commit]:
+    """Returns the baseline commit and the commit to judge."""
     if not target.range:
         head = Commit(path, "HEAD")
         return Commit(path, target.baseline) if target.baseline else head, head
     start, end = (
         Commit(path, name or "HEAD") for name in target.range.replace("...", "..").split("..")
     )
-    # A..B is the commits that B has and A has not, wherever A has gone since.
+    # A..B means the commits that B has and A lacks, so the baseline is their merge base.
     fork = git.ask(path, "merge-base", start.name, end.name).stdout.decode().strip()
     if not fork:
-        raise UsageError(f"the ends of {target.range} have no history in common: use --baseline")
+        raise UsageError(
+            f"the two ends of {target.range} have no common ancestor. "
+            "Name the revision to compare with by using --baseline instead"
+        )
     if fork == end.name != start.name:
-        raise UsageError(f"there is no commit in {target.range}: are its ends the wrong way round?")
+        raise UsageError(
+            f"the range {target.range} contains no commit. Are its ends the wrong way round?"
+        )
     return Commit(path, fork), end
 
 
 def _repository(path: Path, target: Target) -> Change:
-    baseline, tree = _ends(path, target)
+    baseline, tree = _baseline_and_tip(path, target)
     [(_, makefile)] = tree.read(["Makefile"])
     version = makefile and source.version_in(makefile.data.decode(errors="replace"))
     lines = [f"Linux {version or source.version(path)} in {path}, at {tree.describe()}"]
@@ -141,6 +156,7 @@ def _repository(path: Path, target: Target) -> Change:
 
 
 def _unpatched(target: Target) -> Change:
+    """Returns the tree and the baseline that `target` names, before any patch is applied."""
     tree: Tree
     if target.source and target.source.is_dir():
         path = target.source.resolve()
@@ -157,7 +173,10 @@ def _unpatched(target: Target) -> Change:
             "from Debian (stock)",
         )
     if target.range or target.baseline:
-        raise UsageError("--range and --baseline need a git tree: name one with --source")
+        raise UsageError(
+            "--range and --baseline need a git tree, and this source is not in git. "
+            "Name a git tree with --source"
+        )
     return Change((f"Linux {source.version(tree.path)} {where}",), tree, {}, (), tree)
 
 
@@ -166,7 +185,10 @@ def _select(target: Target) -> Selection:
 
 
 def at_base(target: Target, chosen: Selection | None = None) -> Target:
-    """On the patches' base-commit, if the git tree has that and the user has named no revision."""
+    """Returns `target`, moved to the commit that its patches name as their base.
+
+    The target stays as it is if the user has named a revision, or the git tree lacks that commit.
+    """
     if target.range or target.baseline or not (target.patches and target.source):
         return target
     packages.require("git")
@@ -177,7 +199,11 @@ def at_base(target: Target, chosen: Selection | None = None) -> Target:
 
 
 def baseline(target: Target) -> Target | None:
-    """For the baseline of a git tree that differs from it, before any --patch."""
+    """Returns a target for the baseline of the user's git tree.
+
+    Returns None if the source is not in git, or if it is the same as its baseline before any
+    --patch is applied.
+    """
     if not (target.source and target.source.is_dir()):
         return None
     packages.require("git")
@@ -189,7 +215,7 @@ def baseline(target: Target) -> Target | None:
 
 
 def from_fork_point(target: Target) -> Target:
-    """On a branch with an upstream, with the commit where the two parted as the baseline."""
+    """Returns `target` with a default baseline: the merge base of HEAD and its upstream branch."""
     target = at_base(target)
     if target.range or target.baseline or not (target.source and target.source.is_dir()):
         return target
@@ -200,46 +226,59 @@ def from_fork_point(target: Target) -> Target:
     return replace(target, baseline=fork or None)
 
 
-def _our_series(change: Change) -> list[Patch]:
-    """Ask the tree, not the patch: one that is needed and does not apply must be an error."""
+def _project_series(change: Change) -> list[Patch]:
+    """Returns the project's patches for --kernel locked_bit or handoff.
+
+    The HVO patch is included whenever the tree maps HVO's tail pages read-only. Trying the patch
+    would not do, because a patch that is needed and does not apply must be an error.
+    """
     read_only = "PAGE_KERNEL_RO" in change.text("mm/hugetlb_vmemmap.c")
     return patching.shipped(PATCHES) + (patching.shipped(PATCHES / "hvo") if read_only else [])
 
 
-def _is_elsewhere(tree: Tree, edits: Files, chosen: Selection) -> bool:
-    """Whether `tree` is the series' base, and not what the user has checked out."""
+def _uses_base_commit(tree: Tree, edits: Files, chosen: Selection) -> bool:
+    """Returns whether `tree` is the series' base-commit and differs from the user's work tree."""
     if edits or not isinstance(tree, Commit) or tree.name != bases.commit(tree.path, chosen):
         return False
     return tree.name != Commit(tree.path, "HEAD").name or bool(tree.uncommitted())
 
 
 def _prerequisites(tree: Tree, chosen: Selection, incomplete: bool) -> Iterator[str]:
-    """A line for each that is missing, if the user has said that some may be."""
+    """Yields a note for each missing prerequisite. Raises UsageError unless `incomplete` is set."""
     missing = bases.unmet(chosen)
     if missing and isinstance(tree, Commit):
         missing = bases.unmet(chosen, bases.in_history(tree.path, tree.name))
     if missing and not incomplete:
         more = f" and {len(missing) - 1} more" if missing[1:] else ""
         raise UsageError(
-            f"the series needs other patches (prerequisite-patch-id {missing[0][:12]}{more}): "
-            "give them before it, or give --incomplete if the tree has them or you can do without"
+            "the series depends on patches that were not found (prerequisite-patch-id "
+            f"{missing[0][:12]}{more}). Give those patches before the series. "
+            "If the tree already has them, or they are not needed, use --incomplete"
         )
-    yield from (f"without its prerequisite {it[:12]}, unless the tree has that" for it in missing)
+    yield from (
+        f"did not find the prerequisite patch {it[:12]}, which the tree may lack" for it in missing
+    )
 
 
 def _apply(patcher: Patcher, patches: Sequence[Patch]) -> Iterator[tuple[Patch | None, str]]:
-    """Each patch that was applied, or None for one that the tree has, with a line to print."""
+    """Applies the patches, and yields each with a line for the description.
+
+    Yields None in place of a patch that the tree already contains.
+    """
     done = 0
     while done < len(patches):
         patch = patches[done]
         try:
             how = ", by a three-way merge" if patcher.apply(patch) else ""
         except MismatchError:
-            # A part that the tree has may be hidden under later parts, which it has too.
+            # The tree may contain this patch and also later patches that rewrite its lines, so look
+            # for ever longer runs of patches.
             runs = (patches[done:end] for end in range(done + 1, len(patches) + 1))
             if not patch.number or not (present := next(filter(patcher.has, runs), None)):
                 raise
-            yield from ((None, f"passed over {it.name}, which the tree has") for it in present)
+            yield from (
+                (None, f"skipped {it.name}, which is already in the tree") for it in present
+            )
             done += len(present)
         else:
             yield patch, f"applied {patch.name}{how}"
@@ -247,30 +286,36 @@ def _apply(patcher: Patcher, patches: Sequence[Patch]) -> Iterator[tuple[Patch |
 
 
 def resolve(target: Target) -> Change:
-    """Reads and tries the patches, and fetches the tree if need be. Builds nothing."""
+    """Fetches the tree if necessary, then reads and applies the patches. Builds nothing."""
     if target.kdir or target.machine == "host":
-        raise UsageError("this needs a kernel's source, and not one that is built: use --source")
+        raise UsageError(
+            "this command needs a kernel source tree, but --kdir and --machine host name a kernel "
+            "that is already built. Use --source instead"
+        )
     packages.require("git", "patch")
     chosen = _select(target)
     change = _unpatched(at_base(target, chosen))
     lines = list(change.description)
-    if _is_elsewhere(tree := change.tree, change.edits, chosen):
-        lines.append("which the series names as its base; --baseline HEAD takes your own tree")
+    if _uses_base_commit(tree := change.tree, change.edits, chosen):
+        lines.append(
+            "that is the series' base-commit; use --baseline HEAD to patch your work tree instead"
+        )
     lines += _prerequisites(tree, chosen, target.incomplete)
-    ours = _our_series(change) if target.kernel in PATCHED else []
-    if ours and (under := change.before.plus(*ours)):
-        change = replace(change, ours=under.edits)
+    project = _project_series(change) if target.kernel in PATCHED else []
+    if project and (under := change.before.plus(*project)):
+        change = replace(change, with_project_series=under.edits)
     with patching.patcher(tree, change.edits) as patcher:
-        outcomes = list(_apply(patcher, [*ours, *chosen.patches]))
+        outcomes = list(_apply(patcher, [*project, *chosen.patches]))
     patches = tuple(patch for patch, _ in outcomes if patch)
-    # There would be nothing to judge, and that would pass.
-    if chosen.patches and len(patches) == len(ours):
+    # A change that is empty would pass, and so would mislead the user.
+    if chosen.patches and len(patches) == len(project):
         raise UsageError(
-            "the tree has every patch already: name an older one with --source, or in a git tree "
-            "give the commits with --range"
+            "the tree already contains every patch, so there is nothing to judge. "
+            "Name an older tree with --source or, in a git tree, name the commits with --range"
         )
     lines += (line for _, line in outcomes)
     lines += (f"left out {line}" for line in chosen.left_out)
-    names = [name for name, _ in patcher.edits.items() & change.ours.items()]
-    change = replace(change, beneath=dict(trees.edited(change.baseline, change.under, names)))
+    names = [name for name, _ in patcher.edits.items() & change.with_project_series.items()]
+    earlier = dict(trees.edited(change.baseline, change.under, names))
+    change = replace(change, before_project_patches=earlier)
     return replace(change, description=tuple(lines), edits=patcher.edits, patches=patches)

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Running git: to read a user's repository, and as a tool in directories of our own."""
+"""Runs git, either to read the user's repository or as a tool in a scratch directory."""
 
 import os
 import subprocess
@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..errors import Error, SetupError, UsageError
 
-# A hook, or `git rebase --exec`, may have set these for its own repository.
+# A git hook or `git rebase --exec` may have set these variables for its own repository.
 _LOCATION = """
 GIT_DIR GIT_WORK_TREE GIT_COMMON_DIR GIT_INDEX_FILE GIT_PREFIX GIT_OBJECT_DIRECTORY
 GIT_ALTERNATE_OBJECT_DIRECTORIES GIT_EXTERNAL_DIFF GIT_DIFF_OPTS
@@ -16,13 +16,13 @@ GIT_ALTERNATE_OBJECT_DIRECTORIES GIT_EXTERNAL_DIFF GIT_DIFF_OPTS
 
 
 def environment() -> dict[str, str]:
-    """Keeps git from writing where it was asked only to read: to the index, or by a fetch."""
+    """Returns an environment in which a git query neither refreshes the index nor fetches."""
     env = {name: value for name, value in os.environ.items() if name not in _LOCATION}
     return env | {"GIT_OPTIONAL_LOCKS": "0", "GIT_NO_LAZY_FETCH": "1", "LC_ALL": "C"}
 
 
 def ask(repository: Path, *words: str) -> subprocess.CompletedProcess[bytes]:
-    """Put a question to the user's repository. Failure is the caller's to judge."""
+    """Runs a read-only git command in the user's repository. The caller checks the status."""
     command = ["git", "-C", str(repository), "-c", "core.fsmonitor=false", *words]
     return subprocess.run(command, env=environment(), input=b"", capture_output=True)
 
@@ -30,6 +30,7 @@ def ask(repository: Path, *words: str) -> subprocess.CompletedProcess[bytes]:
 def output(
     done: subprocess.CompletedProcess[bytes], where: Path, blame: type[Error] = SetupError
 ) -> bytes:
+    """Returns git's output. Raises `blame` if git failed, and SetupError if it was killed."""
     if done.returncode:
         raise (blame if done.returncode > 0 else SetupError)(
             f"git failed in '{where}': {os.fsdecode(done.stderr).strip()}"
@@ -42,14 +43,14 @@ def read(repository: Path, *words: str) -> str:
 
 
 def records(repository: Path, *words: str) -> list[str]:
-    """The output of a command that was given -z."""
+    """Returns the NUL-terminated records that a git command prints when it is given -z."""
     return read(repository, *words).split("\0")[:-1]
 
 
 def tool(
     scratch: Path, *words: str | Path, stdin: bytes = b""
 ) -> subprocess.CompletedProcess[bytes]:
-    """Run git in our own directory, where no setting of the user's may change what it does."""
+    """Runs git in a scratch directory, unaffected by the user's git configuration."""
     env = {name: value for name, value in environment().items() if "GIT_CONFIG" not in name}
     env |= {
         "GIT_CONFIG_GLOBAL": os.devnull,
@@ -63,6 +64,6 @@ def tool(
 
 
 def filtered(text: bytes, *words: str) -> str:
-    """What a git command says of `text`. Any files that it writes are thrown away."""
+    """Pipes `text` through a git command and returns the output. Discards any files it writes."""
     with tempfile.TemporaryDirectory(prefix="folio-storm-") as scratch:
         return tool(Path(scratch), *words, stdin=text).stdout.decode(errors="replace")

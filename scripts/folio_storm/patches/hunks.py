@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Which lines a change touches."""
+"""Finds the lines that a change adds and removes."""
 
 import re
 from dataclasses import dataclass, field
@@ -9,15 +9,15 @@ from .change import Change
 
 @dataclass
 class Touched:
-    """By line number in the patched file."""
+    """The changes to one file. Line numbers are those of the patched file."""
 
     added: set[int] = field(default_factory=set)
-    # What was taken out just before each line.
+    # For each line number, the lines that were removed just before it.
     removed: dict[int, list[str]] = field(default_factory=dict)
 
 
 def touched(change: Change) -> dict[str, Touched]:
-    """For each file that is still there."""
+    """Returns the changes to each file that the patched tree still has."""
     files: dict[str, Touched] = {}
     file, number, left = Touched(), 0, 0
     for line in change.diff.decode(errors="replace").split("\n"):
@@ -25,7 +25,8 @@ def touched(change: Change) -> dict[str, Touched]:
             if line.startswith("-"):
                 file.removed.setdefault(number, []).append(line[1:])
             else:
-                file.added.update([number] * line.startswith("+"))
+                if line.startswith("+"):
+                    file.added.add(number)
                 number += 1
             left -= 1 if line[:1] in ("+", "-") else 2
         elif hunk := re.match(r"@@ -\d+(?:,(\d+))? \+(\d+)(?:,(\d+))? @@", line):

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""From what --patch names to bytes: files, folders, patterns and pipes, however they were saved."""
+"""Reads the files, directories, patterns and pipes that --patch names, and decodes them."""
 
 import bz2
 import codecs
@@ -22,10 +22,10 @@ from ..errors import UsageError
 from ..setup import packages
 from ..target import PATCH_NAME, STDIN
 
-# Of all the patches of one command, unpacked. A long thread about mm has a few MiB.
+# The limit on the uncompressed size of all of a command's patches. A long mm thread is a few MiB.
 MOST_BYTES = 32 << 20
-# UTF-32's mark begins with UTF-16's.
-MARKS = {
+# UTF-32 comes first, because its little-endian byte order mark begins with UTF-16's.
+BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -36,13 +36,13 @@ MARKS = {
 class TooLargeError(UsageError):
     def __init__(self, name: str) -> None:
         super().__init__(
-            f"'{name}' is too large: patches may have {MOST_BYTES >> 20} MiB in all, once "
-            "unpacked. Commit a larger change to a git tree, and name that with --source"
+            f"'{name}' is too large: the limit for all patches together is {MOST_BYTES >> 20} MiB, "
+            "uncompressed. Commit the change to a git tree, and name that tree with --source"
         )
 
 
 class Allowance:
-    """What is left of MOST_BYTES. Files, attachments and binary patches all draw on it."""
+    """The unused part of MOST_BYTES. Files, attachments and binary patches all count against it."""
 
     def __init__(self) -> None:
         self.left = MOST_BYTES
@@ -53,7 +53,7 @@ class Allowance:
             raise TooLargeError(name)
 
 
-def _start_of(opener: Callable[[io.BytesIO], io.BufferedIOBase], data: bytes, most: int) -> bytes:
+def _decompress(opener: Callable[[io.BytesIO], io.BufferedIOBase], data: bytes, most: int) -> bytes:
     with opener(io.BytesIO(data)) as stream:
         return stream.read(most)
 
@@ -69,18 +69,18 @@ def _unzstd(data: bytes, most: int) -> bytes:
             if len(text := zstd.stdout.read(most)) == most:
                 zstd.kill()
             elif zstd.wait():
-                raise ValueError("zstd cannot unpack it")
+                raise ValueError("zstd cannot decompress it")
     return text
 
 
-# By how the data starts. Each gives no more than that many bytes.
+# The decompressor for each magic number. Its second argument is the most bytes that it returns.
 COMPRESSED: dict[bytes, Callable[[bytes, int], bytes]] = {
-    rb"\x1f\x8b": partial(_start_of, gzip.open),
-    rb"\xfd7zXZ\0|\x5d\0\0": partial(_start_of, lzma.open),
-    rb"BZh[1-9]": partial(_start_of, bz2.open),
+    rb"\x1f\x8b": partial(_decompress, gzip.open),
+    rb"\xfd7zXZ\0|\x5d\0\0": partial(_decompress, lzma.open),
+    rb"BZh[1-9]": partial(_decompress, bz2.open),
     rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": _unzstd,
 }
-# A server may compress a compressed file again, but only a trap goes on and on.
+# A server may compress a compressed file again, but only a malicious file has more layers.
 MOST_LAYERS = 4
 WEB_PAGE = re.compile(
     rb"(?is)\s*(<\?xml[^>]*>\s*|<!--.{0,1000}?-->\s*){0,4}"
@@ -89,13 +89,13 @@ WEB_PAGE = re.compile(
 
 
 def files(given: Path) -> list[Path]:
-    """The files that one --patch stands for, in order."""
+    """Returns the files that one --patch argument names, in order."""
     if given == STDIN or (given.exists() and not given.is_dir()):
         return [given]
     if not given.exists():
         matches = sorted(map(Path, glob.glob(str(given))))
         return [file for match in matches if match.exists() for file in files(match)] or [given]
-    if (given / "series").is_file():  # quilt's
+    if (given / "series").is_file():  # A quilt series.
         lines = (
             line.partition("#")[0].split()
             for line in os.fsdecode(read(given / "series")).splitlines()
@@ -106,12 +106,12 @@ def files(given: Path) -> list[Path]:
     else:
         found = sorted(file for file in given.iterdir() if PATCH_NAME.fullmatch(file.name))
     if not found:
-        raise UsageError(f"the folder '{given}' holds no .patch, .diff, .mbox or .eml file")
+        raise UsageError(f"the directory '{given}' contains no .patch, .diff, .mbox or .eml file")
     return found
 
 
-def _start(file: Path) -> bytes:
-    """Enough to tell that it is too large."""
+def _read_limited(file: Path) -> bytes:
+    """Reads at most one byte more than MOST_BYTES, which shows that a file is too large."""
     if file == STDIN:
         if not sys.stdin:
             raise UsageError("cannot read a patch from standard input, which is closed")
@@ -121,11 +121,13 @@ def _start(file: Path) -> bytes:
 
 
 # A pipe can be read only once, and a command may need its patches several times.
-_stream = memoize(_start)
+_read_stream = memoize(_read_limited)
 
 
 def _utf8(data: bytes) -> bytes:
-    encoding = next((name for mark, name in MARKS.items() if data.startswith(mark)), None)
+    encoding = next(
+        (name for mark, name in BYTE_ORDER_MARKS.items() if data.startswith(mark)), None
+    )
     if not encoding and data[:4].count(0) == 2:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     return (data.decode(encoding).encode() if encoding else data).removeprefix(codecs.BOM_UTF8)
@@ -139,21 +141,24 @@ def _unpacked(data: bytes, name: str, allowance: Allowance) -> bytes:
         packed = len(data)
         data = unpack(data, allowance.left + packed + 1)
         allowance.take(len(data) - packed, name)
-    raise ValueError(f"it is compressed more than {MOST_LAYERS} times over")
+    raise ValueError(f"it has more than {MOST_LAYERS} layers of compression")
 
 
 def decode(data: bytes, name: str, allowance: Allowance | None = None) -> bytes:
-    """Uncompressed, and with ASCII as ASCII. What it grows by is taken from `allowance`."""
+    """Decompresses `data`, converts UTF-16 and UTF-32 to UTF-8, and removes colour codes.
+
+    The bytes that decompression adds count against `allowance`.
+    """
     try:
         data = _utf8(_unpacked(data, name, allowance or Allowance()))
     except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
         raise UsageError(f"'{name}' is damaged or cut short: {error}") from error
     if data.startswith(b"PK\3\4") or data[257:262] == b"ustar":
-        raise UsageError(f"'{name}' is an archive: unpack it, and name the folder")
+        raise UsageError(f"'{name}' is an archive. Unpack it, and name the directory instead")
     if WEB_PAGE.match(data):
         raise UsageError(
-            f"'{name}' is an HTML page, and not a patch: download the page's link to the raw "
-            "message, the mbox or the .patch"
+            f"'{name}' is an HTML page, not a patch. Download the raw message, the mbox or the "
+            ".patch file that the page links to"
         )
     if re.search(rb"(?m)^\x1b\[[\d;]*m(diff|---) ", data):
         data = re.sub(rb"\x1b\[[\d;]*m", b"", data)
@@ -163,7 +168,7 @@ def decode(data: bytes, name: str, allowance: Allowance | None = None) -> bytes:
 def read(file: Path, allowance: Allowance | None = None) -> bytes:
     allowance = allowance or Allowance()
     try:
-        data = _start(file) if file != STDIN and file.is_file() else _stream(file)
+        data = _read_limited(file) if file != STDIN and file.is_file() else _read_stream(file)
     except OSError as error:
         raise UsageError(f"cannot read the patch '{file}': {error.strerror}") from error
     allowance.take(len(data), str(file))

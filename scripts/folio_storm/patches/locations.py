@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Which files of the tree a diff means, however its paths are spelled."""
+"""Maps the paths in a diff to files of the tree, whatever prefixes the paths have."""
 
 import os
 import posixpath
@@ -12,20 +12,24 @@ from ..terminal import printable
 from . import diffs
 
 NONE = "/dev/null"
-# git's own, also with diff.mnemonicPrefix. No tree has a folder of such a name.
+# The prefixes that git writes, including those of diff.mnemonicPrefix. No kernel tree has a
+# top-level directory with such a name.
 PREFIX = re.compile(r"[abciow12]/")
 MOST_BYTES = {"name": 255, "path": 1024}
 
 
 class Known(NamedTuple):
-    """What the tree has."""
+    """The tests for whether the tree has a file or a directory of a given name."""
 
     is_file: Callable[[str], bool]
     is_folder: Callable[[str], bool]
 
 
 class Located(NamedTuple):
-    """One file's part of a diff, spelled for -p1. The names differ only in a rename or a copy."""
+    """One file's part of a diff, rewritten for -p1.
+
+    `old` and `new` differ only in a rename or a copy.
+    """
 
     old: str
     new: str
@@ -34,26 +38,27 @@ class Located(NamedTuple):
 
 
 def _check(name: str, spelled: str) -> str:
+    """Returns `name` normalised, or raises UsageError. `spelled` is the path as the diff has it."""
     parts, shown = name.split("/"), printable(spelled[:200])
     if ".git" in name.lower().split("/"):
-        raise UsageError(f"the path {shown} is in .git, which is no part of the source")
+        raise UsageError(f"the path {shown} is in .git, which a patch must not change")
     if name.startswith("/") or ".." in parts or not name:
         raise UsageError(f"the path {shown} is outside the tree")
     if printable(name) != name and not _is_latin(name):
         raise UsageError(f"the path {shown} has control characters in it")
     sizes = {"name": max(len(os.fsencode(it)) for it in parts), "path": len(os.fsencode(name))}
     if any(sizes[it] > MOST_BYTES[it] for it in sizes):
-        raise UsageError(f"the path {shown}... is too long for a file")
+        raise UsageError(f"the path {shown}... is too long for a file name")
     return "/".join(it for it in parts if it not in ("", "."))
 
 
 def _is_latin(name: str) -> bool:
-    """Whether all that cannot be printed of it is bytes that are not UTF-8."""
+    """Returns whether the only unprintable characters of `name` are Latin-1 bytes."""
     return re.sub("[\udca0-\udcff]", "", name).isprintable()
 
 
 def _tails(spelled: str) -> Iterator[str]:
-    """What may be the path from the top of the tree, the longest first."""
+    """Yields each suffix of a path that could be relative to the tree's top, longest first."""
     parts = [it for it in spelled.split("/") if it not in ("", ".")]
     first = len(parts) - parts[::-1].index("..") if ".." in parts else 0
     for start in range(first, len(parts)):
@@ -61,20 +66,25 @@ def _tails(spelled: str) -> Iterator[str]:
 
 
 def _existing(spelled: str, known: Known) -> str | None:
+    """Returns the file of the tree that the path `spelled` refers to, if there is one."""
     if PREFIX.match(spelled):
         name = _check(spelled[2:], spelled)
         return name if known.is_file(name) else None
     for name in _tails(spelled):
         if known.is_file(name):
             return name
-        # The tree begins here, so tools/include/a.h is not taken for include/a.h.
+        # This suffix starts at the tree's top. Stop, or tools/include/a.h would match include/a.h.
         if name.count("/") > 1 and known.is_folder("/".join(name.split("/")[:2])):
             break
     return None
 
 
 def _absent(spelled: str, known: Known, tops: Sequence[str], is_bare: bool) -> str:
-    """`tops` are how the diff's other files spell the top of the tree."""
+    """Returns the name in the tree for a path that matches no existing file.
+
+    `tops` are the prefixes that the diff's other paths turned out to have. `is_bare` means that git
+    wrote the path with no prefix.
+    """
     if PREFIX.match(spelled):
         return _check(spelled[2:], spelled)
     for top in sorted(tops, key=len, reverse=True):
@@ -98,18 +108,18 @@ def _field(part: diffs.File, start: bytes) -> bytes | None:
 
 
 def _spellings(part: diffs.File) -> list[str]:
-    """What the headers call the file, the new name first."""
+    """Returns the file's names as the diff's headers give them, the new name first."""
     found = []
     for line in filter(None, (_field(part, b"+++ "), _field(part, b"--- "))):
         name = line.partition(b"\t")[0].strip()
-        # A paste may have made spaces of the tab before the date.
+        # Pasting may have turned the tab before the date into spaces.
         found.append(re.sub(rb" +(\d{4}-\d\d-\d\d|\w{3} \w{3} [ \d]\d) \d\d:.*", b"", name))
     if not found and (pair := _field(part, b"diff --git ")):
         found = [pair[len(pair) // 2 + 1 :]]
     names = [it for it in map(diffs.unquoted, found) if it != NONE]
     if not names:
         raise UsageError("a diff's header names no file")
-    # Only a diff between two trees has a reason to leave the one that it was made in.
+    # A path may contain ".." only in a diff between two trees, where the two names differ.
     if len(set(names)) == 1 and ".." in names[0].split("/"):
         _check(names[0], names[0])
     return names
@@ -129,7 +139,7 @@ def _respelled(part: diffs.File, old: str, new: str) -> Located:
         if line.startswith(b"diff --git "):
             line = b"diff --git " + b" ".join(sides.values())
         elif line[:4] in sides and not line[4:].startswith(NONE.encode()):
-            # `diff -N` says by a date in 1970 that there is no such file.
+            # Keep the date, because `diff -N` marks a missing file with a date in 1970.
             line = line[:4] + sides[line[:4]] + b"".join(line.partition(b"\t")[1:])
         head.append(line)
     creates = _field(part, b"new file mode") is not None or any(
@@ -139,12 +149,15 @@ def _respelled(part: diffs.File, old: str, new: str) -> Located:
 
 
 def locate(diff: bytes, known: Known) -> list[Located]:
-    """Raises UsageError for a path that no file of a source tree can have."""
+    """Splits a diff by file, and rewrites each part for -p1.
+
+    Raises UsageError for a path that is not allowed in a source tree.
+    """
     parts = diffs.files(diff)
     found: dict[int, tuple[str, str]] = {}
     tops = []
     for index, part in enumerate(parts):
-        # git spells these from the top of the tree, whatever its prefixes.
+        # git writes the paths of a rename or a copy without any prefix.
         moved = re.findall(rb"(?m)^(?:copy|rename) (?:from|to) (.*)", b"\n".join(part.head))
         if len(moved) == 2:
             old, new = (_check(name, name) for name in map(diffs.unquoted, moved))

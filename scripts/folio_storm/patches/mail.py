@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The mails in a file, and the diffs in each."""
+"""Splits a file into mails, and finds the diffs in each mail."""
 
 import email
 import email.utils
@@ -20,7 +20,7 @@ from .inputs import Allowance
 from .subjects import Subject
 
 HEADERS = re.compile(rb"(?i)From .*\n\S+:|([!-9;-~]+:.*\n([ \t].*\n)*)*?(Subject|Message-ID):")
-# Lines that look like headers. With a sender and a subject among them, they start another mail.
+# A run of lines that look like mail headers. If it includes From and Subject, it starts a new mail.
 HEADER_BLOCK = re.compile(rb"(?m)^(?:[A-Za-z][\w-]*: .*\n(?:[ \t]+\S.*\n)*)+")
 DIFF = re.compile(rb"(?m)^(diff --git|\+\+\+) ")
 MOST_MAILS = 5000
@@ -28,16 +28,19 @@ MOST_MAILS = 5000
 
 @dataclass(frozen=True, eq=False)
 class Mail:
-    """A bare diff is a mail with no headers. A mail with several diffs is one of these for each."""
+    """One mail, with at most one diff.
+
+    A bare diff is a Mail without headers. A mail with several diffs becomes one Mail for each diff.
+    """
 
     file: str
     subject: Subject = field(default_factory=Subject)
     diff: bytes = b""
-    # Why there is no diff, if there should be one. It matters only if the mail is to be applied.
+    # Why the diff could not be read. This is an error only if the mail is to be applied.
     damage: str = ""
-    # Why it is not clear that the diff is meant, or that it is meant in this place.
+    # Why it is unclear whether to apply this diff, or where in the series it belongs.
     doubt: str = ""
-    # What tells it from the other diffs of its mail.
+    # A label such as "diff 2 of 3", if the mail has several diffs.
     label: str = ""
     # Whether its commit message quotes another diff.
     quotes: bool = False
@@ -46,7 +49,7 @@ class Mail:
     author: str = ""
     date: float = 0
     id: str = ""
-    # The mails above it in its thread, the nearest first.
+    # The Message-IDs of the mails above this one in its thread, the nearest first.
     ancestors: tuple[str, ...] = ()
 
     @property
@@ -60,18 +63,18 @@ class Mail:
 
 
 def _unflowed(text: bytes, delete_space: bool) -> bytes:
-    """Undo format=flowed (RFC 3676)."""
+    """Undoes format=flowed (RFC 3676)."""
     lines = []
     for line in text.replace(b"\r\n", b"\n").split(b"\n"):
         line = line.removeprefix(b" ")
-        # A blank line of context, and a signature's mark, end in a space of their own.
+        # A blank context line and a signature separator end in a space, but are not soft breaks.
         soft = line.endswith(b" ") and line not in (b" ", b"-- ")
         lines.append(line[: len(line) - delete_space] if soft else line + b"\n")
     return b"".join(lines)
 
 
 def _texts(message: Message, name: str, allowance: Allowance) -> Iterator[tuple[bytes, bool]]:
-    """Each part that may hold a diff, and whether it was flowed."""
+    """Yields each MIME part that may contain a diff, and whether it was format=flowed."""
     for part in message.walk():
         text = part.get_payload(decode=True)
         if not isinstance(text, bytes) or part.get_content_type() == "text/html":
@@ -82,10 +85,11 @@ def _texts(message: Message, name: str, allowance: Allowance) -> Iterator[tuple[
             text = inputs.decode(text, name, allowance)
         except inputs.TooLargeError:
             raise
-        except UsageError:  # Some other attachment.
+        except UsageError:  # The attachment is not a patch.
             continue
         flowed = str(part.get_param("format")).lower() == "flowed"
-        # Flowing doubles the space before context. Some mailers say that they flow, and do not.
+        # Flowing doubles the space before context lines. Some clients set the header but do not
+        # flow.
         if flowed := flowed and not re.search(
             rb"(?m)^@@ -.*\n(?:[-+].*\n| *\r?\n)* [^ \r\n]", text
         ):
@@ -94,7 +98,7 @@ def _texts(message: Message, name: str, allowance: Allowance) -> Iterator[tuple[
 
 
 def _cut_pasted(text: bytes) -> tuple[bytes, list[bytes]]:
-    """The text itself, and the mails that were pasted after its first diff."""
+    """Splits `text` into its own content and the mails that were pasted after its first diff."""
     diff = DIFF.search(text)
     starts = [
         block.start()
@@ -108,14 +112,14 @@ def _cut_pasted(text: bytes) -> tuple[bytes, list[bytes]]:
 
 
 def _with_inner_subject(mail: Mail, text: bytes) -> Mail:
-    """An attached patch has a subject of its own, and so may one that is below scissors."""
+    """Returns `mail` with the subject of a patch that is attached or is below a scissors line."""
     if not re.search(rb"(?m)^Subject: ", text):
         return mail
     info = git.filtered(b"Subject:\n\n" + text, "mailinfo", "-k", "--scissors", "message", "patch")
     if not (found := re.search(r"(?m)^Subject: (.+)", info)):
         return mail
     inner, outer = subjects.parse(printable(found[1]), False), mail.subject
-    # The tags of a series are those of its mails, whatever a quoted commit was called.
+    # A posted patch keeps its mail's subject, unless only the inner subject numbers the parts.
     if outer.tagged and not outer.reply and not (inner.total > outer.total == 1):
         return mail
     is_revision = inner.revision > outer.revision and inner.tagged
@@ -123,7 +127,7 @@ def _with_inner_subject(mail: Mail, text: bytes) -> Mail:
 
 
 def _with_diffs(mail: Mail, text: bytes, flowed: bool, mailed: bool) -> list[Mail]:
-    """One for each diff in the text."""
+    """Returns a copy of `mail` for each diff in `text`."""
     below = diffs.below_message(text) if mailed else text
     mail = replace(mail, quotes=bool(DIFF.search(text, 0, len(text) - len(below))))
     try:
@@ -144,12 +148,15 @@ def _of_texts(mail: Mail, texts: list[tuple[bytes, bool]], mailed: bool) -> list
         if needed := re.findall(rb"(?m)^prerequisite-patch-id: (\w+)", text):
             mail = replace(mail, prerequisites=tuple(map(bytes.decode, needed)))
     found = [it for text, flowed in texts for it in _with_diffs(mail, text, flowed, mailed)]
-    # People attach a patch as well as paste it, for fear of what their mailer does to it.
+    # People sometimes both paste and attach a patch, in case their client damages the pasted copy.
     if len(found) == 2 and found[0].damage and found[1].diff:
         del found[0]
     found = list({b"".join(it.diff.split()): it for it in found}.values())
     if len(found) > 1 and len({it.subject.number for it in found}) < len(found):
-        doubt = "it has several diffs apart, and a later one may be a reviewer's or an alternative"
+        doubt = (
+            "one message has several diffs with text between them, and a later diff may be a "
+            "reviewer's suggestion or an alternative"
+        )
         found = [
             replace(it, doubt=doubt, label=f"diff {number} of {len(found)}")
             for number, it in enumerate(found, 1)
@@ -186,22 +193,29 @@ def _parse(raw: bytes, file: str, allowance: Allowance) -> list[Mail]:
         mail = replace(mail, date=sent.timestamp())
     texts = [(*_cut_pasted(text), flowed) for text, flowed in _texts(message, file, allowance)]
     if not texts and any(part.get_content_type() == "text/html" for part in message.walk()):
-        return [replace(mail, damage="was sent as HTML, which does not keep a diff whole")]
+        return [
+            replace(
+                mail, damage="was sent as HTML, which damages a diff. Get the patch as plain text"
+            )
+        ]
     own = _of_texts(mail, [(text, flowed) for text, _, flowed in texts], mailed=True)
     return own + _pasted([it for _, rest, _ in texts for it in rest], file, allowance)
 
 
 def _pasted(raws: list[bytes], file: str, allowance: Allowance) -> list[Mail]:
-    """These have often lost the headers that tell a reply from a patch."""
+    """Parses pasted mails, which often lack the headers that distinguish a reply from a patch."""
     mails = [it for raw in raws for it in _parse(raw, file, allowance)]
-    doubt = "mails were pasted together, and a later one may be a reviewer's"
+    doubt = "several mails were pasted together, and a later mail may be a reviewer's reply"
     return [it if it.subject.total > 1 else replace(it, doubt=it.doubt or doubt) for it in mails]
 
 
 def _split(text: bytes, name: str) -> list[bytes]:
-    """git knows a mail's first line from a sentence that begins with "From"."""
+    """Splits an mbox with git, which can tell a separator from a sentence that starts "From"."""
     if text.count(b"\nFrom ") > MOST_MAILS:
-        raise UsageError(f"'{name}' has more than {MOST_MAILS:,} mails: save one thread of it")
+        raise UsageError(
+            f"'{name}' has more than {MOST_MAILS:,} mails. "
+            "Save the thread that you want to a file of its own"
+        )
     with tempfile.TemporaryDirectory(prefix="folio-storm-") as folder:
         scratch = Path(folder)
         done = git.tool(scratch, "mailsplit", "-b", "-d9", "--mboxrd", "-o.", stdin=text)
@@ -211,7 +225,11 @@ def _split(text: bytes, name: str) -> list[bytes]:
 
 def _commits(text: bytes, name: str) -> list[Mail]:
     commits, is_certain = logs.oldest_first(text)
-    doubt = "" if is_certain else "its commits may be listed from the oldest or from the newest"
+    doubt = (
+        ""
+        if is_certain
+        else "the log does not show whether its oldest or its newest commit comes first"
+    )
     found = []
     for number, (title, body) in enumerate(commits, 1):
         subject = Subject(printable(title), title, number=number, total=len(commits))
@@ -220,7 +238,7 @@ def _commits(text: bytes, name: str) -> list[Mail]:
 
 
 def read(file: Path, allowance: Allowance | None = None) -> list[Mail]:
-    """The mails or commits in a file, or else its diffs."""
+    """Returns the mails, the commits or the bare diffs in a file."""
     name = "standard input" if file == STDIN else file.name if file.is_file() else str(file)
     name, allowance = printable(name), allowance or Allowance()
     text = inputs.read(file, allowance).lstrip()
@@ -230,7 +248,9 @@ def read(file: Path, allowance: Allowance | None = None) -> list[Mail]:
         try:
             found = [it for raw in _split(text, name) for it in _parse(raw, name, allowance)]
         except RecursionError:
-            raise UsageError(f"'{name}' has mails within mails too deep to be real") from None
+            raise UsageError(
+                f"'{name}' cannot be read, because its mails are nested too deeply"
+            ) from None
     else:
         first, rest = _cut_pasted(text)
         found = _of_texts(Mail(name), [(first, False)], mailed=False)

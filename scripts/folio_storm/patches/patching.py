@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Applying patches to the few files that they name, in a scratch directory."""
+"""Applies patches in a scratch directory that holds only the files that they name."""
 
 import email
 import email.policy
@@ -23,30 +23,36 @@ from .trees import Files, Tree
 class Patch:
     name: str
     diff: bytes
-    # The commit that it says it was made for.
+    # The commit that the patch declares as its base.
     base: str = ""
-    # The patches that it says it needs, as `git patch-id` names them.
+    # The prerequisites that the patch declares, as ids from `git patch-id`.
     prerequisites: tuple[str, ...] = ()
-    # What --skip calls it. Our own have none.
+    # The patch's number for --skip. The project's own patches have none.
     number: float | None = None
 
 
 def shipped(folder: Path) -> list[Patch]:
-    """Our own patches. Their bytes from the first file header on are part of a kernel's key."""
+    """Returns the project's patches in `folder`.
+
+    The bytes of each patch, from its first file header on, are part of a kernel's cache key.
+    """
     patches = []
     for file in sorted(folder.glob("*.patch")):
         text = file.read_bytes()
         subject = email.message_from_bytes(text, policy=email.policy.default)["Subject"]
-        patches.append(Patch(f"our {subject}", text[text.index(b"\ndiff --git ") + 1 :]))
+        patches.append(Patch(f"folio_storm's {subject}", text[text.index(b"\ndiff --git ") + 1 :]))
     return patches
 
 
 class MismatchError(UsageError):
-    """The patch is sound, and was made for another tree."""
+    """The patch is well formed, but does not apply to this tree."""
 
 
 class Patcher:
-    """`edits` are how the patched tree differs from `tree`. A patch that fails leaves them be."""
+    """Applies patches to `tree`, and collects the changed files in `edits`.
+
+    A patch that fails does not change `edits`.
+    """
 
     def __init__(self, tree: Tree, edits: Files, scratch: Path) -> None:
         self.edits = dict(edits)
@@ -68,7 +74,10 @@ class Patcher:
         names = {name for it in parts for name in (it.old, it.new)}
         above = {str(parent) for name in names for parent in Path(name).parents[:-1]} - names
         for name in (name for name, file in self._current(above).items() if file):
-            raise UsageError(f"{patch.name} is refused: {name} is a link or a file, not a folder")
+            raise UsageError(
+                f"{patch.name} is refused: {name} is a link or a file, but the patch uses it as a "
+                "directory"
+            )
         return parts
 
     def _on_disk(self) -> Files:
@@ -96,7 +105,7 @@ class Patcher:
         )
 
     def _merge(self, diff: bytes) -> bool:
-        """With the files that the diff was made from, if the tree's history has them."""
+        """Tries a three-way merge, which needs the diff's original files in the tree's history."""
         git.tool(self._scratch, "init", "--quiet")
         for name in re.findall(rb"(?m)^index ([0-9a-f]{7,})\.\.", diff):
             if (blob := self._tree.blob(name.decode())) is not None:
@@ -106,24 +115,30 @@ class Patcher:
         return not git.tool(self._scratch, "apply", "--3way", stdin=diff).returncode
 
     def _refusal(self, patch: Patch, parts: list[Located], before: Files, said: bytes) -> Exception:
+        """Returns the error for a patch that does not apply. `said` is the output of patch(1)."""
         self._lay_out(before)
         causes, shown = mismatch.explain(parts, before)
         if not causes:
-            # A full disk fails patch(1) too. Writing as much ourselves tells which it was.
+            # patch(1) also fails on a full disk. In that case this write raises OSError.
             with tempfile.TemporaryFile(dir=self._scratch) as file:
                 file.write(patch.diff + b"".join(it.data for it in before.values() if it))
             causes = "; ".join(said.decode(errors="replace").strip().splitlines()[-3:])
         spaced = _text(parts).replace(diffs.NO_BREAK_SPACE, b" ")
         if not self._patch(spaced, "--dry-run", "--ignore-whitespace").returncode:
-            cure = "Only its white space differs, as when a mailer or a paste turns tabs to spaces"
+            advice = (
+                "Only white space differs, so a mail client or a paste has probably turned tabs "
+                "into spaces. Get the original patch"
+            )
         else:
             base = f"commit {patch.base[:12]}" if patch.base else "another base"
-            cure = f"If it was made for {base}, name a tree that has that with --source"
+            advice = f"If it was made for {base}, name a tree at that base with --source"
             if patch.number and not patch.number % 1:
-                cure += f", or leave it out with --skip {patch.number:g}"
-        return MismatchError("\n".join([f"{patch.name} does not apply: {causes}. {cure}.", *shown]))
+                advice += f", or leave the patch out with --skip {patch.number:g}"
+        return MismatchError(
+            "\n".join([f"{patch.name} does not apply: {causes}. {advice}.", *shown])
+        )
 
-    def _keep(self, patch: Patch, before: Files) -> None:
+    def _record_edits(self, patch: Patch, before: Files) -> None:
         after = {**dict.fromkeys(before), **self._on_disk()}
         after = {name: file for name, file in after.items() if file != before.get(name)}
         for name, file in after.items():
@@ -137,7 +152,7 @@ class Patcher:
         return parts, before
 
     def apply(self, patch: Patch) -> bool:
-        """Returns whether it took a three-way merge."""
+        """Applies `patch`, and returns whether that needed a three-way merge."""
         parts, before = self._start(patch)
         done = self._patch(diff := _text(parts))
         for repaired in _repairs(diff) if done.returncode else ():
@@ -146,29 +161,31 @@ class Patcher:
                 done = again
                 break
         if done.returncode < 0:
-            raise SetupError(f"patch died of signal {-done.returncode} on {patch.name}")
+            raise SetupError(
+                f"patch(1) was killed by signal {-done.returncode} while applying {patch.name}"
+            )
         if done.returncode:
             self._lay_out(before)
             if not self._merge(diff) or self._on_disk() == {
                 name: file for name, file in before.items() if file
             }:
                 raise self._refusal(patch, parts, before, done.stdout)
-        self._keep(patch, before)
+        self._record_edits(patch, before)
         return bool(done.returncode) and b"\nGIT binary patch\n" not in diff
 
     def has(self, patches: Sequence[Patch]) -> bool:
-        """Whether the tree has these already: it does if they can be undone, last to first."""
+        """Returns whether the tree contains `patches`, by trying to revert them, last first."""
         saved = dict(self.edits)
         try:
             for patch in reversed(patches):
                 parts, before = self._start(patch)
-                # A hunk that only removes lines, with no context, could be undone in any tree.
+                # A hunk that only removes lines and has no context can be reverted in any tree.
                 hunks = (hunk for it in parts if before[it.old] for hunk in it.part.hunks)
                 if any(all(line[:1] in b"@-\\" for line in hunk) for hunk in hunks):
                     return False
                 if git.tool(self._scratch, "apply", "--reverse", stdin=_text(parts)).returncode:
                     return False
-                self._keep(patch, before)
+                self._record_edits(patch, before)
         except UsageError:
             return False
         finally:
@@ -181,16 +198,20 @@ def _text(parts: Sequence[Located]) -> bytes:
 
 
 def _repairs(diff: bytes) -> Iterator[bytes]:
-    # format=flowed doubles the space before context, and a saved body has no header to say so.
+    """Yields versions of `diff` with common kinds of white space damage undone."""
+    # format=flowed doubles the space before context lines, and a saved body has lost that header.
     if not re.search(rb"(?m)^ [^ \n]", diff):
         yield re.sub(rb"(?m)^  ", b" ", diff)
-    # A copy from a terminal pads the lines.
+    # Text that is copied from a terminal may be padded with spaces.
     if b" \n" in diff:
         yield b"\n".join(it[:1] + it[1:].rstrip(b" \t") for it in diff.split(b"\n"))
 
 
 def _leads_out(link: str, target: str) -> bool:
-    """A ".." after a name is refused too, since that name may be another link."""
+    """Returns whether a symbolic link could point outside the tree or into .git.
+
+    A ".." after a name counts as outside, because that name may be another link.
+    """
     path = posixpath.normpath(posixpath.join(posixpath.dirname(link), target))
     climbs_late = ".." in re.sub(r"^(\.\./)*", "", f"{target}/").split("/")
     return climbs_late or path.startswith("/") or path.split("/")[0] in ("..", ".git")

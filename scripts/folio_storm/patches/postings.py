@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Postings of a series, and which of them take the place of which."""
+"""Decides which postings of a series replace which earlier postings."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,27 +9,29 @@ from pathlib import Path
 from . import diffs
 from .mail import Mail
 
-# No series has had so many revisions and then a point, but every Linux that we take has.
-LINUX_LIKE = 4
+# A tag such as "v6.12" is probably a Linux version, not a revision, if its first number is at least
+# this.
+LEAST_LINUX_MAJOR = 4
 
 
 class AmbiguityError(Exception):
-    """The message says why the mails can be read in two ways."""
+    """It is unclear which patches to apply. The message says why."""
 
 
 @dataclass(eq=False)
 class Series:
-    """One posting: a lone patch, or numbered parts and perhaps their cover letter, part 0."""
+    """One posting: a single patch, or numbered parts with an optional cover letter as part 0."""
 
-    # The --patch in which it begins.
+    # The --patch argument in which the posting's first mail was found.
     given: Path
     first: Mail
     parts: dict[float, Mail] = field(default_factory=dict)
 
     def takes(self, new: Mail) -> bool:
-        ours, theirs = self.first.subject, new.subject
-        fits = (ours.revision, ours.total) == (theirs.revision, theirs.total)
-        return fits and theirs.number not in self.parts
+        """Returns whether `new` could be a part that this posting still lacks."""
+        first, added = self.first.subject, new.subject
+        fits = (first.revision, first.total) == (added.revision, added.total)
+        return fits and added.number not in self.parts
 
     @property
     def thread(self) -> set[str]:
@@ -57,41 +59,44 @@ class Series:
 
 
 def _is_later(new: Mail, old: Mail) -> bool:
-    """By what their senders call them, and else by when they were sent."""
-    ours, theirs = new.subject, old.subject
-    if ours.rfc != theirs.rfc and new.date != old.date:
-        return new.date > old.date  # Revisions may count afresh after an RFC.
-    if ours.revision != theirs.revision:
-        return ours.revision > theirs.revision
-    if (ours.rfc, ours.resend) != (theirs.rfc, theirs.resend):
-        return (theirs.rfc, ours.resend) > (ours.rfc, theirs.resend)
-    # Commits that were never mailed may well share a title.
+    """Returns whether `new` is a later version than `old`, by their tags or else their dates."""
+    newer, older = new.subject, old.subject
+    if newer.rfc != older.rfc and new.date != old.date:
+        return new.date > old.date  # Revision numbers may restart after an RFC.
+    if newer.revision != older.revision:
+        return newer.revision > older.revision
+    if (newer.rfc, newer.resend) != (older.rfc, older.resend):
+        return (older.rfc, newer.resend) > (newer.rfc, older.resend)
+    # Commits that were never mailed can share a title without being versions of one patch.
     return bool(new.id and old.id) and (new.date > old.date or old.id in new.ancestors)
 
 
 def _answered(
     mail: Mail, own: Series, places: dict[str, tuple[Series, float]]
 ) -> tuple[Series, float] | None:
-    """The nearest part of another posting that `mail` is in reply to."""
+    """Returns the posting and the number of the nearest patch that `mail` replies to.
+
+    Parts of the mail's `own` posting do not count.
+    """
     found = (places[it] for it in mail.ancestors if it in places)
     return next((it for it in found if it[0] is not own), None)
 
 
 def _revised_parts(new: Series, old: Series, numbers: Sequence[float]) -> bool:
-    """Whether `new` revises only those parts of `old`, to which its own are replies."""
+    """Returns whether `new` revises only the parts `numbers` of `old`, to which it replies."""
     total = old.first.subject.total
     if total == 1 or not all(numbers) or not new.authors <= old.authors:
         return False
     pairs = list(zip(new.parts.values(), (old.parts[it] for it in numbers), strict=True))
-    if not all(_is_later(ours, theirs) for ours, theirs in pairs):
+    if not all(_is_later(newer, older) for newer, older in pairs):
         return False
     if new.first.subject.total == total:
         return list(new.parts) == list(numbers)
-    (ours, theirs), *more = pairs
-    # A reply to the first mail of a thread is also how a whole new revision is sent.
-    is_first = numbers[0] == 1 and 0 not in old.parts and not _is_revised(theirs, old)
-    is_same = ours.subject.title == theirs.subject.title
-    return ours.subject.total == 1 and not more and is_same and not is_first
+    (newer, older), *more = pairs
+    # A reply to the first mail of a thread may instead be a new revision of the whole series.
+    is_first = numbers[0] == 1 and 0 not in old.parts and not _is_revised(older, old)
+    is_same = newer.subject.title == older.subject.title
+    return newer.subject.total == 1 and not more and is_same and not is_first
 
 
 def _is_revised(part: Mail, series: Series) -> bool:
@@ -99,84 +104,88 @@ def _is_revised(part: Mail, series: Series) -> bool:
 
 
 def _replaces(new: Series, old: Series, postings: Sequence[Series]) -> bool:
-    ours, theirs = new.first, old.first
-    if not (ours.subject.text and theirs.subject.text and _is_later(ours, theirs)):
+    """Returns whether `new` is a later revision of the whole of `old`."""
+    newer, older = new.first, old.first
+    if not (newer.subject.text and older.subject.text and _is_later(newer, older)):
         return False
     if new.titles & old.titles:
         return True
-    # It was retitled, unless it is a follow-up, a follow-up's revision or someone else's work.
-    if (ours.subject.revision, ours.subject.rfc) == (theirs.subject.revision, theirs.subject.rfc):
+    # The titles differ. Either the series was retitled, or `new` is a follow-up, a revision of a
+    # follow-up, or someone else's work.
+    if (newer.subject.revision, newer.subject.rfc) == (older.subject.revision, older.subject.rfc):
         return False
-    if ours.author != theirs.author or ours.date < theirs.date:
+    if newer.author != older.author or newer.date < older.date:
         return False
     namesakes = (it.first for it in postings if it is not new and it.titles & new.titles)
     if any(
-        it.date > theirs.date or theirs.id in it.ancestors
-        for it in namesakes
-        if _is_later(ours, it)
+        it.date > older.date or older.id in it.ancestors for it in namesakes if _is_later(newer, it)
     ):
         return False
     return bool(new.thread & old.thread or (new.given == old.given and new.files & old.files))
 
 
 def _doubt_replacing(new: Series, old: Series, answered: float, majors: set[int]) -> str | None:
-    """`answered` is the part of `old` that `new` is in reply to, or 0."""
-    ours, theirs = new.first, old.first
-    if ours.id and theirs.id:
+    """Returns why it is unclear that `new` replaces `old`, or None if it is clear.
+
+    `answered` is the number of the part of `old` that `new` replies to, or 0.
+    """
+    newer, older = new.first, old.first
+    if newer.id and older.id:
         if not new.authors & old.authors:
             return "have different authors"
-        if any(0 < ours.date < it.date or ours.id in it.ancestors for it in old.patches):
-            return "were sent in another order than their revisions say"
-    if any(_is_revised(it, old) and _is_later(it, ours) for it in old.patches):
+        if any(0 < newer.date < it.date or newer.id in it.ancestors for it in old.patches):
+            return "have dates that contradict their revision numbers"
+    if any(_is_revised(it, old) and _is_later(it, newer) for it in old.patches):
         return "each have the newest revision of some part"
-    major, *minor = ours.subject.revision
-    is_linux = minor and major >= LINUX_LIKE and major not in majors
-    is_plain = not ours.subject.named_revision or not theirs.subject.named_revision
-    if is_linux or (is_plain and theirs.subject.unread - ours.subject.unread):
+    major, *minor = newer.subject.revision
+    is_linux = minor and major >= LEAST_LINUX_MAJOR and major not in majors
+    is_plain = not newer.subject.named_revision or not older.subject.named_revision
+    if is_linux or (is_plain and older.subject.unparsed - newer.subject.unparsed):
         return "may be for different trees"
     if (
-        ours.subject.revision == theirs.subject.revision
-        and ours.subject.unread != theirs.subject.unread
+        newer.subject.revision == older.subject.revision
+        and newer.subject.unparsed != older.subject.unparsed
     ):
         return "may be for different trees"
     if len(old.patches) > 1 and not new.missing:
         others = {it.subject.title for number, it in old.parts.items() if number != answered}
-        is_lone = ours.subject.total == 1 and 0 not in new.parts
+        is_lone = newer.subject.total == 1 and 0 not in new.parts
         is_of_one = answered > 1 or (answered and (is_lone or 0 in old.parts))
-        if (is_lone and ours.subject.title in {it.subject.title for it in old.patches}) or (
-            is_of_one and not new.titles & others and ours.subject.total != theirs.subject.total
+        if (is_lone and newer.subject.title in {it.subject.title for it in old.patches}) or (
+            is_of_one and not new.titles & others and newer.subject.total != older.subject.total
         ):
-            return "do not say whether the later one replaces the whole series or one part"
+            return "do not show whether the later posting replaces the whole series or one part"
     return None
 
 
 def _doubt_keeping(one: Series, other: Series) -> str | None:
+    """Returns why it is unclear that both postings should be applied, or None if it is clear."""
     if one.given != other.given or not (one.first.id and other.first.id):
         return None
     if one.titles & other.titles:
-        return "have one title, and nothing says which is newer"
+        return "have the same title, and nothing shows which is newer"
     if one.thread & other.thread and not one.authors & other.authors:
-        return "are by different authors in one thread: one may be a counter-proposal"
+        return "are in the same thread but have different authors, so one may be a counter-proposal"
     return None
 
 
 def _doubt_within(series: Series) -> str | None:
-    """A part such as 3/2 or 1.5/2 was added later, and perhaps not as an addition."""
+    """Returns why a late part, such as 3/2 or 1.5/2, may not belong in the series, or None."""
     total = series.first.subject.total
     late = [it for number, it in series.parts.items() if number > total or number % 1]
     planned = [it for it in series.patches if it not in late]
     for it in late:
         if planned and it.author not in {part.author for part in planned}:
-            return f"{it.name} is another author's addition to the series"
+            return f"{it.name} was added to the series by another author"
         if it.subject.title in {part.subject.title for part in planned}:
-            return f"{it.name} may be meant in place of the part that has its title"
+            return f"{it.name} may be meant to replace the part with the same title"
     return None
 
 
 def newest(postings: Sequence[Series]) -> tuple[list[Series], list[tuple[Mail, Mail]]]:
-    """The postings to apply, and each patch that is not among them with the mail that replaces it.
+    """Returns the postings to apply, and each replaced patch with the mail that replaces it.
 
-    Raises AmbiguityError sooner than guess.
+    Raises AmbiguityError if it would have to guess.
     """
     places = {it.id: (home, n) for home in postings for n, it in home.parts.items() if it.id}
     by_age = sorted(postings, key=lambda it: (it.first.subject.revision, it.first.date))
@@ -200,7 +209,7 @@ def newest(postings: Sequence[Series]) -> tuple[list[Series], list[tuple[Mail, M
         }
     current = [it for it in whole if it not in successors]
     if postings and not current:
-        raise AmbiguityError("their dates and revisions disagree")
+        raise AmbiguityError("their dates contradict their revision numbers")
     for old, (new, number) in successors.items():
         if doubt := _doubt_replacing(new, old, number, majors):
             raise AmbiguityError(f"{old.first.name} and {new.first.name} {doubt}")

@@ -1,10 +1,11 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What a mail's subject says that it is."""
+"""Parses a mail's subject: its tags, revision and part number, and whether it is a reply."""
 
 import re
 from dataclasses import dataclass
 
-# "Re:" as mailers translate it. Before a [PATCH] tag, any word with a colon but FORWARD counts.
+# "Re:" and its translations. Before a [PATCH] tag, any word with a colon also marks a reply, unless
+# it matches FORWARD.
 REPLY = re.compile(r"(?i)(re|aw|antw|odp|回复|答复)(\[\d+\]|\^\d+)?\s*[:\uff1a]")
 FORWARD = re.compile(r"(?i)\b(fwd?|wg|tr|external|ext|subject)\s*:")
 TAG = re.compile(r"\[[^][]*\]")
@@ -25,13 +26,14 @@ class Subject:
     reply: bool = False
     rfc: bool = False
     resend: bool = False
-    # v3.1 and v3a are (3, 1). Empty if it names none.
+    # The revision in the tags, or () if there is none. Both v3.1 and v3a are (3, 1).
     named_revision: tuple[int, ...] = ()
-    # Part `number` of `total`. A fraction goes between two others.
+    # The mail is part `number` of `total`. A part such as 1.5 goes between parts 1 and 2.
     number: float = 1
     total: int = 1
-    # The tags' other words that have a digit: a stable series, or a revision in a form of its own.
-    unread: frozenset[str] = frozenset()
+    # The remaining words in the tags that contain a digit, such as a stable series or an unusual
+    # form of revision.
+    unparsed: frozenset[str] = frozenset()
 
     @property
     def revision(self) -> tuple[int, ...]:
@@ -52,14 +54,14 @@ def parse(text: str, is_threaded: bool) -> Subject:
     tag = PATCH_TAG.search(text)
     before = FORWARD.sub("", TAG.sub("", text[: tag.start()] if tag else "")).strip()
     if before and not REPLY.match(before) and re.search(r"(?i)\bwas\b", before):
-        tag = None  # A new topic, which only mentions the patch.
+        tag = None  # "New topic (was: [PATCH] ...)" only mentions the patch.
     rest = text[tag.start() :] if tag else text
     tags, title = re.findall(r"((?:\s*\[[^][]*\])*)\s*(.*)", rest)[0]
     if last := re.search(r"(?i)\s*[(\[](v\d+(\.\d+)?)[)\]]$", title):
         tags, title = f"{tags} {last[1]}", title[: last.start()]
     part = PART.search(tags)
     words = tags.replace(part[0], " ") if part else tags
-    # In "v6.12 v2", the one with a point is the version of Linux.
+    # In "v6.12 v2", the word with a dot is the Linux version and not the revision.
     revision = min(REVISION.finditer(words), key=lambda it: bool(it[2]), default=None)
     words = words.replace(revision[0], " ") if revision else words
     reply = bool(re.search(r"\w.*[:\uff1a]", before)) if tag else False
@@ -73,5 +75,7 @@ def parse(text: str, is_threaded: bool) -> Subject:
         named_revision=_revision(revision) if revision else (),
         number=float(part[1]) if part else 1,
         total=int(part[2]) if part else 1,
-        unread=frozenset(it for it in re.split(r"[][,\s]+", words.lower()) if re.search(r"\d", it)),
+        unparsed=frozenset(
+            it for it in re.split(r"[][,\s]+", words.lower()) if re.search(r"\d", it)
+        ),
     )

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Source trees, which are only ever read: a directory, or a commit of a git repository."""
+"""Read-only access to a source tree, which is a directory or a commit of a git repository."""
 
 import os
 import stat
@@ -17,11 +17,12 @@ from ..errors import UsageError
 from . import git
 
 PLAIN, EXECUTABLE, LINK = 0o100644, 0o100755, 0o120000
-# What makes Kbuild refuse a source tree, in case the tree has no .gitignore to say so.
+# Build products that make Kbuild reject a source tree. They are ignored even without a .gitignore.
 BUILT = ("/.config", "/include/config/", "/include/generated/", "/arch/*/include/generated/", "*.o")
-# What a build reads at the top of a tree, where people also keep their logs, scripts and patches.
+# The top-level files that a build reads. Other new files there are usually logs, scripts or
+# patches.
 TOP_FILES = ("Makefile", "Kbuild", "Kconfig", ".clippy.toml", ".rustfmt.toml")
-# An untracked file that is larger is a disk image or a trace, and not source.
+# A larger untracked file is assumed to be a disk image or a trace, and is ignored.
 MOST_UNTRACKED_BYTES = 4 << 20
 
 
@@ -30,7 +31,7 @@ class File(NamedTuple):
     data: bytes
 
 
-# By path from the top of a tree. None where there is no file.
+# Files by their path from the top of a tree. None means that the file does not exist.
 Files = Mapping[str, File | None]
 
 
@@ -47,16 +48,18 @@ def load(path: Path) -> File | None:
 
 
 def store(root: Path, files: Iterable[tuple[str, File | None]]) -> None:
-    """Make these files of `root` so. One that is so already keeps its time."""
+    """Writes or deletes `files` under `root`. A file that is unchanged keeps its timestamp."""
     root, inside = root.resolve(), set()
     for name, file in files:
         path = root / name
         if load(path) == file:
             continue
         if path.parent not in inside and path.parent.resolve() != path.parent:
-            raise UsageError(f"{name} is beyond a symbolic link: name the file itself")
+            raise UsageError(
+                f"the path {name} goes through a symbolic link. Use the file's real path"
+            )
         inside.add(path.parent)
-        # Never in place: the file may be a hard link into another tree.
+        # Never write in place, because the file may be a hard link into another tree.
         path.unlink(missing_ok=True)
         if file is None:
             with suppress(OSError):
@@ -72,7 +75,7 @@ def store(root: Path, files: Iterable[tuple[str, File | None]]) -> None:
 
 
 def _unignored(tree: Path) -> list[str]:
-    """Options for `git ls-files`. Debian's source ends its .gitignore by ignoring everything."""
+    """Returns options for `git ls-files` that undo the "/*" line in Debian's .gitignore."""
     ignore = load(tree / ".gitignore")
     if not ignore or b"/*" not in ignore.data.splitlines():
         return []
@@ -86,19 +89,19 @@ class Tree(ABC):
     @property
     @abstractmethod
     def identity(self) -> str:
-        """Changes whenever a file does."""
+        """A digest that changes whenever a file of the tree changes."""
 
     @property
     @abstractmethod
     def stamps(self) -> Mapping[str, str]:
-        """For each file, something that changes whenever it does."""
+        """For each file, a string that changes whenever the file changes."""
 
     @abstractmethod
     def read(self, names: Collection[str]) -> Iterator[tuple[str, File | None]]:
-        """Those that are missing come first, as they may be in the way of the others."""
+        """Yields the named files. Missing files come first, so that store() deletes first."""
 
     def blob(self, name: str) -> bytes | None:
-        """Some version of a file, by the name in a diff's `index` line, if the tree has history."""
+        """Returns the blob that a diff's `index` line names, if the tree's history has it."""
         return None
 
     def differences(self, stamps: Mapping[str, str]) -> set[str]:
@@ -106,7 +109,7 @@ class Tree(ABC):
 
 
 class Directory(Tree):
-    """The user's, without what a build has left in it."""
+    """A directory of the user's, without any build products that are in it."""
 
     @cached_property
     def identity(self) -> str:
@@ -136,7 +139,7 @@ class Directory(Tree):
 
 
 class Unpacked(Directory):
-    """In the cache, where it never changes, so that a copy can be made of hard links."""
+    """A tree in the cache. It never changes, so a copy of it can consist of hard links."""
 
     @cached_property
     def identity(self) -> str:
@@ -152,7 +155,7 @@ class Commit(Tree):
         super().__init__(path)
         found = git.ask(path, "rev-parse", "--verify", "--end-of-options", f"{revision}^{{commit}}")
         if found.returncode:
-            raise UsageError(f"'{revision}' is not a commit of the tree in '{path}'")
+            raise UsageError(f"'{revision}' is not a commit in the git tree '{path}'")
         self.name = found.stdout.decode().strip()
 
     def describe(self) -> str:
@@ -181,7 +184,11 @@ class Commit(Tree):
                 assert batch.stdout
                 for name, (mode, _, _) in wanted.items():
                     if not (size := batch.stdout.readline().strip()).isdigit():
-                        raise UsageError(f"'{self.path}' lacks {name} of {self.name[:12]}")
+                        raise UsageError(
+                            f"the git tree '{self.path}' lacks the contents of {name} at commit "
+                            f"{self.name[:12]}. If it is a partial clone, check out that commit "
+                            "once to fetch them"
+                        )
                     yield name, File(int(mode, 8), batch.stdout.read(int(size) + 1)[:-1])
 
     def blob(self, name: str) -> bytes | None:
@@ -189,7 +196,7 @@ class Commit(Tree):
         return None if found.returncode else found.stdout
 
     def uncommitted(self) -> Files:
-        """How the work tree differs from this commit, which is its HEAD."""
+        """Returns the files in which the work tree differs from this commit, which must be HEAD."""
         status = git.records(self.path, "status", "--porcelain", "-z", "-uno", "--no-renames")
         names = {row[3:] for row in status}
         others = ["ls-files", "-z", "--others", "--exclude-standard", *_unignored(self.path)]
@@ -197,7 +204,7 @@ class Commit(Tree):
             small = (self.path / name).lstat().st_size <= MOST_UNTRACKED_BYTES
             if small and ("/" in name or name in TOP_FILES):
                 names.add(name)
-        # `git status` takes on trust what is marked assume-unchanged or skip-worktree.
+        # `git status` does not examine files that are marked assume-unchanged or skip-worktree.
         for row in git.records(self.path, "ls-files", "-vz"):
             if row[0] != "H" and os.path.lexists(self.path / row[2:]):
                 names.add(row[2:])
@@ -206,7 +213,7 @@ class Commit(Tree):
 
 
 def edited(tree: Tree, edits: Files, names: Collection[str]) -> Iterator[tuple[str, File | None]]:
-    """As Tree.read(), of `tree` with `edits`."""
+    """Yields the named files like Tree.read(), but with `edits` applied to `tree`."""
     yield from ((name, None) for name in names if name in edits and edits[name] is None)
     yield from tree.read([name for name in names if name not in edits])
     yield from ((name, edits[name]) for name in names if edits.get(name))

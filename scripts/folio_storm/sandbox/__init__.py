@@ -1,9 +1,9 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Confinement, with bubblewrap, of everything that runs a tree's code on the host.
+"""Confines every command that runs a kernel tree's code on the host, with bubblewrap.
 
 A confined command has no network and no home directory, and sees no other process. It can read the
 system's programs, the compilers, this project and the cache, each at its usual path. It can write
-only to its outputs, and to a /tmp that ends with it.
+only to its output directories and to a private /tmp.
 """
 
 import os
@@ -24,15 +24,15 @@ from ..setup import packages
 from ..steps import Command, say
 from . import outputs, processes, view
 
-# The host's name stays, since Kbuild compiles it into the kernel and would see a change.
+# The host name is not isolated, because Kbuild compiles it into the kernel and would rebuild.
 ISOLATION = "--unshare-net --unshare-pid --unshare-ipc --cap-drop ALL --as-pid-1".split()
-# When the first process of a namespace has been waited for, all the others have ended too.
-# The `exit` keeps the shell from handing that place, and its special signals, to the command.
+# A shell runs as PID 1, so every process in the namespace has ended once the shell has been reaped.
+# The `exit` stops the shell from exec'ing the command, which as PID 1 would ignore most signals.
 INIT = ["/bin/sh", "-c", '"$@"; exit $?', "confined"]
 SECRET = re.compile(r"(?i).*(token|secret|passw|credential|_key|_auth).*")
-# Seconds for make to remove the file that it was writing.
-GRACE = 5
-# What a command needs to see in order to run our own interpreter.
+# The seconds that an interrupted make is given to remove its half-written target.
+GRACE_SECONDS = 5
+# The paths that a confined command needs in order to run this Python interpreter.
 PYTHON = (
     Path(sys.executable),
     *(
@@ -47,7 +47,7 @@ _deciding = threading.Lock()
 
 
 def choose(confine: bool) -> None:
-    """For --no-sandbox. It holds for the whole process."""
+    """Turns confinement on or off for the whole process. --no-sandbox turns it off."""
     global _is_wanted
     if confine != _is_wanted:
         _bubblewrap.cache_clear()
@@ -55,26 +55,28 @@ def choose(confine: bool) -> None:
 
 
 def _first_process(start: list[str], host_files: bool = False) -> list[str]:
-    """The last of bubblewrap's options, and the words that come before the command."""
+    """Returns bubblewrap's final options, followed by the wrappers that start the command."""
     if os.geteuid():
         return INIT
-    # Root reads other users' files by this. It does not open a read-only mount to writing.
+    # CAP_DAC_OVERRIDE lets root read other users' files. Read-only mounts stay read-only.
     kept = ["dac_override"] if host_files else []
     options = [word for it in kept for word in ("--cap-add", f"CAP_{it.upper()}")]
     if "--unshare-user" in start:
         return [*options, *INIT]
-    # Here bubblewrap leaves the bounding set full, so each exec would count as a gain of privilege
-    # and reset the personality. User-Mode Linux would then execute itself again for ever.
+    # Without a user namespace, bubblewrap leaves the capability bounding set full. Each exec would
+    # then count as a gain of privilege and reset the personality, and User-Mode Linux would
+    # re-execute itself for ever.
     bounds = ",".join(["-all", *(f"+{it}" for it in kept)])
     drop = ["/usr/bin/setpriv", "--inh-caps=-all", f"--bounding-set={bounds}"]
     return [*options, "--cap-add", "CAP_SETPCAP", *drop, *INIT]
 
 
 def probe() -> list[str] | str:
-    """The start of a bubblewrap command that works here, or else why there is none."""
+    """Returns the start of a bubblewrap command that works here, or the reason why none does."""
     if packages.absent(["bwrap"]):
         return "bubblewrap is not installed"
-    # Root needs a user namespace only in a container, and would lose sight of others' files in one.
+    # Try without a user namespace first. Root needs one only in a container, and cannot read other
+    # users' files from inside it.
     for users in ([], ["--unshare-user"]):
         start = [packages.path("bwrap"), *users, *ISOLATION]
         tried = steps.capture(
@@ -94,12 +96,15 @@ def _bubblewrap() -> list[str] | None:
         found = probe()
     if isinstance(found, list):
         return found
-    say(f"the tree's code is not confined, and can do all that you can: {found}")
+    say(f"the tree's code is not confined, so it runs with all your privileges: {found}")
     return None
 
 
 def is_active() -> bool:
-    """The first call installs bubblewrap, or says that nothing will be confined."""
+    """Returns whether commands are confined.
+
+    The first call installs bubblewrap, or warns that nothing will be confined.
+    """
     with _deciding:
         return _bubblewrap() is not None
 
@@ -109,12 +114,12 @@ def _stop(process: "subprocess.Popen[bytes]") -> None:
         with suppress(ProcessLookupError):
             os.killpg(leader, signal.SIGTERM)
     with suppress(subprocess.TimeoutExpired):
-        process.wait(GRACE)
+        process.wait(GRACE_SECONDS)
     process.kill()
 
 
 def status(returncode: int) -> int:
-    """As `subprocess` would give it: bubblewrap reports a death by a signal as a shell does."""
+    """Converts bubblewrap's 128 + N, for a command killed by signal N, to subprocess's -N."""
     if is_active() and returncode - 128 in signal.valid_signals():
         return 128 - returncode
     return returncode
@@ -122,19 +127,20 @@ def status(returncode: int) -> int:
 
 @dataclass(frozen=True)
 class Box:
-    """What a command may reach, beyond what every confined command may read."""
+    """The paths that one confined command may use, beyond those that all may read."""
 
-    # Directories that exist. Each must be the command's alone, and hold no hard link to elsewhere.
+    # The writable directories. Each must exist, be used by no other command, and contain no hard
+    # link to a file elsewhere.
     writes: Sequence[Path] = ()
     reads: Sequence[Path] = ()
-    # Whether it may read all the host's files, as a guest that runs the user's command must.
+    # Whether all the host's files are readable. A guest that runs the user's command needs that.
     host_files: bool = False
     devices: Sequence[Path] = ()
 
     def command(
         self, command: Command, env: Mapping[str, str] | None = None, detached: bool = False
     ) -> list[str]:
-        """The words that run `command` confined. `env` is the environment that they will be given.
+        """Returns the arguments that run `command` confined, when started with `env`.
 
         The command is killed when the thread that started it ends. If it is `detached`, the caller
         must instead start it in a session of its own, and end it by killing that process group.
@@ -147,7 +153,7 @@ class Box:
         options += view.mounts(env, self.reads, self.writes, self.devices, self.host_files)
         for name in filter(SECRET.fullmatch, env):
             options += ["--unsetenv", name]
-        # A compiler cache would need a folder that every patch can write to.
+        # ccache would need a directory that every patch can write to.
         options += ["--setenv", "CCACHE_DISABLE", "1"]
         if Path(env.get("TMPDIR", "")) not in (Path("/dev/shm"), *self.writes):
             options += ["--setenv", "TMPDIR", "/tmp"]
@@ -155,7 +161,7 @@ class Box:
 
     @contextmanager
     def swept(self) -> Iterator[None]:
-        """For the time that a command runs, if we are to use the files that it leaves."""
+        """Removes unsafe links and special files from `writes` when the block ends."""
         try:
             yield
         finally:
@@ -166,7 +172,7 @@ class Box:
     def capture(
         self, command: Command, env: Mapping[str, str] | None = None
     ) -> subprocess.CompletedProcess[str]:
-        """As steps.capture()."""
+        """Runs `command` like steps.capture(), but confined."""
         with self.swept():
             done = steps.capture(self.command(command, env), env)
         done.returncode = status(done.returncode)
@@ -181,7 +187,7 @@ class Box:
         log: Path | None = None,
         progress: Callable[[str], str] | None = None,
     ) -> str:
-        """As steps.step()."""
+        """Runs `command` like steps.step(), but confined."""
         stop = _stop if is_active() else None
         with self.swept():
             confined = self.command(command, env)

@@ -1,16 +1,19 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Making what a confined command has left safe for us, who are not confined, to read and write."""
+"""Makes a confined command's output directory safe for unconfined code to read and write."""
 
 import os
 import stat
 from pathlib import Path
 
-# Kbuild's link from a build directory to the tree. We only ever read through it.
+# Kbuild's link from a build directory to its source tree. It is kept, as nothing writes through it.
 SOURCE = "source"
 
 
 def _stays_inside(link: str, top: str) -> bool:
-    """It must also do so in a copy of the folder, so it has to be relative."""
+    """Returns whether `link` points to a file under `top`.
+
+    The link must be relative, so that it also stays inside a copy of the directory.
+    """
     target = os.readlink(link)
     spelled = os.path.normpath(os.path.join(os.path.relpath(os.path.dirname(link), top), target))
     if spelled.startswith(("/", "..")):
@@ -19,7 +22,7 @@ def _stays_inside(link: str, top: str) -> bool:
 
 
 def sweep(folder: Path) -> None:
-    """Remove the links that lead out of `folder`, and the pipes that would make us wait."""
+    """Removes links that lead out of `folder`, and special files, on which a read could block."""
     top = os.path.realpath(folder)
     left = [top] if os.path.isdir(top) else []
     while left:

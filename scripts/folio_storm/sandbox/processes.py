@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Finding a confined command's processes, which know each other by numbers of their own."""
+"""Finds the processes of a confined command, which has a PID namespace of its own."""
 
 import os
 from collections import defaultdict
@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 
-def _families() -> dict[int, list[int]]:
+def _children_by_parent() -> dict[int, list[int]]:
     found = defaultdict(list)
     for name in filter(str.isdecimal, os.listdir("/proc")):
         with suppress(OSError):
@@ -17,24 +17,24 @@ def _families() -> dict[int, list[int]]:
 
 
 def children(pid: int) -> list[int]:
-    return _families()[pid]
+    return _children_by_parent()[pid]
 
 
 def descendants(pid: int) -> list[int]:
-    """`pid` itself comes first, and each process comes before its children."""
-    families, found = _families(), [pid]
+    """Returns `pid` and all its descendants, with each process before its children."""
+    children_of, found = _children_by_parent(), [pid]
     for parent in found:
-        found += families[parent]
+        found += children_of[parent]
     return found
 
 
 def threads(pid: int) -> dict[int, int]:
-    """Our number for each thread that descends from `pid`, by its own number for itself."""
+    """Maps the ID of each thread under `pid`, as its own namespace sees it, to its host ID."""
     found = {}
     for process in descendants(pid):
         for status in Path(f"/proc/{process}/task").glob("*/status"):
             with suppress(OSError):
-                # A host without PID namespaces has only the first of these lines.
+                # A host without PID namespaces has no NSpid line.
                 lines = status.read_bytes().splitlines()
                 numbers = [it for it in lines if it.startswith((b"Pid:", b"NSpid:"))]
                 found[int(numbers[-1].split()[-1])] = int(status.parent.name)

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Which of the host's files a confined command sees, as bubblewrap's options."""
+"""Chooses the host's files that a confined command sees, and makes bubblewrap's mount options."""
 
 import glob
 import os
@@ -13,19 +13,19 @@ from .. import cache, paths
 SYSTEM = """
 /usr /bin /sbin /lib /lib32 /lib64 /nix/store /gnu/store /sys/devices/system /sys/kernel/mm
 """.split()
-# Not all of /etc, which holds secrets that root can read.
+# Only these parts of /etc are visible, because the rest includes secrets that root can read.
 SETTINGS = """
 alternatives ld.so.* passwd group nsswitch.conf localtime os-release debian_version python3* perl
 clang* qemu ssl/openssl.cnf crypto-policies mke2fs.conf fstab mtab terminfo hosts protocols services
 """.split()
-# These may be installed anywhere, even in the home directory.
+# These tools may be installed anywhere, even in the home directory.
 TOOLS = """
 make gcc cc clang ld.lld llvm-ar llvm-link opt rustc rustfmt bindgen flex bison bc pahole
 qemu-system-x86_64 qemu-system-aarch64
 """.split()
-NAMING_TOOLS = ("RUSTC", "BINDGEN", "CC", "HOSTCC")
-NAMING_FOLDERS = ("RUST_LIB_SRC", "LIBCLANG_PATH", "LD_LIBRARY_PATH", "LLVM")
-# What a program in PREFIX/bin needs of PREFIX. The rest may be private, as in ~/.cargo or ~/.local.
+TOOL_VARIABLES = ("RUSTC", "BINDGEN", "CC", "HOSTCC")
+DIRECTORY_VARIABLES = ("RUST_LIB_SRC", "LIBCLANG_PATH", "LD_LIBRARY_PATH", "LLVM")
+# The parts of PREFIX that a program in PREFIX/bin needs. The rest may be private, as in ~/.cargo.
 INSTALLED = ("bin", "lib", "lib64", "libexec", "include", "share/qemu", "share/bison")
 MOST_LINKS = 40
 
@@ -48,20 +48,20 @@ def _toolchain(search: str, tools: tuple[str, ...], folders: tuple[str, ...]) ->
     return [it for it in wanted if not home.is_relative_to(it)]
 
 
-def _always(env: Mapping[str, str]) -> Iterator[Path]:
+def _always_visible(env: Mapping[str, str]) -> Iterator[Path]:
     yield from map(Path, SYSTEM)
     yield from (Path(it) for name in SETTINGS for it in glob.glob(f"/etc/{name}"))
-    tools = (*TOOLS, *(env[it] for it in NAMING_TOOLS if it in env))
-    folders = tuple(env.get(it, "") for it in NAMING_FOLDERS)
+    tools = (*TOOLS, *(env[it] for it in TOOL_VARIABLES if it in env))
+    folders = tuple(env.get(it, "") for it in DIRECTORY_VARIABLES)
     yield from _toolchain(env.get("PATH", os.defpath), tools, folders)
     yield from (paths.SOURCE, Path(paths.__file__).parent)
-    # A folder of the cache may be a link to another disk.
+    # A directory of the cache may be a link to another disk.
     yield (root := cache.directory(""))
     yield from (Path(it.path) for it in os.scandir(root) if it.is_symlink())
 
 
 def _resolve(path: Path, links: dict[str, str]) -> str | None:
-    """Where `path` leads, if anywhere. Adds each symbolic link on the way to `links`."""
+    """Returns the real path of `path`, or None. Adds each symbolic link followed to `links`."""
     real, left, followed = "/", list(reversed(path.absolute().parts[1:])), 0
     while left:
         real = os.path.normpath(os.path.join(real, left.pop()))
@@ -85,15 +85,16 @@ def mounts(
     devices: Sequence[Path] = (),
     host_files: bool = False,
 ) -> list[str]:
-    """Everything is at the path that it has outside, so Kbuild's saved commands stay valid."""
+    """Returns the mount options. Paths are the same inside, so Kbuild's .cmd files stay valid."""
     links: dict[str, str] = {}
-    # The cache is shown anyway, and a link in it may be a patch's, which must not lead us out.
+    # The whole cache is visible anyway. Do not resolve paths in it, because a patch may have left a
+    # link there that points to the user's files.
     root = cache.directory("")
     reads = [it for it in reads if not it.is_relative_to(root)]
-    readable = {_resolve(it, links) for it in (*_always(env), *reads)}
+    readable = {_resolve(it, links) for it in (*_always_visible(env), *reads)}
     writable = sorted(filter(None, {_resolve(it, links) for it in writes}))
     options = ["--proc", "/proc", "--dev", "/dev", "--tmpfs", "/run"]
-    # A read-only mount does not stop a connection to a socket, and the host's are in /run.
+    # Hide /run, which has the host's sockets: a read-only mount does not prevent connecting to one.
     options = ["--ro-bind", "/", "/", *options] if host_files else [*options, "--tmpfs", "/tmp"]
 
     def is_missing(path: str) -> bool:

@@ -1,2 +1,2 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Getting what the other layers need: packages, compilers and Linux's source."""
+"""Obtains the packages, the compilers and the Linux source that the other layers need."""

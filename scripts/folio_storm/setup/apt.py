@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Debian packages, through a private apt state: the system's sources and lists stay as they are."""
+"""Fetches Debian packages through a private apt state, leaving the system's lists unchanged."""
 
 import os
 import platform
@@ -24,7 +24,7 @@ DEFAULT_MIRRORS = {
 
 @memoize
 def codename() -> str | None:
-    """This system's Debian release, or None on another distribution."""
+    """Returns this system's Debian release, or None on another distribution."""
     try:
         release = platform.freedesktop_os_release()
     except OSError:
@@ -33,17 +33,17 @@ def codename() -> str | None:
 
 
 def usable() -> bool:
-    """Whether we can install packages."""
+    """Returns whether packages can be installed, which needs Debian and apt."""
     return bool(codename() and shutil.which("apt-get") and shutil.which("dpkg-query"))
 
 
 def can_fetch() -> bool:
-    """Whether we can download from Debian, as any system with apt and Debian's keys can."""
+    """Returns whether packages can be downloaded, which needs only apt and Debian's keys."""
     return bool(shutil.which("apt-get")) and Path(KEYRING).exists()
 
 
 def mirror(label: str) -> str:
-    """The mirror that the system uses for the archive with this Release label."""
+    """Returns the mirror that the system uses for the archive with this Release label."""
     known = capture(["apt-get", "indextargets", "--format", "$(REPO_URI)", f"Label: {label}"])
     if known.stdout.split():
         return known.stdout.split()[0]
@@ -56,9 +56,9 @@ def mirror(label: str) -> str:
 
 @contextmanager
 def private_state(suites: Sequence[str], arch: str | None = None) -> Iterator[list[str]]:
-    """Fetch the lists of `suites`, and yield the options that point apt at them."""
+    """Fetches the package lists of `suites`, and yields the options that point apt at them."""
     if not can_fetch():
-        raise SetupError("fetching from Debian needs apt-get and debian-archive-keyring")
+        raise SetupError("cannot download from Debian. Install apt-get and debian-archive-keyring")
     name = "+".join([*suites, arch] if arch else suites)
     state = cache.directory(f"apt/{name}")
     cache.hold(state)
@@ -110,7 +110,9 @@ def _install(packages: Sequence[str], backports: bool) -> None:
     if os.geteuid():
         command = shlex.join(["apt-get", *arguments])
         if not shutil.which("sudo"):
-            raise SetupError(f"packages are missing; as root, run: {command}")
+            raise SetupError(
+                f"some packages are missing and sudo is not installed; as root, run: {command}"
+            )
         say(f"using sudo to run: {command}")
         sudo = ["sudo"]
     with private_state(suites) as options:
@@ -122,9 +124,9 @@ def _install(packages: Sequence[str], backports: bool) -> None:
 
 
 def install(packages: Sequence[str]) -> None:
-    """Install those of `packages` that are missing, or fail sooner than remove anything.
+    """Installs those of `packages` that are missing. Fails if that would remove a package.
 
-    Without Debian's apt this does nothing, and the tools are the user's to provide.
+    Without Debian's apt this does nothing, and the user must provide the tools.
     """
     if not usable() or not missing(packages):
         return
@@ -138,14 +140,14 @@ def install(packages: Sequence[str]) -> None:
 
 
 def names(suite: str, prefix: str) -> list[str]:
-    """The packages of `suite` whose names start with `prefix`."""
+    """Returns the packages of `suite` whose names start with `prefix`."""
     with private_state([suite]) as options:
         alone = ["-o", "Dir::State::status=/dev/null"]
         return sorted(capture(["apt-cache", *options, *alone, "pkgnames", prefix]).stdout.split())
 
 
 def unpack(suite: str, packages: Sequence[str], into: Path, arch: str | None = None) -> None:
-    """Download packages of any suite and unpack them into a directory. Installs nothing."""
+    """Downloads packages of any suite and unpacks them into a directory. Installs nothing."""
     with (
         private_state([suite], arch) as options,
         tempfile.TemporaryDirectory(dir=into) as downloads,

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The programs that we run, and the packages that hold them in each distribution."""
+"""The external programs that the command runs, and their packages in each distribution."""
 
 import os
 import platform
@@ -19,7 +19,7 @@ class Names(NamedTuple):
 
 
 INSTALL = Names("apt-get install", "dnf install", "pacman -S --needed", "zypper install")
-# Those of which some distribution has another name than the program's.
+# The programs whose package has a different name in at least one distribution.
 PACKAGES = {
     "bindgen": Names("bindgen", "bindgen-cli", "rust-bindgen", "rust-bindgen"),
     "bwrap": Names(*["bubblewrap"] * 4),
@@ -53,7 +53,7 @@ def debian(tool: str) -> str:
 
 
 def cure(tools: Iterable[str]) -> str:
-    """The command that installs `tools` here, or else in each distribution that we know."""
+    """Returns how to install `tools` on this distribution, or else on each known distribution."""
     try:
         release = platform.freedesktop_os_release()
     except OSError:
@@ -75,7 +75,7 @@ def _search() -> str:
 
 
 def path(tool: str) -> str:
-    """For a command whose own environment may have no PATH."""
+    """Returns the full path of `tool`, for a command whose environment may have no PATH."""
     return shutil.which(tool, path=_search()) or tool
 
 
@@ -84,8 +84,8 @@ def absent(tools: Iterable[str], path: str | None = None) -> list[str]:
 
 
 def require(*tools: str) -> None:
-    """Have apt install those that are not on PATH, or else say how to."""
+    """Installs the tools that are not on PATH. Without apt, raises an error that says how to."""
     if missing := absent(tools):
         apt.install([debian(tool) for tool in missing])
     if missing := absent(missing):
-        raise SetupError(f"{', '.join(missing)} not found: {cure(missing)}")
+        raise SetupError(f"cannot find {', '.join(missing)}. To install, {cure(missing)}")

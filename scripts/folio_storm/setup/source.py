@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Linux source trees in the cache: Debian's, or from the user's tarball."""
+"""Unpacks Linux source trees into the cache, from Debian or from the user's tarball."""
 
 import json
 import re
@@ -14,11 +14,11 @@ from ..steps import capture, say, step
 from . import apt, packages, toolchain
 
 SERIES = "7.3"
-# The oldest whose C we can read.
+# The oldest series that `check` supports.
 OLDEST = "6.12"
-# In the cache's src: the series that stands in for SERIES, once Debian has dropped that.
+# A file in the cache's src directory. It names the series to use after Debian has dropped SERIES.
 SUBSTITUTE = ".substitute"
-# Backports has the last few series, and the release has a long-term one.
+# Backports has the last few series, and the stable release has a long-term series.
 SUITES = ("trixie-backports", "trixie")
 
 
@@ -31,7 +31,9 @@ def version(tree: Path) -> str:
     with suppress(OSError):
         if found := version_in((tree / "Makefile").read_text(errors="replace")):
             return found
-    raise UsageError(f"'{tree}' is not a Linux source tree")
+    raise UsageError(
+        f"'{tree}' is not a Linux source tree: it has no Makefile that gives a kernel version"
+    )
 
 
 def is_tree(path: Path) -> bool:
@@ -41,13 +43,13 @@ def is_tree(path: Path) -> bool:
 
 
 def require(found: str, oldest: str, what: str) -> None:
-    """Refuse a version of Linux that is too old for `what`."""
+    """Raises UsageError if the Linux version `found` is older than `oldest`, which `what` needs."""
     if _numbers(found) < _numbers(oldest):
         raise UsageError(f"{what} needs Linux {oldest} or later, and this is Linux {found}")
 
 
 def enclosing(directory: Path) -> Path | None:
-    """The top of the Linux source tree that `directory` is in."""
+    """Returns the top of the Linux source tree that contains `directory`, if there is one."""
     return next(filter(is_tree, (directory, *directory.parents)), None)
 
 
@@ -63,7 +65,7 @@ def _untar(tarball: Path, into: Path) -> None:
 
 
 def cached(series: str) -> Path | None:
-    """The newest tree of `series` that has been fetched."""
+    """Returns the newest tree of `series` that is in the cache."""
     pattern = re.compile(rf"linux-{re.escape(series)}\.\d+")
     trees = [tree for tree in cache.directory("src").iterdir() if pattern.fullmatch(tree.name)]
     return max(trees, key=lambda tree: _numbers(tree.name), default=None)
@@ -81,7 +83,10 @@ class DroppedError(SetupError):
 
 def _suite(series: str) -> str:
     if not apt.can_fetch():
-        raise SetupError("Debian's Linux cannot be fetched without apt: name a tree with --source")
+        raise SetupError(
+            "Debian's Linux source cannot be downloaded without apt and Debian's keys. "
+            "Name a kernel tree with --source"
+        )
     offered: set[str] = set()
     for suite in SUITES:
         names = (it.removeprefix("linux-source-") for it in apt.names(suite, "linux-source-"))
@@ -92,7 +97,7 @@ def _suite(series: str) -> str:
 
 
 def problem(series: str, exact: bool = True) -> str | None:
-    """Why neither that series nor, unless `exact`, another in its place can be fetched."""
+    """Returns why `series` cannot be fetched, or None. Unless `exact`, a substitute will do."""
     try:
         _suite(series)
     except SetupError as error:
@@ -102,13 +107,13 @@ def problem(series: str, exact: bool = True) -> str | None:
 
 
 def substitute() -> Path | None:
-    """The tree that an earlier command took in place of SERIES."""
+    """Returns the tree that an earlier command chose in place of SERIES, if there is one."""
     series = cache.read_json(cache.directory("src") / SUBSTITUTE, str)
     return cached(series) if series and not cached(SERIES) else None
 
 
-def _too_old_for(tree: Path) -> str | None:
-    """A compiler of ours that the tree does not accept."""
+def _compiler_needed(tree: Path) -> str | None:
+    """Returns the compiler version that `tree` needs, if the installed compiler is too old."""
     env = toolchain.environment(kernel_rust=False)
     for tool, name in (("clang", "llvm"), ("rustc", "rustc")):
         least = capture(["sh", tree / "scripts/min-tool-version.sh", name], env).stdout
@@ -119,12 +124,19 @@ def _too_old_for(tree: Path) -> str | None:
 
 @memoize
 def _announce(tree: Path) -> Path:
-    say(f"Debian no longer has Linux {SERIES}, so using {version(tree)}; --series names another")
+    say(
+        f"Debian no longer has Linux {SERIES}, so using {version(tree)}. "
+        "To choose another series, use --series"
+    )
     return tree
 
 
 def debian(series: str, exact: bool = False) -> Path:
-    """Once Debian has dropped SERIES, the newest that our compilers can build, unless `exact`."""
+    """Returns Debian's source tree for `series`, and fetches it if necessary.
+
+    If Debian has dropped the default series, the newest series that the installed compilers can
+    build is used instead, unless `exact` is set.
+    """
     if exact or series != SERIES:
         return _fetched(series)
     if (tree := substitute()) and cache.hold(tree) and is_tree(tree):
@@ -133,10 +145,10 @@ def debian(series: str, exact: bool = False) -> Path:
         return _fetched(series)
     except DroppedError as dropped:
         for other in dropped.substitutes:
-            if not (needed := _too_old_for(tree := _fetched(other))):
+            if not (needed := _compiler_needed(tree := _fetched(other))):
                 (tree.parent / SUBSTITUTE).write_text(json.dumps(other))
                 return _announce(tree)
-            say(f"passing over Linux {other}, which needs {needed}")
+            say(f"skipping Linux {other}, which needs {needed}")
         raise
 
 
@@ -163,12 +175,16 @@ def _fetched(series: str) -> Path:
 
 
 def tarball(file: Path) -> Path:
+    """Returns the tree that the user's tarball contains, and unpacks it if necessary."""
     tree = cache.directory("src") / f"tarball-{cache.tree_digest(file)}"
 
     def fill(into: Path) -> None:
         _untar(file, into)
         if not is_tree(into):
-            raise UsageError(f"'{file}' is not a Linux source tree")
+            raise UsageError(
+                f"'{file}' is not a Linux source tree. A tarball must have the tree in one "
+                "top-level directory"
+            )
 
     cache.mended(tree, fill, lambda: is_tree(tree))
     retention.trim("src")

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The compilers: the user's if they will do, else Debian's, with the LLVM that its rustc has."""
+"""Chooses the compilers: the user's if they are suitable, or else Debian's rustc and its LLVM."""
 
 import os
 import re
@@ -13,22 +13,23 @@ from ..errors import SetupError
 from ..steps import CPUS, capture, step
 from . import apt, packages
 
-# Debian's packages: for the kernel's headers and for our programs, then for a whole kernel.
+# Debian's packages. BASIC and RUST are enough for the kernel's headers and the project's programs.
+# A whole kernel also needs KERNEL.
 BASIC = "make gcc libc6-dev flex bison bc libelf-dev libssl-dev patch xz-utils git".split()
 RUST = {"bookworm": ["rustc-web", "cargo-web"], "trixie": ["rustc", "cargo"]}
 KERNEL = {
     "bookworm": "cpio kmod rust-web-src rust-web-clippy rustfmt-web".split(),
     "trixie": "cpio kmod rust-src rust-clippy rustfmt bindgen".split(),
 }
-BINDGEN = "0.73.2"  # Debian 12's is older than the kernel accepts.
+BINDGEN = "0.73.2"  # Debian 12's bindgen is too old for the kernel.
 COMPILERS = ("clang", "rustc", "bindgen")
 TOOLS = ("make", "flex", "bison", "bc", "clang", "ld.lld", "llvm-ar", "rustc", "cargo")
-# As scripts/min-tool-version.sh of Linux 7.3 has them.
+# The minimum versions, from scripts/min-tool-version.sh in Linux 7.3.
 OLDEST = {"clang": (17, 0), "rustc": (1, 85), "bindgen": (0, 71)}
-# Variables that name a program. Kbuild heeds them only on make's command line.
+# The variables that name a program. Kbuild honours them only on make's command line.
 OVERRIDES = {"rustc": "RUSTC", "bindgen": "BINDGEN"}
 VARIABLES = OVERRIDES | {"rust-src": "RUST_LIB_SRC"}
-# What a calling make or the user's shell may have set, and would redirect our builds.
+# The variables of a calling make or of the user's shell that would redirect a kernel build.
 FOREIGN = re.compile(
     r"MAKE(FLAGS|LEVEL|OVERRIDES)|MFLAGS|KBUILD_(OUTPUT|EXTMOD.*)|KCONFIG_.*|(SUB)?ARCH|M|MO|O"
 )
@@ -45,7 +46,7 @@ def _program(tool: str, env: Mapping[str, str]) -> str:
 
 
 def version(tool: str, env: Mapping[str, str]) -> str:
-    """The first line of `tool --version`, or nothing if it does not run."""
+    """Returns the first line of `tool --version`, or "" if the tool does not run."""
     return capture([_program(tool, env), "--version"], env).stdout.partition("\n")[0]
 
 
@@ -65,32 +66,38 @@ def _has_library_source(env: Mapping[str, str]) -> bool:
 
 
 def lacking(env: Mapping[str, str], kernel_rust: bool = True) -> Iterator[str]:
-    """What `env` does not have, or has in too old a version. The quick checks come first."""
-    tools = [*TOOLS, *["bindgen"] * kernel_rust]
+    """Yields each tool that is missing from `env` or is too old. The quick checks come first."""
+    tools = [*TOOLS, "bindgen"] if kernel_rust else [*TOOLS]
     absent = [tool for tool in tools if not shutil.which(_program(tool, env), path=env["PATH"])]
     yield from absent
     yield from (it for it in tools if it in OLDEST and it not in absent and not _recent(it, env))
     if kernel_rust and not _has_library_source(env):
         yield "rust-src"
-    # objtool needs it.
+    # objtool needs libelf.
     if "clang" in absent or capture("clang -E -xc -include gelf.h -".split(), env).returncode:
         yield "libelf"
 
 
 @memoize
 def _llvm() -> str | None:
-    """RUST_INLINE_HELPERS links C and Rust as bitcode, so clang must share rustc's LLVM."""
+    """Returns the major LLVM version of Debian's rustc.
+
+    clang must have the same version, because RUST_INLINE_HELPERS links C and Rust as bitcode.
+    """
     found = re.search(r"LLVM version: (\d+)", capture(["/usr/bin/rustc", "-vV"]).stdout)
     return found[1] if found else None
 
 
 def debian_packages(kernel_rust: bool = True) -> list[str]:
-    """LLVM joins the list once rustc is there to name its version."""
+    """Returns the packages to install. LLVM is included once rustc is there to give its version."""
     release = "bookworm" if apt.codename() == "bookworm" else "trixie"
-    names = BASIC + RUST[release] + KERNEL[release] * kernel_rust
+    names = BASIC + RUST[release]
+    if kernel_rust:
+        names += KERNEL[release]
     if llvm := _llvm():
         names += [f"clang-{llvm}", f"lld-{llvm}", f"llvm-{llvm}"]
-        names += [f"libclang-{llvm}-dev"] * kernel_rust
+        if kernel_rust:
+            names.append(f"libclang-{llvm}-dev")
     return names
 
 
@@ -100,7 +107,7 @@ def _use_debian(env: dict[str, str], install: bool, kernel_rust: bool) -> None:
         _llvm.cache_clear()
     if install:
         apt.install(debian_packages(kernel_rust))
-    # Ahead of rustup's, which may lack the source of the standard library.
+    # Debian's rustc goes ahead of rustup's, which may lack the source of the standard library.
     env["PATH"] = f"/usr/bin:{env['PATH']}"
     if llvm := _llvm():
         env["PATH"] = f"/usr/lib/llvm-{llvm}/bin:{env['PATH']}"
@@ -119,7 +126,7 @@ def _use_debian(env: dict[str, str], install: bool, kernel_rust: bool) -> None:
 
 
 def _chosen_llvm() -> str:
-    """The start of a PATH for Kbuild's LLVM=/directory/ or LLVM=-version, if that is set."""
+    """Returns the PATH prefix that Kbuild's LLVM=/directory/ or LLVM=-version asks for, or ""."""
     llvm = os.environ.get("LLVM", "")
     if llvm.startswith("-") and (clang := shutil.which(f"clang{llvm}")):
         return f"{Path(clang).resolve().parent}:"
@@ -128,9 +135,9 @@ def _chosen_llvm() -> str:
 
 @memoize
 def environment(install: bool = True, kernel_rust: bool = True) -> Mapping[str, str]:
-    """The environment for make and cargo, after installing what is missing.
+    """Returns the environment for make and cargo, after installing what is missing.
 
-    Without `kernel_rust` it is enough for the kernel's C and for programs in user space.
+    Without `kernel_rust`, it is only sure to build the kernel's C and user-space programs.
     """
     env = user_environment() | {"LLVM": "1"}
     for name in ("CC", "CROSS_COMPILE"):
@@ -146,8 +153,14 @@ def environment(install: bool = True, kernel_rust: bool = True) -> Mapping[str, 
     if install and (missing := list(lacking(env, kernel_rust))):
         for tool in missing:
             if (name := VARIABLES.get(tool, "")) in env:
-                raise SetupError(f"{name}={env[name]} is not a {tool} that Linux can use")
-        raise SetupError(f"{', '.join(missing)} not found, or too old: {packages.cure(missing)}")
+                raise SetupError(
+                    f"{name}={env[name]} is not a {tool} that Linux can use. "
+                    f"Correct or unset {name}"
+                )
+        raise SetupError(
+            f"these tools are missing or too old: {', '.join(missing)}. "
+            f"To install them, {packages.cure(missing)}"
+        )
     return env
 
 
@@ -158,7 +171,7 @@ def versions() -> tuple[str, ...]:
 
 @memoize
 def clang() -> str:
-    """Its version, for what needs no other compiler."""
+    """Returns clang's version, for the cache keys of outputs that need no other compiler."""
     return version("clang", environment(kernel_rust=False))
 
 

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Python packages, in a virtual environment in the cache, installed when first needed."""
+"""Installs Python packages into a virtual environment in the cache when they are first needed."""
 
 import importlib.util
 import os
@@ -13,7 +13,7 @@ from ..errors import SetupError
 from ..steps import say, step
 from . import apt
 
-# By the name that is imported. Linters are pinned, because each release finds new faults.
+# The requirement for each module name. Linters are pinned, because each release finds new faults.
 PACKAGES = {
     "virtme": "virtme-ng~=1.42",
     "scipy": "scipy>=1.11",
@@ -32,7 +32,7 @@ def directory() -> Path:
 
 
 def python(*modules: str) -> Path:
-    """The environment's interpreter, once it has `modules`."""
+    """Returns the environment's interpreter, after installing `modules` there."""
     root = directory()
     interpreter = root / "bin/python"
 
@@ -60,17 +60,17 @@ def python(*modules: str) -> Path:
 
 
 def require(*modules: str) -> None:
-    """Make `modules` importable in this process."""
+    """Makes `modules` importable in this process."""
     if not all(map(importlib.util.find_spec, modules)):
         python(*modules)
         packages = sysconfig.get_path("purelib", "venv", {"base": str(directory())})
-        # First, so that a system's older numpy is not paired with our scipy.
+        # The environment goes first, so that its scipy does not import the system's older numpy.
         sys.path.insert(0, packages)
         site.addsitedir(packages)
 
 
 def main(tool: str, *arguments: str) -> None:
-    """For the Makefile: run `python -m tool` in the environment. The tests use every package."""
+    """Runs `python -m tool` in the environment, for the Makefile. pytest gets every package."""
     try:
         interpreter = python(*(PACKAGES if tool == "pytest" else [tool]))
     except SetupError as error:
