@@ -5,7 +5,7 @@
 use crate::{checker::Finding, protocol::planted::Bug};
 use std::{panic, rc::Rc, time::Instant};
 
-/// What loom's own message for a data race is reported as.
+/// The violation kind that replaces loom's own message for a data race.
 pub(crate) const DATA_RACE: &str = "data_race";
 
 /// Runs `model` in every execution that has at most `preemptions`, or in all of them.
@@ -30,7 +30,7 @@ pub(crate) fn explore(
     })
 }
 
-/// Fails the model if the books have found something.
+/// Fails the model if the checker has made a finding.
 pub(crate) fn judge(finding: Option<Finding>) {
     if let Some(finding) = finding {
         panic!("{}: {}", finding.kind.name(), finding.detail);

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Could mainline's counter have given these results? Callers such as KSM rely on that.
+//! Checks that mainline's counter could have given a protocol's results, which KSM relies on.
 //!
-//! Every call is recorded with its result and its first and last access. Some order of the calls
-//! must keep those that did not overlap as they were, and give the same results under [`Cas`]. Of
-//! a count, only zero or not is compared.
+//! Every call is recorded with its result and the times of its first and last access. There must
+//! be a sequence of the calls that gives the same results under [`Cas`], and in which a call that
+//! ended before another began still comes first. Counts are compared only as zero or not zero.
 
 use crate::explore::{assert_finds, catches, explore, race};
 use crate::lkmm::Atomic;
@@ -40,7 +40,8 @@ fn explains(count: u32, calls: &[Call]) -> bool {
     calls.is_empty() || (0..calls.len()).any(comes_first)
 }
 
-/// The word as one call sees it. Its span is as short as can be, which is the strictest.
+/// The refcount as one call sees it. The call is taken to last only from its first access to its
+/// last, which makes the check as strict as possible.
 struct Timed<'a> {
     word: &'a Atomic,
     clock: &'a Cell<u32>,
@@ -218,9 +219,9 @@ fn deep_handoff_is_mainline() {
     }
 }
 
-/// Its count reads 0, and then live again.
+/// The locked bit's count can read 0, and then be positive again.
 #[test]
-fn locked_bit_is_not() {
+fn locked_bit_is_not_mainline() {
     let outcome = check::<LockedBit>(None, false, None, |name| name == "count");
     assert_finds(outcome, DIFFERS);
 }
@@ -230,7 +231,7 @@ fn planted_in_handoff() {
     let bug = Bug::FailAtZero;
     let run = |guard, model| check::<Handoff>(Some(bug), guard, None, |name| name == model);
     catches(bug, DIFFERS, || run(false, "ksm"));
-    // Each way to meet zero: a batch, the guard and a count.
+    // Try each other operation that can find a zero: a batch, a guarded get and a count.
     for (guard, model) in [
         (false, "batch_huge"),
         (true, "batch_count"),

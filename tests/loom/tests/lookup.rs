@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Lookups of the second of two slots, against one change, under every scheme.
+//! Races a lookup of the second of two page cache slots against one change, under every scheme.
 
 use crate::checker::books::{Entry, Incarnation, Phase};
 use crate::explore::{assert_finds, catches, explore, judge, race, DATA_RACE};
@@ -26,11 +26,11 @@ struct Page {
     flag: Atomic,
     lock: Mutex<()>,
     sequence: Atomic,
-    /// Read by holders, and written only by who has the page to itself.
+    /// Holders read this. Only a thread that has the page to itself writes it.
     contents: Plain<()>,
-    /// The same for readers under RCU, who may race with a freezer but not with a free.
+    /// Readers under RCU read this. They may race with a freezer, so only a free writes it.
     memory: Plain<()>,
-    /// What such a reader finds in it. Unlike the books, that may be stale.
+    /// What a reader under RCU finds in the page. Unlike the cells below, a load may be stale.
     state: Atomic,
 
     span: Cell<(usize, usize)>,
@@ -46,11 +46,11 @@ struct Tree<P> {
     tree_lock: RwLock<()>,
     /// The page that the one lookup has protected, or [`EMPTY`].
     hazard: Atomic,
-    /// Readers share it, and a grace period takes it.
+    /// Stands for RCU: readers take the read lock, and a grace period takes the write lock.
     rcu: RwLock<()>,
     /// 1 while the allocator has the old page.
     pool: Atomic,
-    /// The life of the page that the lookup read from its slot.
+    /// The page's incarnation at the moment when the lookup read the slot.
     sighting: Cell<u64>,
     /// Whether some page is in the second slot throughout.
     never_empty: bool,
@@ -62,7 +62,8 @@ struct Tree<P> {
 struct Setup {
     scheme: Scheme,
     bug: Option<Bug>,
-    /// Fail on a lookup that accepts a later life than it first saw, to show that one does.
+    /// Whether to fail if a lookup accepts a later incarnation than it first saw. A test uses this
+    /// to show that the model reaches that case.
     spot_reuse: bool,
     /// A barrier to leave out, to show that it is needed.
     without: Option<Barrier>,
@@ -128,7 +129,7 @@ impl<P: Protocol> Cache for Tree<P> {
     fn try_get(&self, page: usize) -> bool {
         let got = P::try_get(&self.pages[page].refcount, 1);
         if self.scheme() == Scheme::NoNewRefs {
-            // The get is fully ordered, which `Atomic` leaves to us.
+            // The get is fully ordered, but `Atomic` gives only `AcqRel`.
             fence(Ordering::SeqCst);
         }
         got
@@ -189,7 +190,7 @@ impl<P: Protocol> Cache for Tree<P> {
     }
 
     fn is_protected(&self, page: usize) -> bool {
-        // The freeze or the put was fully ordered, which `Atomic` leaves to us.
+        // The freeze or the put was fully ordered, but `Atomic` gives only `AcqRel`.
         fence(Ordering::SeqCst);
         self.hazard.load(Order::Relaxed) == page as u32
     }
@@ -281,8 +282,8 @@ impl<P: Protocol> Tree<P> {
         self.show(page, if page.span.get().1 == 2 { FITS } else { MISFIT });
     }
 
-    /// A read under RCU of the second slot. Returns what is wrong with it, should it be accepted.
-    fn glimpse(&self, found: usize) -> Option<&'static str> {
+    /// Reads a page under RCU. Returns the violation that accepting this read would be, if any.
+    fn read_under_rcu(&self, found: usize) -> Option<&'static str> {
         let page = &self.pages[found];
         let state = page.state.load(Order::Relaxed);
         assert!(page.phase.get() != Phase::Free, "use_after_free");
@@ -306,7 +307,7 @@ impl<P: Protocol> Tree<P> {
         assert!(!(reused && self.setup.spot_reuse), "reuse_accepted");
         page.holders.set(page.holders.get() + 1);
         page.contents.get();
-        // An access, so that loom can switch threads while the page is held.
+        // This access lets loom switch threads while the page is held.
         page.refcount.load(Order::Relaxed);
         page.holders.set(page.holders.get() - 1);
     }
@@ -330,7 +331,7 @@ impl<P: Protocol> Tree<P> {
 
 fn plain<P: Protocol>(tree: &Tree<P>) {
     let copy = |found| match tree.scheme() {
-        Scheme::RcuFree => tree.glimpse(found),
+        Scheme::RcuFree => tree.read_under_rcu(found),
         _ => {
             tree.receive(1, Some(found));
             None
@@ -532,7 +533,7 @@ fn planted_in_lookup() {
     }
 }
 
-/// Only by the read, since the other lookups take references as under freezing.
+/// Runs only the plain read, since the other lookups take references as they do under freezing.
 #[test]
 fn planted_in_reads_without_a_reference() {
     use Change::*;

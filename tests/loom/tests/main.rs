@@ -2,10 +2,10 @@
 
 //! loom models and property tests of the very files that the module compiles.
 //!
-//! A design is one module here, built on [`lkmm`] and [`explore`]. Tests that take long are
+//! Each algorithm has one module here, built on [`lkmm`] and [`explore`]. Tests that take long are
 //! `#[ignore]`d, and `make test-all` runs them. See `Documentation/models.rst`.
 
-// Parts of these four serve only the module.
+// Parts of these four modules are used only by the kernel module.
 #[allow(dead_code, unused_imports)]
 #[path = "../../../rust/checker/mod.rs"]
 mod checker;

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A page under loom: a refcount, a payload, a page cache slot, an allocator, and the books.
+//! A page under loom, with a refcount, a payload, a page cache slot and an allocator.
 //!
-//! loom switches threads only just before an atomic access. So the books, which it cannot see,
-//! change in one step with the access before them, and add no ordering of their own.
+//! The page's true state and its number of holders are kept in cells that loom cannot see. loom
+//! switches threads only just before an atomic access. So those cells change in one step with the
+//! access before them, and add no ordering of their own.
 
 use crate::checker::books::{Entry, Incarnation, Phase};
 use crate::explore::judge;
@@ -19,14 +20,14 @@ use std::marker::PhantomData;
 pub(crate) struct Setup {
     pub(crate) bug: Option<Bug>,
     pub(crate) guard: bool,
-    /// Mends the locked bit's unordered claim, which would otherwise mask its other defects.
+    /// Fixes the locked bit's unordered claim, which would otherwise mask its other defects.
     pub(crate) acquire_claim: bool,
 }
 
-/// How a model finds the page.
+/// The state of the page when a model starts.
 #[derive(Clone, Copy)]
 pub(crate) enum Start {
-    /// With this many references, which the actors drop.
+    /// Live with this many references, which the actors drop.
     Live(u32),
     /// Frozen by an actor, with the word one failed get short of the reset.
     FrozenAtBrink,
@@ -34,7 +35,8 @@ pub(crate) enum Start {
     FreeAtZero,
 }
 
-/// The dead word on which the next failed get resets, if any does.
+/// Returns the raw value at which the next failed get resets a dead page. For a protocol that has
+/// no reset, returns the frozen value.
 pub(crate) fn brink<P: Protocol>() -> u32 {
     P::RESET_AT.map_or(P::FROZEN, |at| at - 1)
 }
@@ -62,9 +64,9 @@ impl Word for Refcount {
     }
 
     fn cmpxchg(&self, old: u32, new: u32, order: Order) -> Result<(), u32> {
-        let mend = self.acquire_claim && old == 0;
+        let upgrade = self.acquire_claim && old == 0;
         self.word
-            .cmpxchg(old, new, if mend { Order::Acquire } else { order })
+            .cmpxchg(old, new, if upgrade { Order::Acquire } else { order })
     }
 }
 
@@ -74,10 +76,10 @@ pub(crate) struct Page<P> {
     slot: Atomic,
     /// 1 while the allocator has the page.
     pool: Atomic,
-    /// Holders read it. It is written only by who has the page to itself.
+    /// Holders read this. Only a thread that has the page to itself writes it.
     contents: Plain<()>,
-    /// What holders wrote, each to a place of its own. Who has the page to itself reads them.
-    dirt: RefCell<Vec<Plain<()>>>,
+    /// Each holder writes to its own cell. A thread that has the page to itself reads them all.
+    holder_writes: RefCell<Vec<Plain<()>>>,
 
     phase: Cell<Phase>,
     held: Cell<u32>,
@@ -102,7 +104,7 @@ impl<P: Protocol> Page<P> {
             slot: Atomic::new(1),
             pool: Atomic::new(0),
             contents: Plain::new(()),
-            dirt: RefCell::default(),
+            holder_writes: RefCell::default(),
             phase: Cell::new(phase),
             held: Cell::new(held),
             life: Cell::new(Incarnation::first(0)),
@@ -122,16 +124,16 @@ impl<P: Protocol> Page<P> {
 
     /// Touches all of the payload, as only a thread that has the page to itself may.
     fn rewrite(&self) {
-        self.dirt.borrow().iter().for_each(Plain::get);
+        self.holder_writes.borrow().iter().for_each(Plain::get);
         self.contents.set(());
     }
 
     /// Uses the payload as any holder may.
     pub(crate) fn touch(&self) {
         self.contents.get();
-        let dirt = Plain::new(());
-        dirt.set(());
-        self.dirt.borrow_mut().push(dirt);
+        let cell = Plain::new(());
+        cell.set(());
+        self.holder_writes.borrow_mut().push(cell);
     }
 
     pub(crate) fn try_get(&self, n: u32) -> bool {

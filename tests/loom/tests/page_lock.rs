@@ -32,7 +32,7 @@ impl Bit for Page {
         self.held.set(false);
     }
 
-    /// All that is needed of it. A `SeqCst` fence would also hide races.
+    /// The lock needs only release ordering here, and a `SeqCst` fence would hide data races.
     fn barrier_before_atomic(&self) {
         fence(Release);
     }
@@ -59,7 +59,7 @@ fn locker(page: &Page) {
     lock(&bit);
     assert!(!page.held.replace(true), "broken_exclusion");
     page.contents.set(page.contents.get() + 1);
-    // An access, so that loom can switch threads inside the section.
+    // This access lets loom switch threads inside the critical section.
     assert!(page.test(), "broken_exclusion");
     unlock(&bit);
     page.queue.finish();

@@ -20,7 +20,7 @@ const OVERFLOW: u32 = 1 << 31;
 #[derive(Default)]
 struct Actor {
     holds: u32,
-    /// What it is in the middle of, and the incarnation in which it began.
+    /// The operation in progress, and the incarnation of the page in which it began.
     busy: Option<(Op, Stepper, u32)>,
 }
 
@@ -65,7 +65,7 @@ impl<P: Protocol> World<P> {
         self.actors.iter().all(|actor| actor.busy.is_none())
     }
 
-    /// What actor `who` may do that is most like `wish`.
+    /// Returns the operation most like `wish` that actor `who` may legally do now.
     fn legal(&self, who: usize, wish: Op) -> Op {
         let holds = self.actors[who].holds;
         match (self.phase, wish) {
@@ -81,7 +81,7 @@ impl<P: Protocol> World<P> {
         }
     }
 
-    /// Lets `who` make one access: of the operation that it is in, or else of `wish`.
+    /// Lets `who` make one access. If it has no operation in progress, it starts on `wish`.
     fn step(&mut self, who: usize, wish: Op) -> Result<(), String> {
         let busy = self.actors[who].busy.take();
         let undisturbed = busy.is_none() && self.quiet();
@@ -133,7 +133,7 @@ impl<P: Protocol> World<P> {
         Ok(())
     }
 
-    /// An operation that met no other fails only for a reason.
+    /// Checks that the page's state justifies the failure of an operation that ran alone.
     fn may_fail(&self, who: usize, op: Op) -> Result<(), String> {
         let reason = match op {
             Op::TryGet(_) | Op::TryGetGuarded(_) => {
@@ -146,7 +146,7 @@ impl<P: Protocol> World<P> {
         Ok(())
     }
 
-    /// The count never hides a holder, and is exact when nothing is in progress.
+    /// Checks that the count covers every holder, and is exact when no operation is in progress.
     fn audit(&self) -> Result<(), String> {
         let count = P::decode(self.word);
         if self.phase != Phase::Live {
@@ -158,7 +158,8 @@ impl<P: Protocol> World<P> {
         Ok(())
     }
 
-    /// `handoff`'s invariant: at most one putter is between zero and claim, and one is at zero.
+    /// Checks `handoff`'s invariant: at most one putter has reached zero and not yet tried its
+    /// claim, and there is such a putter whenever the raw value is 0.
     fn one_claimant(&self) -> Result<(), String> {
         // A put's accesses alternate between subtract and claim.
         let claims = |actor: &&Actor| match &actor.busy {
@@ -187,7 +188,7 @@ impl<P: Protocol> World<P> {
     }
 }
 
-/// Mostly single references and whole puts, which keep the count near zero.
+/// Generates mostly single gets and puts of all that an actor holds, to keep the count near zero.
 fn ops() -> impl Strategy<Value = Op> {
     let batch = || select(&[1, 1, 1, 2, 2, 3, MAX_BATCH, MAX_BATCH + 1][..]);
     prop_oneof![
@@ -232,7 +233,7 @@ impl<P: Protocol> Run<P> {
         world.close()
     }
 
-    /// The error is the violation, then the shortest history found that has it.
+    /// Runs random histories. An error names the violation and the shortest history found for it.
     fn check(&self) -> Result<(), String> {
         let seed = std::env::var("FOLIO_STORM_SEED").map_or(1u64, |seed| seed.parse().unwrap());
         let rng = TestRng::from_seed(RngAlgorithm::ChaCha, &seed.to_le_bytes().repeat(4));
@@ -303,7 +304,7 @@ fn handoff_has_the_slack_that_it_claims() {
     assert_eq!(Handoff::decode(stall(brink, 1 << 17)), 0);
     assert_ne!(Handoff::decode(stall(brink, (1 << 17) + 1)), 0);
 
-    // As far as a large batch can take the word.
+    // Take the raw value as high as a large batch can.
     let mut full = OVERFLOW - 1;
     let batch = (1 << 29) + 1;
     assert!(!alone(&mut full, |word| Handoff::try_get(word, batch + 1)));
@@ -312,7 +313,7 @@ fn handoff_has_the_slack_that_it_claims() {
     assert_eq!(Handoff::decode(stall(full, 1 << 17)), 0);
 }
 
-/// Defect 6.
+/// The known defect `failed_get_writes`.
 #[test]
 fn only_the_guard_keeps_a_failed_get_from_writing() {
     fn writes<P: Protocol>(guard: bool) -> bool {
@@ -330,7 +331,7 @@ fn only_the_guard_keeps_a_failed_get_from_writing() {
     assert!(writes::<Handoff>(false) && !writes::<Handoff>(true));
 }
 
-/// Defect 5, which `handoff` shares.
+/// The known defect `zero_is_dead`, which `handoff` shares.
 #[test]
 fn only_cas_lets_callers_take_zero_for_dead() {
     fn increment_revives<P: Protocol>() -> bool {

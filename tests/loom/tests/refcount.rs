@@ -17,7 +17,7 @@ fn owner<P: Protocol, const N: u32>(page: &Page<P>) {
     page.put(N);
 }
 
-/// A PFN walker: it gets whatever the page is now.
+/// Acts like a PFN walker: takes `N` speculative references, whatever the page is now used for.
 fn getter<P: Protocol, const N: u32>(page: &Page<P>) {
     if page.try_get(N) {
         owner::<P, N>(page);
@@ -32,7 +32,7 @@ fn freezer<P: Protocol>(page: &Page<P>) {
     page.put(1);
 }
 
-/// Compaction: a walker that goes on to freeze.
+/// Acts like compaction: takes a speculative reference, and then tries to freeze the page.
 fn isolator<P: Protocol>(page: &Page<P>) {
     if page.try_get(1) {
         freezer(page);
@@ -63,7 +63,7 @@ struct Model<P> {
     actors: Vec<fn(&Page<P>)>,
 }
 
-/// Every model, the cheap ones first.
+/// Returns every model, with the cheap ones first.
 #[rustfmt::skip]
 fn models<P: Protocol>() -> Vec<Model<P>> {
     use Start::{FrozenAtBrink, Live};
@@ -101,6 +101,9 @@ const BRIEF: Depth = Depth(Some(3), Some(2));
 const QUICK: Depth = Depth(Some(5), Some(3));
 const FAR: Depth = Depth(None, Some(3));
 const DEEP: Depth = Depth(None, Some(5));
+/// The guard adds a read to every get, which makes an unbounded search too slow even for three
+/// actors. `test_loom.py` has the explorer search similar guarded races without a bound.
+const DEEP_GUARDED: Depth = Depth(Some(6), Some(3));
 
 impl<P: Protocol + 'static> Model<P> {
     fn check(self, setup: Setup, Depth(three, four): Depth) -> Result<(), String> {
@@ -181,10 +184,10 @@ fn deep_handoff_passes() {
 #[test]
 #[ignore = "slow"]
 fn deep_handoff_passes_with_the_guard() {
-    check::<Handoff>(GUARD, FAR, all).unwrap();
+    check::<Handoff>(GUARD, DEEP_GUARDED, all).unwrap();
 }
 
-/// Defect 1. Neither the guard nor an ordered claim helps.
+/// The known defect `stolen_zero`. Neither the guard nor an ordered claim helps.
 #[test]
 fn locked_bit_frees_by_the_wrong_destructor() {
     for guard in [false, true] {
@@ -197,14 +200,14 @@ fn locked_bit_frees_by_the_wrong_destructor() {
     }
 }
 
-/// Defect 2.
+/// The known defect `overflow`.
 #[test]
 fn locked_bit_leaks_on_overflow() {
     let outcome = check::<LockedBit>(ACQUIRE_CLAIM, QUICK, |name| name == "overflow");
     assert_finds(outcome, "leak");
 }
 
-/// Defect 3, which `handoff` shares.
+/// The known defect `raw_zero`, which `handoff` shares.
 #[test]
 fn only_cas_keeps_getters_off_a_free_page_at_zero() {
     fn walk<P: Protocol + 'static>() -> Result<(), String> {
@@ -220,7 +223,7 @@ fn only_cas_keeps_getters_off_a_free_page_at_zero() {
     assert_finds(walk::<Handoff>(), "use_after_free");
 }
 
-/// Defect 4.
+/// The known defect `relaxed_claim`.
 #[test]
 fn locked_bit_claims_without_acquire() {
     let outcome = check::<LockedBit>(PLAIN, QUICK, |name| name == "get_put");

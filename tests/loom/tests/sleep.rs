@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A wait queue under loom. Falling asleep with nobody left to wake one is a `lost_wakeup`.
+//! A wait queue under loom. It is a `lost_wakeup` if a thread sleeps with nobody left to wake it.
 
 use crate::lkmm::Atomic;
 use crate::protocol::{Order, Word};
@@ -40,7 +40,7 @@ impl Queue {
         self.length.load(Order::Relaxed) != 0
     }
 
-    /// Like the kernel's, it goes on past waiters that are running.
+    /// Wakes one sleeper. Like the kernel's wake-up, this skips waiters that are still running.
     pub(crate) fn wake_one(&self) {
         self.length.fetch_add(0, Order::Full);
         for waiter in self.waiters.borrow().iter() {

@@ -20,7 +20,7 @@ struct Model {
     owner: Plain<usize>,
     contents: Plain<()>,
     mm_seqs: [Atomic; 2],
-    /// Of the other owner, which is freed when they reach 0.
+    /// The reference count of the other owner, which is freed when this reaches 0.
     users: Atomic,
     queue: Queue,
 
@@ -71,7 +71,7 @@ impl World for Model {
 
     fn wake(&self, mm: usize) {
         fence(Ordering::SeqCst);
-        // An access that the exit also makes, so that loom tries both orders.
+        // The exit also accesses `users`, so this load makes loom try both interleavings.
         self.users.load(Order::Relaxed);
         assert!(
             mm == HOME || !self.freed.get(),
@@ -83,7 +83,8 @@ impl World for Model {
     }
 }
 
-/// loom has none. This is stronger: tests/litmus/vma_lock shows what the real one leaves out.
+/// Stands for a control dependency, which loom lacks. An acquire fence is stronger, and
+/// `tests/litmus/vma_lock/reader-writes.litmus` shows what the real dependency does not order.
 fn control_dependency() {
     fence(Ordering::Acquire);
 }
@@ -124,7 +125,7 @@ fn reader(model: &Model) {
         assert!(model.owner.get() == HOME, "broken_exclusion: another's");
         model.readers.set(model.readers.get() + 1);
         model.contents.get();
-        // An access, so that loom can switch threads inside the section.
+        // This access lets loom switch threads inside the critical section.
         model.refcnt.load(Order::Relaxed);
         model.readers.set(model.readers.get() - 1);
         end_read(&model.readers_world(), ());
@@ -132,8 +133,8 @@ fn reader(model: &Model) {
     model.queue.finish();
 }
 
-/// A reader that stays, where there is no writer.
-fn squatter(model: &Model) {
+/// Takes the read lock and never drops it. The model must have no writer.
+fn lasting_reader(model: &Model) {
     let _ = try_read(&model.readers_world(), (), HOME);
     let word = model.refcnt.load(Order::Relaxed);
     assert!(word & WRITER == 0, "limit_overflow");
@@ -144,8 +145,8 @@ fn writer(model: &Model) {
     model.queue.finish();
 }
 
-/// Writes in the first section after a wrap, as it did in the first one before.
-fn wrapper(model: &Model) {
+/// Writes once, wraps the sequence number, and writes again under the same number.
+fn wrapping_writer(model: &Model) {
     model.write_section(HOME, || ());
     model.mm_seqs[HOME].store(LAST_SEQ, Order::Release);
     writer(model);
@@ -168,14 +169,14 @@ fn exit(model: &Model) {
     model.queue.finish();
 }
 
-/// The word and the owner at the start, the actors, and the word at the end.
+/// The refcount and the owner at the start, the actors, and the expected refcount at the end.
 type Race = (u32, usize, &'static [fn(&Model)], u32);
 
 const WRITE: Race = (1, HOME, &[writer, reader], 1);
-const WRAP: Race = (1, HOME, &[wrapper, reader], 1);
+const WRAP: Race = (1, HOME, &[wrapping_writer, reader], 1);
 const RECYCLE: Race = (1, HOME, &[recycler, reader], 1);
 const EXIT: Race = (1, OTHER, &[exit, reader], 0);
-const LAST_PLACE: Race = (LIMIT - 1, HOME, &[squatter, squatter], LIMIT);
+const LAST_PLACE: Race = (LIMIT - 1, HOME, &[lasting_reader, lasting_reader], LIMIT);
 
 fn check(case: Race, preemptions: Option<usize>, bug: Option<Bug>) -> Result<(), String> {
     let (word, owner, actors, end) = case;
