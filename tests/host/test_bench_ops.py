@@ -20,7 +20,7 @@ BRIEF = "--repeats 2 --duration 1 --warmup 0".split()
 
 
 def measured(*words, patches=()):
-    """The suite, without the verdict on races, which depends on what else the host is doing."""
+    """Measures the suite without requiring a race, which would depend on the host's other work."""
     words = [*words, *(f"--patch={patch}" for patch in patches)]
     args, machine = command_line.parse(["bench", "ops", *BRIEF, *words]), ops.machine()
     [suite], trees = command.plan(args, Target.from_args(args), machine)
@@ -74,7 +74,7 @@ def test_a_patch_is_set_against_its_baseline_and_a_control(cli, tmp_path):
     ],
 )
 def test_a_correct_patch_has_every_figure(name):
-    # With more threads than CPUs a spinlock's next waiter is preempted, as it never is in a kernel.
+    # With more threads than CPUs, a spinlock's next waiter can be preempted, unlike in a kernel.
     spins = any("SPINLOCK" in patch.read_text() for patch in series(name))
     suite = measured("--threads=1,2" if spins else "--threads=1,3", patches=series(name))
     assert failures(suite) == {}
@@ -83,7 +83,7 @@ def test_a_correct_patch_has_every_figure(name):
 
 
 @pytest.mark.slow
-def test_our_series_is_booted_into_each_protocol():
+def test_the_patched_kernels_series_is_booted_into_each_protocol():
     suite = measured("--threads=2")
     assert failures(suite) == {} and list(suite.kernels) == ["stock", "locked_bit", "handoff"]
     assert not any("HALF BOOTED" in note or "SAME CODE" in note for note in suite.notes)
@@ -111,7 +111,7 @@ def test_broken_code_gets_no_number(name, workload, failure, detail):
 
 
 def test_the_patchs_boot_code_runs_first(tmp_path):
-    """Only its initcall turns on the get that ignores a frozen count."""
+    """The patch's get ignores a frozen count, but only after its initcall has enabled it."""
     text = (PATCHES / "broken/static-key.patch").read_text()
     (tmp_path / "blind.patch").write_text(text.replace("page_ref_count(page) && ", ""))
     found = failures(measured("--threads=1", patches=[tmp_path / "blind.patch"]))
@@ -120,7 +120,7 @@ def test_the_patchs_boot_code_runs_first(tmp_path):
 
 
 def test_the_code_is_x86s_own():
-    """On User-Mode Linux, the release store of an unfreeze is a fence."""
+    """User-Mode Linux's headers would turn the release store of an unfreeze into a fence."""
     freeze = first_copy("freeze")
     assert "cmpxchg" in freeze and freeze.count("lock") == 1
     assert "fence" not in freeze and "call" not in freeze
@@ -141,7 +141,7 @@ def test_the_code_is_at_every_alignment_and_no_patch_shifts_it(function):
     assert offsets() == offsets(PATCHES / "slower/get.patch") == list(range(64))
 
 
-def test_code_that_is_not_is_refused(monkeypatch):
+def test_code_that_is_not_at_every_alignment_is_refused(monkeypatch):
     recipe = compiled._recipe()
     monkeypatch.setattr(compiled, "_recipe", lambda: f"{recipe}, aligned")
     monkeypatch.setattr(compiled, "UNALIGN", "true")

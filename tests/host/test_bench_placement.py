@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Where a benchmark's threads go, on machines that we do not have."""
+"""Where a benchmark's threads go, on simulated machines."""
 
 from collections import defaultdict
 
@@ -51,7 +51,7 @@ def test_many_sockets_keep_the_sweep_bounded(tmp_path):
     assert len(counts) == topology.MOST_POINTS
 
 
-def test_a_core_whose_first_sibling_is_not_ours_is_still_a_core(tmp_path):
+def test_a_core_whose_first_sibling_is_not_allowed_is_still_a_core(tmp_path):
     fake_machine(tmp_path, 1, 4, 2, lambda socket, core, sibling: core * 2 + sibling)
     order = topology.places({0, 1, 3, 5}, tmp_path)
     assert [place.cpu for place in order] == [0, 3, 5, 1]

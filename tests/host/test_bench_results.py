@@ -83,6 +83,14 @@ def test_the_table_has_every_figure_and_fits_in_mail():
     assert "emulated" not in table.lower()
 
 
+def test_a_long_title_fits_in_mail():
+    block = Block(
+        "tmpfs, pread by processes", [case("kernel", 9, 10, 11, threads=16)], precision=0.5
+    )
+    table = text.bench_text(bench(block, emulated=True))
+    assert "more threads than CPUs" in table and max(map(len, table.splitlines())) <= 75
+
+
 def test_doubts_about_the_machine_are_printed():
     doubtful = usual(emulated=True)
     doubtful.machine.unpinned = "no reason"
@@ -113,14 +121,14 @@ def test_one_violation_takes_away_every_number(known, status, broken):
 
 
 @pytest.mark.parametrize(
-    ("threads", "lonely", "failure", "remark"),
+    ("threads", "unraced", "failure", "remark"),
     [(1, 3, None, False), (2, 0, None, False), (2, 1, None, True), (2, 2, "inconclusive", True)],
 )
-def test_threads_that_never_met_measured_nothing(threads, lonely, failure, remark):
+def test_threads_that_never_met_measured_nothing(threads, unraced, failure, remark):
     block = Block("hot", [Case("kernel", threads, "")])
     for repeat in range(3):
         runner.record(
-            block.cases[0], repeat, result(9, "inconclusive" if repeat < lonely else "pass")
+            block.cases[0], repeat, result(9, "inconclusive" if repeat < unraced else "pass")
         )
     schedule.judge_races(block)
     assert (block.cases[0].failure, bool(block.cases[0].detail)) == (failure, remark)
@@ -169,7 +177,7 @@ def test_comparing_two_saved_results(tmp_path, capsys):
         saved.save(made, tmp_path / name)
     words = ["--compare", tmp_path / "old", tmp_path / "new/bench.json", "--results", tmp_path]
     status, out, _ = run(capsys, *words)
-    assert status == 0 and "2 cases are in only one" in out
+    assert status == 0 and "leaves out 2 cases that only one result has" in out
     assert line_of(out, "kernel").split()[1:4] == ["20.00", "2000", "100.0"]
     assert "noise" not in line_of(out, "kernel")
     assert imread(tmp_path / "compare.png").std() > 0
@@ -213,7 +221,7 @@ def test_a_removers_price_stands_beside_the_gain():
 
 
 def test_a_released_file_opens_whole(tmp_path, capsys):
-    """Commit d70c99b wrote it: the command is inside."""
+    """Commit d70c99b wrote the file, which records the command that was run."""
     then = json.loads(RELEASED.read_text())
     status, out, _ = run(capsys, "--show", RELEASED, "--results", tmp_path, "--json")
     assert status == 0
@@ -227,7 +235,7 @@ def test_a_released_file_opens_whole(tmp_path, capsys):
 
 
 def assert_holds(now, then):
-    """Every field of `then` is in `now`, with its value."""
+    """Asserts that every field of `then` is in `now`, with the same value."""
     if isinstance(then, dict):
         for name, value in then.items():
             assert_holds(now[name], value)

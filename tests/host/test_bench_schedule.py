@@ -23,7 +23,7 @@ def quiet_host(monkeypatch):
 
 
 def run_in_guests(monkeypatch, cases, run=lambda case: result(9), repeats=20, precision=None):
-    """The suite after its repeats, and what happened in order."""
+    """Measures `cases` in mock guests. Returns the suite, and a log of the boots and runs."""
     log = []
 
     @contextmanager
@@ -114,7 +114,7 @@ def test_a_violation_in_the_control_is_the_baselines(monkeypatch):
 
 
 def simulate(rate, precision=0.02, limit_s=1000, tables=1, control=False):
-    """`rate` gives that of a case, by its name and the repeat."""
+    """Measures a made-up suite, in which rate(subject, repeat) gives the rate of each run."""
     blocks = [
         Block(f"t{number}", [Case(it, 1, "") for it in ("old", "new")], precision=precision)
         for number in range(tables)
@@ -137,7 +137,7 @@ def ratios(suite):
 
 
 def noisy_host(seed, slowdown=1.0):
-    """One run in 20 is badly disturbed."""
+    """Returns a rate function for simulate(), in which one run in 20 is badly disturbed."""
     rng = random.Random(seed)
 
     def rate(subject, _repeat):
@@ -153,7 +153,7 @@ def test_stopping_by_precision_keeps_the_coverage():
     assert 368 <= sum(ratio.is_noise for ratio in found) <= 394
 
 
-def test_stopping_at_the_first_gain_would_not(monkeypatch):
+def test_stopping_at_the_first_gain_would_lose_the_coverage(monkeypatch):
     def peek(block, confidence):
         ratio = summary.ratio(block.cases[1], block.cases[0], confidence)
         return ratio.reach if ratio.is_noise else 0
@@ -190,7 +190,10 @@ def test_a_table_that_runs_out_of_time_says_so(monkeypatch, tmp_path):
 
 
 def booted(rng, between, runs, limit_s=None):
-    """Two equal kernels. A run takes a second, and a boot lasts as the runner has it."""
+    """Simulates a table of two equal kernels, whose boots differ by the deviation `between`.
+
+    Each run takes a second, and each boot has as many runs as it does in the real runner.
+    """
     cases = [Case(it, 1, "", kernel=it) for it in ("old", "new")]
     block = Block("t", cases, needs_race=False, precision=limit_s and 0.02)
     suite, biases = Suite("s", "", runs, 1, 0, [block], limit_s=limit_s), {}
@@ -206,7 +209,10 @@ def booted(rng, between, runs, limit_s=None):
 
 
 def covers(intervals):
-    """95% of 300 is below 275 about once in 200 times."""
+    """Returns whether at least 275 of 300 intervals include 1.
+
+    Correct 95% intervals fail this check about once in 200 times.
+    """
     assert len(intervals) == 300
     return sum(it.is_noise for it in intervals) >= 275
 
@@ -220,13 +226,13 @@ def test_a_table_of_kernels_that_runs_out_of_time_keeps_its_coverage(between, li
     assert covers([ratio for it in found for ratio in ratios(it)])
 
 
-def test_so_does_one_whose_last_boot_is_short():
+def test_a_table_whose_last_boot_is_short_keeps_its_coverage():
     rng = random.Random(9)
     assert covers([ratio for _ in range(300) for ratio in ratios(booted(rng, 0.04, 42))])
 
 
 @pytest.mark.parametrize("runs", [(120, 120), (120, 40), (42, 80)])
-def test_so_does_a_comparison_of_saved_results(runs):
+def test_a_comparison_of_saved_results_keeps_its_coverage(runs):
     rng = random.Random(10)
 
     def compared():
@@ -261,4 +267,5 @@ def test_controls_that_miss_are_a_warning(bias, unsteady):
 
     suite = simulate(rate, tables=5, control=True)
     table = text.suite_text(suite, Bench("", "", "", 0.95, MACHINE))
+    table = " ".join(table.split())
     assert ("UNSTEADY" in table, "0 of 5 include 1" in table) == (unsteady, unsteady)

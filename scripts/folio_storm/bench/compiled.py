@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""A tree's own refcount as x86-64 runs it, in a shared object for `bench ops`."""
+"""Compiles a tree's refcount code for x86-64 into the shared object that `bench ops` times."""
 
 import json
 import re
@@ -18,14 +18,15 @@ from ..userspace.objects import Request
 from .user import CRATE
 
 C = CRATE / "c"
-# src/ops/object.rs has the same.
+# The code is linked in once for each offset in a cache line. src/ops/object.rs must agree.
 PLACEMENTS = 64
-# Room for the task that follows each CPU's variables, ahead of the symbols that were not linked.
+# Room for the task_struct that follows each CPU's per-CPU variables. This padding comes ahead of
+# the stand-ins for the symbols that were not linked.
 TASK = 64 << 10
-# The kernel's own addressing, without a GOT. The code is position-independent all the same.
+# Addresses data as the kernel does, without a GOT. The code is still position-independent.
 DIRECT = ("-fno-pic",)
 GENERATE = "clang -O2 -fPIC -falign-loops=1 -w -Xclang -disable-llvm-passes -c"
-# So that padding can put the code at any address.
+# Removes the section's alignment, so that padding can put the code at any address.
 UNALIGN = "llvm-objcopy --set-section-alignment storm_text=1"
 DEFINED = re.compile(r"(?m)^(?:define [^@\n]*@([\w.]+)\(|@([\w.]+) = (?!external))")
 
@@ -33,9 +34,9 @@ DEFINED = re.compile(r"(?m)^(?:define [^@\n]*@([\w.]+)\(|@([\w.]+) = (?!external
 @dataclass(frozen=True)
 class Object:
     file: Path
-    # The program names a symbol that was not linked by its place in this.
+    # The symbols that were not linked. The benchmark program refers to each by its index here.
     missing: Sequence[str]
-    # Equal for equal machine code and data.
+    # A digest of the machine code and data, which shows whether two trees compile alike.
     code: str
 
 
@@ -48,7 +49,7 @@ def _defined(text: str) -> set[str]:
 
 
 def _optimized(tree: Headers, texts: dict[Path, str], work: Path) -> str:
-    """Each file by itself, so that what is out of line in a kernel stays so."""
+    """Optimizes each file separately, so that a call which a kernel cannot inline stays a call."""
     modules = {file.with_suffix(".detached"): text for file, text in texts.items()}
     for file, text in modules.items():
         file.write_text(ir.detach(text, *ir.FREES))
@@ -64,16 +65,18 @@ def _optimized(tree: Headers, texts: dict[Path, str], work: Path) -> str:
 
 
 def _repeatable(text: str) -> str:
-    """Linked in many times, it has a copy of its code each time, and its variables only once."""
+    """Edits the IR so that linking it many times copies its code, but shares its variables."""
     text = re.sub(
         r"(?m)^(@\S+ = )(?!external)(?:internal |private |weak )?(?:dso_local )?([\w ]*?global )",
         r"\1weak dso_local \2",
         text,
     )
-    # The timed loops call this one. The rest of storm_*() are the host's ways in.
+    # The timed loops call storm_freed(), so every copy needs its own. The other storm_*() functions
+    # are entry points for the benchmark program, which needs only one of each.
     text = re.sub(r"(?m)^define (?:dso_local )?(void @storm_freed\()", r"define internal \1", text)
     text = re.sub(r"(?m)^define (?!internal|weak)([^@\n]*@storm_)", r"define weak \1", text)
-    # All start equally far into a cache line, so that a function which grows shifts no other.
+    # All functions start at the same offset in a cache line, so that a patch which makes one
+    # function longer does not change the alignment of the others.
     head = r"(?m)^(define .*\)(?: \w*unnamed_addr)?(?: #\d+)?)"
     return re.sub(
         rf'{head}( section "[^"]*")?( align \d+)?', r'\1 section "storm_text" align 64', text
@@ -81,7 +84,10 @@ def _repeatable(text: str) -> str:
 
 
 def _link(tree: Headers, text: str, work: Path, output: Path) -> list[str]:
-    """Each copy of the code starts one byte further into a cache line than the last."""
+    """Links the copies of the code, each one byte further into a cache line than the one before.
+
+    Returns the symbols that were left undefined.
+    """
     (work / "code.ll").write_text(_repeatable(text))
     code, padding = work / "code.o", work / "padding.o"
     tree.run(*GENERATE.split(), work / "code.ll", "-o", code)
@@ -98,8 +104,8 @@ def _link(tree: Headers, text: str, work: Path, output: Path) -> list[str]:
 
 @memoize
 def _recipe() -> str:
-    ours = [C / "ops.c", C / "ops.h", Path(__file__)]
-    return cache.digest(objects.recipe(), [file.read_bytes() for file in ours])
+    sources = [C / "ops.c", C / "ops.h", Path(__file__)]
+    return cache.digest(objects.recipe(), [file.read_bytes() for file in sources])
 
 
 def build(wanted: Request) -> Object:

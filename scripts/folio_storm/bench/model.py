@@ -1,32 +1,34 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What is to be measured and what was. These fields are the saved format."""
+"""A benchmark's plan and its results. The fields of these classes are the format of bench.json."""
 
 from dataclasses import dataclass, field
+
+from ..report import count
 
 CONTROL = "control"
 
 
 def printable(words: str) -> str:
-    """Saved text is shown on a terminal, so it has no other characters."""
+    """Replaces unprintable characters with spaces, because saved text is shown on a terminal."""
     return "".join(c if c.isprintable() else " " for c in words)
 
 
 @dataclass
 class Sample:
-    """One run."""
+    """The result of one run of a case."""
 
     repeat: int
     ops: int
     elapsed_ns: int
     workers: int
-    """The threads whose role it is to do operations."""
+    """The number of threads that do the counted operations, which excludes freezers."""
     fairness: float
     raced: bool
     counters: dict[str, int] = field(default_factory=dict)
     gauges: dict[str, int] = field(default_factory=dict)
-    """Those of summary.GAUGES, where they were measured."""
+    """The values of the summary.GAUGES that this run measured."""
     boot: int | None = None
-    """Where kernels are compared: which boot of its guest it was taken in."""
+    """The number of the boot in which the run was made. It is set only if kernels are compared."""
 
     @property
     def rate(self) -> float:
@@ -42,9 +44,9 @@ class Case:
     words: str
     """The module's keys, or the user-space program's benchmark, mode and file system."""
     program: str = "module"
-    """Or "user", "ops", or "footprint", which is the module with its memory watched."""
+    """What runs the case: "module", "user", "ops" or "footprint" (the module, measuring memory)."""
     kernel: str = ""
-    """Which of a suite's kernels, if it has several."""
+    """The name of the kernel that runs the case, if the suite has several."""
     failure: str | None = None
     """"violation", "known defect", "refused" or "inconclusive". Such a case has no samples."""
     detail: str = ""
@@ -56,7 +58,7 @@ class Case:
 
 @dataclass
 class Block:
-    """Cases that are compared. The first is the baseline."""
+    """One table: the cases that are compared. The first case is the baseline."""
 
     workload: str
     cases: list[Case]
@@ -64,7 +66,7 @@ class Block:
     """Figures to show beside the usual ones."""
     needs_race: bool = True
     control: Case | None = None
-    """The baseline once more, whose true ratio is 1."""
+    """A second copy of the baseline. Its true ratio is 1, so it shows the measurement's error."""
     precision: float | None = None
     """Runs go on until every interval is within this fraction of its ratio."""
 
@@ -78,7 +80,7 @@ class Block:
 
     @property
     def boots(self) -> int:
-        """Of each guest, or 0 if that does not matter."""
+        """How many times each guest was booted, or 0 if the table does not compare kernels."""
         return len({it.boot for case in self.cases for it in case.samples} - {None})
 
     @property
@@ -94,7 +96,7 @@ class Block:
     def title(self) -> str:
         if self.threads is None:
             return self.workload
-        return f"{self.workload}, {self.threads} thread{'s' * (self.threads != 1)}"
+        return f"{self.workload}, {count(self.threads, 'thread')}"
 
 
 @dataclass
@@ -106,7 +108,7 @@ class Goal:
     threads: int
     least: float
     workload: str | None = None
-    """Of the block, where several have these subjects."""
+    """Selects the block, if several blocks have these subjects."""
 
 
 @dataclass
@@ -114,7 +116,8 @@ class Suite:
     name: str
     title: str
     repeats: int
-    """With a precision: the fewest runs of a case, and once measured, the most."""
+    """The runs of each case. With a precision, this is the minimum until the suite has been
+    measured, and afterwards the most runs that any case had."""
     duration_ms: int
     warmup_ms: int
     blocks: list[Block]
@@ -122,12 +125,12 @@ class Suite:
     notes: list[str] = field(default_factory=list)
     """What the figures can and cannot show."""
     alternate: bool = False
-    """Only in files from earlier releases: each repeat booted each kernel afresh."""
+    """Whether each repeat booted each kernel afresh. Only files from earlier releases set it."""
     kernels: dict[str, str] = field(default_factory=dict)
     """A description of each kernel that was booted."""
     seconds: float = 0.0
     limit_s: int | None = None
-    """How long a block may run for its precision."""
+    """How long a block may run to reach its precision."""
 
     @property
     def measured(self) -> list[Case]:
@@ -144,14 +147,14 @@ class Machine:
     emulated: bool
     host: str
     cpus: list[int]
-    """The host's, in the order in which threads take them."""
+    """The host's CPUs, in the order in which threads are placed on them."""
     boundaries: dict[str, int]
     """The number of the first thread on each further socket, and on an SMT sibling."""
     unpinned: str | None = None
-    """Why guest CPUs did not each sit on a host CPU of their own."""
+    """Why the guest's CPUs could not each be pinned to a host CPU of their own."""
 
     def reach(self, threads: int) -> str:
-        """The last boundary that so many threads have crossed."""
+        """Returns the name of the last boundary, such as "socket 2", that `threads` cross."""
         if threads > len(self.cpus):
             return "more threads than CPUs"
         crossed = [(first, name) for name, first in self.boundaries.items() if first <= threads]

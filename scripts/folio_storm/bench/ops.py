@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""`bench ops`: the trees' own C, taking turns in one process on the host. No kernel is built."""
+"""`bench ops`: times the trees' own C, in turns, in one process on the host."""
 
 import json
 import platform
@@ -23,19 +23,19 @@ from ..userspace.objects import Request
 from . import compiled, runner, schedule, user
 from .model import CONTROL, Block, Case, Machine, Suite, printable
 
-# CONFIG_NR_CPUS in c/ops.config.
+# This must match CONFIG_NR_CPUS in c/ops.config.
 MOST_THREADS = 512
-# Rounds of linking in what the code turned out to call.
+# How many times a tree may be linked again, to add a symbol that its code turned out to use.
 MAX_FOLLOWS = 6
 STOPS = {
-    "fault": "faults in user space, as a BUG() or masking interrupts does",
+    "fault": "faults in user space (a BUG() or masking interrupts would cause that)",
     "hang": "does not return",
 }
 
 
 def machine() -> Machine:
     if platform.machine() != "x86_64":
-        raise SetupError("ops runs the tree's x86-64 code, and this machine cannot")
+        raise SetupError("'bench ops' runs the tree's x86-64 code, so it needs an x86-64 machine")
     host = runner.machine(Target("host"))
     return replace(host, guest="user space, with no guest", cpus=host.cpus[:MOST_THREADS])
 
@@ -53,7 +53,7 @@ class Runner:
         self.follows = dict.fromkeys(trees, 0)
         self.unbooted: dict[str, list[int | str]] = {}
         self.threads = 1
-        # The names of the objects, in the order in which the running program has them.
+        # The names of the objects, in the order in which the running program loaded them.
         self._loaded: list[str] = []
         self._process: subprocess.Popen[str] | None = None
         self._cleanup = ExitStack()
@@ -66,7 +66,7 @@ class Runner:
         return self.names[0] if name == CONTROL else name
 
     def prepare(self, suites: Sequence[Suite]) -> None:
-        """Do every build first. Only running the code shows what else it needs."""
+        """Builds every tree, and runs each table briefly to find what else must be linked in."""
         wanted = {n: compiled.request(it, change.resolve(it)) for n, it in self.trees.items()}
         added = set().union(*map(_options_added, wanted.values()))
         user.program()
@@ -92,7 +92,7 @@ class Runner:
     def _start(self) -> None:
         scratch = self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="folio-storm-"))
         self._loaded = random.sample(self.names, len(self.names))
-        # Copies, since a file that is loaded twice would share its addresses and its variables.
+        # The control needs its own copy: two loads of one file share their code and variables.
         files = [
             shutil.copy(self.objects[self._tree(name)].file, Path(scratch, f"{name}.so"))
             for name in self._loaded
@@ -125,7 +125,7 @@ class Runner:
         return f"uses {symbol}, which cannot be run outside a kernel"
 
     def _follow(self, name: str, why: int | str) -> bool:
-        """Link in the symbol that the code stopped at, unless that has been tried."""
+        """Links in the symbol that the code stopped at. Returns False if that cannot help."""
         request = self.requests[name]
         if isinstance(why, str) or self.follows[name] == MAX_FOLLOWS:
             return False
@@ -144,11 +144,11 @@ class Runner:
             self._cleanup.close()
             name, why = self._tree(self._loaded[answer["stopped"]]), answer["why"]
             if not self._follow(name, why):
-                cure = "Try 'check', and 'bench reads', which boots it."
-                # A hang takes long to see, so the tree's other tables do not wait for one.
+                advice = "Try 'check', or 'bench reads', which boots the kernel."
+                # A hang takes long to detect, so it fails all of this tree's cases at once.
                 for case in suite.measured if why == "hang" else cases:
                     if self._tree(case.kernel) == name:
-                        case.fail("inconclusive", f"the code {self._stop(name, why)}. {cure}")
+                        case.fail("inconclusive", f"the code {self._stop(name, why)}. {advice}")
         return []
 
     def _describe(self, suite: Suite) -> None:
@@ -156,16 +156,20 @@ class Runner:
         base = self.requests[first].change.description
         for name, request in self.requests.items():
             lines = [it for it in request.change.description if name == first or it not in base]
-            lines += [f"booted with {' '.join(request.words)}"] * bool(request.words)
+            if request.words:
+                lines.append(f"booted with {' '.join(request.words)}")
             suite.kernels[name] = printable("; ".join(lines))
             if name != first and self.objects[name].code == self.objects[first].code:
                 suite.notes.append(
                     f"SAME CODE: {name} and {first} compile to the same instructions here, so "
-                    "this says nothing of the change. It may be behind an option that is off, or "
-                    "in a caller: 'bench reads' runs whole kernels."
+                    "these tables do not measure the change. It may depend on a config option "
+                    "that is off, or it may be in a caller. 'bench reads' runs whole kernels."
                 )
             for why in self.unbooted.get(name, ()):
-                suite.notes.append(f"HALF BOOTED: boot code of {name} {self._stop(name, why)}.")
+                suite.notes.append(
+                    f"HALF BOOTED: the boot code of {name} did not finish, because it "
+                    f"{self._stop(name, why)}."
+                )
 
     @contextmanager
     def _session(self, suite: Suite) -> Iterator[schedule.Round]:
@@ -173,13 +177,14 @@ class Runner:
 
         def one_round(block: Block, repeat: int) -> None:
             nonlocal latest
-            # Where an object is loaded is worth up to 2%, which only fresh loads average out.
+            # An object's load address changes its speed by up to 2%. Loading the objects again
+            # for each repeat averages that out.
             if repeat != latest:
                 latest = repeat
                 self._cleanup.close()
             for case, result in self._run(suite, block):
                 if result["wrong"]:
-                    case.fail("violation", f"{result['wrong']}. 'check' will show how.")
+                    case.fail("violation", f"{result['wrong']}. Run 'check' to find the cause.")
                 else:
                     runner.record(case, repeat, result)
 

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""A picture of each suite."""
+"""Draws a plot of each suite."""
 
 import math
 import textwrap
@@ -19,6 +19,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import EngFormatter, LogLocator
 
+from ..report import count
 from . import summary
 from .model import CONTROL, Bench, Block, Machine, Suite
 from .stats import Interval
@@ -36,17 +37,17 @@ STYLE: dict[Any, object] = {
 }
 INCHES = 9.0
 GREY, BLUE = "#9a9a9a", "#0072b2"
-# Okabe and Ito's, which the colour-blind can tell apart.
+# This is Okabe and Ito's palette, whose colours a colour-blind reader can tell apart.
 COLOURS = (BLUE, "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 MARKERS = "osD^vP"
-# It is tens of times faster than the rest, and would flatten them.
+# This subject is tens of times faster than the others, so it does not set the scale of the bars.
 OFF_SCALE = "rcu"
 # What the colour of a bar means.
 BARS = {
     "baseline": "#555555",
     "faster": BLUE,
     "slower": "#d55e00",
-    "not told from the baseline": "#c4c4c4",
+    "within noise of the baseline": "#c4c4c4",
     "not comparable": "#f0e442",
 }
 PAPER = {"facecolor": "white", "linewidth": 0, "pad": 1}
@@ -57,7 +58,9 @@ def _figure(file: Path, title: str, benches: Sequence[Bench], height: float) -> 
     lines = [title]
     for bench in benches:
         machine = bench.machine
-        doubts = ["EMULATED" * machine.emulated, "NOT PINNED" * bool(machine.unpinned)]
+        doubts = ["EMULATED"] if machine.emulated else []
+        if machine.unpinned:
+            doubts.append("NOT PINNED")
         lines.append("; ".join(filter(None, [*doubts, bench.label, machine.guest, machine.host])))
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -87,12 +90,12 @@ def _meaning(block: Block, row: Row) -> str:
     if not row.ratio or any(pays):
         return "not comparable"
     if row.ratio.is_noise:
-        return "not told from the baseline"
+        return "within noise of the baseline"
     return "faster" if row.ratio.value > 1 else "slower"
 
 
 def _removal(row: Row) -> str:
-    """The price, which must stand beside the gain."""
+    """Returns what a removal costs, to be shown beside the readers' gain."""
     if not {"remover_ns", "unfreed_ns"} <= row.figures.keys():
         return ""
     seconds = EngFormatter("s", places=1)
@@ -101,7 +104,7 @@ def _removal(row: Row) -> str:
 
 
 def _bars(axes: Axes, block: Block, bench: Bench) -> set[str]:
-    """Returns the meanings of the colours that it used."""
+    """Draws one table as bars, and returns the keys of BARS that it used."""
     control = summary.control(block, bench.confidence)
     rows, used = [*summary.rows(block, bench.confidence), *filter(None, [control])], set()
     rates = [row.rate.value for row in rows if row.rate and row.case.subject != OFF_SCALE]
@@ -112,14 +115,16 @@ def _bars(axes: Axes, block: Block, bench: Bench) -> set[str]:
             value, meaning = row.rate.value / 1e6, _meaning(block, row)
             used.add(meaning)
             end = min(value, edge)
-            hatch = "//" * (value > edge)
+            hatch = "//" if value > edge else ""
             axes.barh(at, end, color=BARS[meaning], hatch=hatch, edgecolor="white")
             if meaning == "baseline":
                 axes.axvline(value, color="black", linewidth=0.6, linestyle=":")
             elif row.ratio and meaning != "not comparable":
-                words = f"{row.ratio.value:.2f}x" + " off scale" * (value > edge)
-                if value <= edge:
-                    # That of the ratio, which is what the colour goes by.
+                words = f"{row.ratio.value:.2f}x"
+                if value > edge:
+                    words += " off scale"
+                else:
+                    # Draw the ratio's interval and not the rate's, since it decides the colour.
                     low, high = (value * it / row.ratio.value for it in row.ratio[1:])
                     end = min(high, 1.15 * edge)
                     axes.plot([low, end], [at, at], color="black", linewidth=1.2)
@@ -171,7 +176,7 @@ def _curves(axes: Axes, blocks: Sequence[Block], bench: Bench, subjects: Sequenc
 
 
 def _forest(axes: Axes, lines: Mapping[str, Mapping[str, Interval | None]], xlabel: str) -> None:
-    """A line for each title, and on it a point for each subject."""
+    """Draws a forest plot: a line for each title, with a point for each subject."""
     subjects = list(dict.fromkeys(subject for ratios in lines.values() for subject in ratios))
     for number, subject in enumerate(subjects):
         shift = (number + 0.5) / len(subjects) * 0.8 - 0.4
@@ -207,9 +212,9 @@ def _legend(figure: Figure, handles: Sequence[Artist]) -> None:
     figure.legend(handles=handles, loc="outside lower center", ncols=6, fontsize=8, frameon=False)
 
 
-def _grid(figure: Figure, heights: Sequence[float], count: int) -> list[Axes]:
-    grid = figure.add_gridspec(len(heights), min(count, 2), height_ratios=heights)
-    return [figure.add_subplot(grid[number]) for number in range(count)]
+def _grid(figure: Figure, heights: Sequence[float], panels: int) -> list[Axes]:
+    grid = figure.add_gridspec(len(heights), min(panels, 2), height_ratios=heights)
+    return [figure.add_subplot(grid[number]) for number in range(panels)]
 
 
 def _draw_curves(file: Path, title: str, suite: Suite, bench: Bench) -> None:
@@ -232,7 +237,7 @@ def _draw_ratios(file: Path, title: str, suite: Suite, bench: Bench) -> None:
     height = 1 + len(lines) * (0.06 + 0.13 * max(2, *map(len, lines.values())))
     with _figure(file, title, [bench], height) as figure:
         axes = figure.add_subplot()
-        _forest(axes, lines, f"rate over that of '{suite.cases[0].subject}'")
+        _forest(axes, lines, f"rate relative to '{suite.cases[0].subject}'")
         _legend(figure, axes.get_legend_handles_labels()[0])
 
 
@@ -240,13 +245,13 @@ def _draw_goals(file: Path, title: str, suite: Suite, bench: Bench) -> None:
     lines = {}
     for goal in suite.goals:
         ratio, verdict = summary.judge(suite, goal, bench.confidence)
-        threads = f"{goal.threads} thread{'s' * (goal.threads != 1)}"
+        threads = count(goal.threads, "thread")
         lines[f"{goal.subject} / {goal.baseline}, {threads}: {verdict}"] = {"measured": ratio}
     with _figure(file, title, [bench], 1 + 0.24 * len(lines)) as figure:
         axes = figure.add_subplot()
         _forest(axes, lines, "ratio of the rates")
         floors = [goal.least for goal in suite.goals]
-        label = "the least that is asked"
+        label = "the lowest ratio that meets the target"
         axes.plot(floors, range(len(floors)), "|", color=BARS["slower"], markersize=11, label=label)
         left, right = axes.get_xlim()
         axes.set_xlim(min(left, min(floors) - 0.05), max(right, max(floors) + 0.05))
@@ -262,7 +267,7 @@ def _draw_bars(file: Path, title: str, suite: Suite, bench: Bench) -> None:
         handles: list[Artist] = [Patch(color=BARS[it], label=it) for it in BARS if it in used]
         handles.append(Line2D([], [], color="black", label="interval of the ratio"))
         if any(block.control for block in suite.blocks):
-            handles.append(Patch(color="none", label="control: the baseline again"))
+            handles.append(Patch(color="none", label="control: the baseline against itself"))
         _legend(figure, handles)
 
 
@@ -288,8 +293,10 @@ def comparison(old: Bench, new: Bench, changes: Sequence[Change], folder: Path) 
         line[change.new.case.subject] = change.ratio
     subjects = len({change.new.case.subject for change in changes})
     height = len(lines) * (0.1 + 0.12 * min(subjects, 8)) + 1.5
-    with _figure(file, "new against old, which is named first", [old, new], height) as figure:
+    with _figure(
+        file, "the new result (second line below) against the old (first)", [old, new], height
+    ) as figure:
         axes = figure.add_subplot()
-        _forest(axes, lines, "new rate over old")
+        _forest(axes, lines, "new rate relative to the old")
         _legend(figure, axes.get_legend_handles_labels()[0])
     return file

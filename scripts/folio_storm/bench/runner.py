@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Booting the kernels of a suite and taking its samples."""
+"""Boots the kernels of a suite, and takes its samples."""
 
 import os
 import platform
@@ -21,7 +21,8 @@ from . import pinning, schedule, summary, topology, user
 from .model import CONTROL, Block, Case, Machine, Sample, Suite
 from .schedule import RUNS_PER_BOOT
 
-# A busy host may keep the guest off its CPUs for the whole of a short run.
+# How often to try a run that completes no operation. A busy host may keep the guest off its CPUs
+# for the whole of a short run.
 ATTEMPTS = 5
 
 
@@ -33,7 +34,7 @@ def machine(target: Target) -> Machine:
     model = re.search(r"^model name\s*:\s*(.+)", info, re.MULTILINE)
     virtual = ", itself a virtual machine" if "hypervisor" in info.split() else ""
     return Machine(
-        guest=f"{machines.describe(target)}, {count} CPU{'s' * (count != 1)}",
+        guest=f"{machines.describe(target)}, {report.count(count, 'CPU')}",
         emulated=machines.emulated(target),
         host=f"{model[1] if model else platform.machine()}, {os.cpu_count()} CPUs{virtual}",
         cpus=[place.cpu for place in places[:count]],
@@ -42,19 +43,23 @@ def machine(target: Target) -> Machine:
 
 
 def _storm(result: Measurement) -> RunResult | None:
-    """Unless it is from user space, where nothing is checked."""
+    """Returns `result` if it is a storm's, or None for a user-space run, which has no verdict."""
     return cast(RunResult, result) if "verdict" in result else None
 
 
 def _raced(storm: RunResult) -> bool:
-    """A timed storm samples its overlaps, so a few milliseconds cannot show a pass's many."""
+    """Returns whether the threads of a storm ran at the same time.
+
+    A timed `hot` storm only samples whether its threads overlap, and a run of a few milliseconds
+    may see too few overlaps to pass. One overlap is enough for a benchmark.
+    """
     if storm["verdict"] == "inconclusive" and storm["params"].get("workload") == "hot":
         return bool(storm["counters"].get("overlaps"))
     return storm["verdict"] == "pass"
 
 
 def record(case: Case, repeat: int, result: Measurement, boot: int | None = None) -> None:
-    """Add a run to `case`, or take away all its figures if the run went wrong."""
+    """Adds a run to `case`. If the run went wrong, fails the case and drops all its samples."""
     storm = _storm(result)
     verdict = report.verdict(storm) if storm else "pass"
     if storm and verdict in ("fail", "known defect"):
@@ -65,7 +70,7 @@ def record(case: Case, repeat: int, result: Measurement, boot: int | None = None
         return case.fail("inconclusive", "the run was stopped")
     if not result["ops"] or not result["elapsed_ns"]:
         return case.fail("inconclusive", "no operation completed")
-    # Freezers and writers come first, and do something other than operations.
+    # The freezers are the first threads. They do no counted operations, so leave them out.
     params = storm["params"] if storm else {}
     others = int(params["freezers"]) if params.get("workload") == "freeze" else 0
     counts = [thread["ops"] for thread in result["threads"][others:]]
@@ -102,10 +107,10 @@ class Runner:
         self.built: dict[str, tuple[Kernel, Path]] = {}
 
     def prepare(self, suites: Sequence[Suite]) -> None:
-        """Do every build first, so that none runs beside a measurement."""
+        """Builds everything in advance, so that no build disturbs a measurement."""
         cases = [case for suite in suites for case in suite.cases]
         for name in dict.fromkeys(case.kernel for case in cases):
-            # Kept, so that a later boot cannot start a build if the sources change meanwhile.
+            # Keep the build, so that a later boot does not rebuild if the sources have changed.
             guest = Guest(self.kernels[name], self.folder, host_files=False)
             self.built[name] = guest.kernel, guest.module
         if others := [case.words for case in cases if case.program != "module"]:
@@ -121,12 +126,15 @@ class Runner:
         with guest:
             guest.insmod(module)
             kernel = guest.storm(duration_ms=1)["kernel"]
-            ours = target.kernel in PATCHED and target.is_ours
-            if ours and kernel["protocol"] != target.kernel:
-                raise SetupError(f"the {target.kernel} kernel speaks {kernel['protocol']}")
+            protocol = kernel["protocol"]
+            if target.kernel in PATCHED and target.is_ours and protocol != target.kernel:
+                raise SetupError(
+                    f"the kernel was booted for the {target.kernel} protocol, but uses {protocol}"
+                )
             debug = [o for o in ("DEBUG_VM", "KASAN", "PROVE_LOCKING") if guest.kernel.has(o)]
-            suite.kernels[which] = f"Linux {kernel['release']}, speaking {kernel['protocol']}" + (
-                f", slowed by {' and '.join(debug)}" if debug else ""
+            suite.kernels[which] = (
+                f"Linux {kernel['release']}, with refcount protocol {protocol}"
+                + (f", slowed by {' and '.join(debug)}" if debug else "")
             )
             if target.machine != "host" and (why := pinning.pin(guest, self.machine.cpus)):
                 self.machine.unpinned = why
@@ -149,7 +157,7 @@ class Runner:
         return guest.run(words(**keys))
 
     def _round(self, guests: Mapping[str, Guest], suite: Suite, block: Block, repeat: int) -> None:
-        # Side by side in time, and in no fixed order.
+        # The cases run close together in time and in random order, so that drift favours none.
         for case in random.sample(block.measured, len(block.measured)):
             if case.failure:
                 continue
@@ -163,7 +171,8 @@ class Runner:
                 case.fail("refused", " ".join(str(error).split()))
                 if all(other.failure == "refused" for other in block.cases):
                     raise RefusedError(error.errno, f"{block.title}: {error}") from None
-        # Ever more seldom, since it reads the whole console. Closing a guest does it too.
+        # Looking for kernel warnings reads the whole console, so do it only when `repeat` is 0 or
+        # a power of two. Leaving a guest looks once more.
         if repeat.bit_count() <= 1:
             for name in {case.kernel for case in block.measured}:
                 guests[name].check()
@@ -174,9 +183,9 @@ class Runner:
 
     @contextmanager
     def _session(self, suite: Suite) -> Iterator[schedule.Round]:
-        """All guests are up at once: the host changes speed in less time than a boot takes."""
+        """Keeps all the guests up at once, because the host's speed can change during one boot."""
         names = dict.fromkeys(case.kernel for case in suite.measured)
-        # The guests boot side by side, and describe their kernels in any order.
+        # The guests boot in parallel, so fix the order of their descriptions here.
         suite.kernels = {name: "" for name in names if name != CONTROL}
         guests: dict[str, Guest] = {}
         latest: int | None = None

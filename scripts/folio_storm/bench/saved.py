@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Results as files: JSON that can be read back, and CSV."""
+"""Saves a benchmark as JSON and CSV, and reads the JSON back."""
 
 import csv
 import json
@@ -16,7 +16,7 @@ from .stats import Interval
 from .summary import Change
 
 FORMAT = "folio-storm-bench"
-# In 2, the blocks of one suite differ in their number of runs.
+# In version 2, the blocks of one suite may differ in their number of runs.
 VERSIONS = (1, 2)
 NAME = "bench.json"
 
@@ -33,7 +33,7 @@ def _ratio(ratio: Interval | None) -> Record:
 
 
 def records(bench: Bench) -> list[Record]:
-    """One flat record for each case."""
+    """Returns one flat record for each case."""
     return [
         {
             "label": bench.label,
@@ -101,14 +101,14 @@ def write_csv(file: Path, table: Sequence[Mapping[str, object]]) -> None:
 
 
 def save(bench: Bench, folder: Path) -> None:
-    # By rename, so that an interruption cannot cost the suites that were saved before.
+    # Replace the file atomically, so that an interruption cannot lose the suites saved earlier.
     (folder / f".{NAME}").write_text(json.dumps(document(bench)) + "\n")
     (folder / f".{NAME}").replace(folder / NAME)
     write_csv(folder / "bench.csv", records(bench))
 
 
 def _typed(kind: Any, value: Any, where: str) -> Any:
-    """`value`, from JSON, as the model's type `kind`. Fields that we do not know are ignored."""
+    """Converts the JSON `value` to the model's type `kind`. Unknown fields are ignored."""
     origin, inner = get_origin(kind), get_args(kind)
     if origin is UnionType:
         return None if value is None else _typed(inner[0], value, where)
@@ -141,7 +141,7 @@ def _check(suite: Suite) -> None:
 
 
 def locate(path: Path) -> Path:
-    """From a saved file, or from the results folder that holds one."""
+    """Returns the saved file, given either its path or the results directory that holds it."""
     return path / NAME if path.is_dir() else path
 
 
@@ -152,7 +152,7 @@ def load(path: Path) -> Bench:
         if not isinstance(data, dict) or data.get("format") != FORMAT:
             raise ValueError(f"its 'format' is not '{FORMAT}'")
         if data.get("version") not in VERSIONS:
-            raise ValueError(f"it is of version {data.get('version')}, and we read 1 and 2")
+            raise ValueError(f"it has version {data.get('version')}, and only 1 and 2 can be read")
         bench: Bench = _typed(Bench, data, "")
         if not bench.suites or not 0 < bench.confidence < 1:
             raise ValueError("it has no suites, or a bad 'confidence'")

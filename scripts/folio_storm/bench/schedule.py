@@ -1,21 +1,23 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The order of a suite's runs, and when a table has had enough of them."""
+"""Schedules a suite's runs, and decides when a table has had enough of them."""
 
 import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 
+from ..report import count
 from ..steps import say
 from . import summary
 from .model import Block, Machine, Suite
 
-# Runs each case of a block once, as the repeat of that number.
+# Runs each case of a block once. The second argument is the number of the repeat.
 Round = Callable[[Block, int], None]
 
-# The share of the host's CPU time that others may use before a result says so.
+# If other work uses more than this share of the host's CPU time, the result says BUSY HOST.
 BUSY = 0.15
-# With fewer runs, a spread that is small by chance would end a table too often.
+# The fewest runs and boots before a table may stop. With fewer, a variance that is small by chance
+# would end a table too often.
 FEWEST = 40
 FEWEST_BOOTS = 6
 # Two boots of one kernel can differ by several percent for as long as they are up.
@@ -24,13 +26,13 @@ PROGRESS_SECONDS = 10
 
 
 def _host_load(cpus: Sequence[int]) -> float:
-    """How busy these CPUs are, over a moment in which we are not."""
+    """Returns the share of time for which `cpus` are busy while this process sleeps briefly."""
 
     def ticks() -> tuple[int, int]:
         lines = (line.split() for line in Path("/proc/stat").read_text().splitlines())
         names = {f"cpu{cpu}" for cpu in cpus}
-        ours = [list(map(int, line[1:9])) for line in lines if line[0] in names]
-        return sum(map(sum, ours)), sum(times[3] + times[4] for times in ours)
+        rows = [list(map(int, line[1:9])) for line in lines if line[0] in names]
+        return sum(map(sum, rows)), sum(times[3] + times[4] for times in rows)
 
     total, idle = ticks()
     time.sleep(0.3)
@@ -39,9 +41,10 @@ def _host_load(cpus: Sequence[int]) -> float:
 
 
 class Progress:
-    """Of one table. It looks at the width of the intervals and never at where they lie.
+    """Counts the runs of one table, and decides when to stop.
 
-    To stop once a ratio is told from 1 would sooner or later find a gain in every tie.
+    The decision uses only the width of the intervals. Stopping as soon as an interval excludes 1
+    would sooner or later report a difference between two equal cases.
     """
 
     def __init__(self, suite: Suite, block: Block, confidence: float) -> None:
@@ -54,7 +57,8 @@ class Progress:
             return True
         if self.block.precision is None:
             return self.runs >= self.suite.repeats
-        # It takes two boots to see how boots differ, and a few runs of one would say little.
+        # Stop only at the end of a boot, since a few runs say little about it, and only after two
+        # boots, since one cannot show how boots differ.
         if (boots := self.block.boots) and (boots < 2 or self.runs % RUNS_PER_BOOT):
             return False
         if self.runs >= 2 and self.seconds >= (self.suite.limit_s or 0):
@@ -74,25 +78,28 @@ def _take_turns(suite: Suite, blocks: Sequence[Block], confidence: float, one: R
             progress.runs += 1
             progress.seconds += time.monotonic() - start
         if time.monotonic() - said > PROGRESS_SECONDS:
-            others = f" and {len(left) - 1} more" * (len(left) > 1)
+            others = f", and of {count(len(left) - 1, 'other table')}" if len(left) > 1 else ""
             say(f"  ... {left[0].runs} runs of {left[0].block.title}{others}")
             said = time.monotonic()
 
 
 def judge_races(block: Block) -> None:
-    """Threads that never met measure no contention. No run is dropped for being slow or fast."""
+    """Flags the cases whose threads did not always race, since such runs measure no contention.
+
+    A case fails if that is true of at least half its runs. No single run is ever dropped.
+    """
     for case in block.measured:
-        lonely = sum(not sample.raced for sample in case.samples)
-        if lonely and block.needs_race and case.threads > 1:
-            detail = f"the threads did not race in {lonely} of {len(case.samples)} runs"
-            if 2 * lonely >= len(case.samples):
+        unraced = sum(not sample.raced for sample in case.samples)
+        if unraced and block.needs_race and case.threads > 1:
+            detail = f"the threads did not race in {unraced} of {len(case.samples)} runs"
+            if 2 * unraced >= len(case.samples):
                 case.fail("inconclusive", detail)
             else:
                 case.detail = detail
 
 
 def _judge_control(block: Block) -> None:
-    """What the control has found is the baseline's doing."""
+    """Fails the baseline if the control had a violation, since both run the same code."""
     baseline, control = block.cases[0], block.control
     if control and control.failure in ("violation", "known defect") and not baseline.failure:
         baseline.fail(control.failure, control.detail)
@@ -102,13 +109,16 @@ def measure(
     suite: Suite, machine: Machine, confidence: float, session: AbstractContextManager[Round]
 ) -> None:
     if any(block.precision for block in suite.blocks):
-        say(f"{suite.name}: {len(suite.blocks)} tables, each for up to {suite.limit_s} s")
+        tables = count(len(suite.blocks), "table")
+        say(f"{suite.name}: running {tables}, for up to {suite.limit_s} s each")
     else:
         cases, each = len(suite.measured), (suite.duration_ms + suite.warmup_ms) / 1000
         seconds = cases * suite.repeats * each
-        say(f"{suite.name}: {cases} cases x {suite.repeats}, {seconds:.0f} s or more")
+        runs = f"{suite.repeats} runs of {count(cases, 'case')}"
+        say(f"{suite.name}: making {runs}, which takes {seconds:.0f} s or more")
     load, start = _host_load(machine.cpus), time.monotonic()
-    # A table may leave a guest's memory full, which must not slow those before it.
+    # A user-space table may leave the guest's memory full. Such suites finish one table before they
+    # start the next, so that this cannot slow the earlier tables.
     one_by_one = any(case.program == "user" for case in suite.cases)
     with session as one_round:
         for blocks in [[it] for it in suite.blocks] if one_by_one else [suite.blocks]:

@@ -7,7 +7,7 @@ from itertools import groupby, pairwise
 from statistics import fmean, variance
 from typing import NamedTuple
 
-# Of consecutive runs, in a series that has at least four for each.
+# A long series is split into this many batches of consecutive runs, with at least four runs each.
 BATCHES = 30
 
 
@@ -18,12 +18,12 @@ class Interval(NamedTuple):
 
     @property
     def is_noise(self) -> bool:
-        """Whether a ratio cannot be told from 1."""
+        """Whether the interval of a ratio includes 1."""
         return self.low <= 1 <= self.high
 
     @property
     def reach(self) -> float:
-        """How far it extends, as a fraction of the value."""
+        """How far the interval extends above its value, as a fraction of the value."""
         return self.high / self.value - 1
 
     def against(self, least: float) -> str:
@@ -50,11 +50,11 @@ def _by_boots(logs: Sequence[float], boots: Sequence[object]) -> list[list[float
 
 
 def _spread(logs: Sequence[float], confidence: float, boots: Sequence[object]) -> Spread:
-    """The one that gives the widest interval.
+    """Estimates the variance of the mean of `logs`, and returns the most cautious estimate.
 
-    Short runs in a row meet the same state of the host, and count for less than independent ones.
-    So a long series also has an estimate from the means of its batches. Likewise one from those of
-    its `boots`, given for each value.
+    Consecutive short runs see the same state of the host, so they are not independent. Besides the
+    estimate from single runs, a long series therefore gets one from the means of its batches, and
+    another from the means of its boots. `boots` gives the boot of each value.
     """
     found = [Spread(variance(logs) / len(logs), len(logs) - 1)]
     if len(logs) >= 4 * BATCHES:
@@ -62,14 +62,15 @@ def _spread(logs: Sequence[float], confidence: float, boots: Sequence[object]) -
         means = [fmean(logs[start:end]) for start, end in pairwise(edges)]
         found.append(Spread(variance(means) / BATCHES, BATCHES - 1))
     if len(groups := _by_boots(logs, boots)) > 1:
-        # A short boot tells as much of how boots differ, but does less to average that out.
+        # Every boot counts equally towards the variance between boots. But a boot with few runs has
+        # little weight in the mean, and so does less to average that variance out.
         weight = sum((len(it) / len(logs)) ** 2 for it in groups)
         found.append(Spread(variance(map(fmean, groups)) * weight, len(groups) - 1))
     return max(found, key=lambda it: _interval(0, it, confidence).high)
 
 
 def mean(values: Sequence[float], confidence: float, boots: Sequence[object] = ()) -> Interval:
-    """The geometric mean of two or more values, with Student's interval."""
+    """Returns the geometric mean of two or more values, with Student's interval."""
     logs = [math.log(value) for value in values]
     return _interval(fmean(logs), _spread(logs, confidence, boots), confidence)
 
@@ -77,7 +78,7 @@ def mean(values: Sequence[float], confidence: float, boots: Sequence[object] = (
 def paired(
     new: Sequence[float], old: Sequence[float], confidence: float, boots: Sequence[object] = ()
 ) -> Interval:
-    """new/old, of runs made side by side: drift that both of a pair share cancels."""
+    """Returns new/old for runs that were made in pairs. Drift that a pair shares cancels out."""
     return mean([a / b for a, b in zip(new, old, strict=True)], confidence, boots)
 
 
@@ -87,7 +88,10 @@ def unpaired(
     confidence: float,
     boots: tuple[Sequence[object], Sequence[object]] = ((), ()),
 ) -> Interval:
-    """new/old, of runs made apart, with Welch's interval. `boots` are those of each side."""
+    """Returns new/old for runs that were made separately, with Welch's interval.
+
+    `boots` gives the boot of each new run, and the boot of each old run.
+    """
     sides = [[math.log(value) for value in side] for side in (new, old)]
     spreads = [_spread(logs, confidence, its) for logs, its in zip(sides, boots, strict=True)]
     total = sum(it.variance for it in spreads)
@@ -101,7 +105,7 @@ def unpaired(
 
 
 def too_many_misses(misses: int, intervals: int, confidence: float) -> bool:
-    """Whether true intervals would miss so often less than once in 100 times."""
+    """Returns whether correct intervals have less than a 1% chance of this many `misses`."""
     from scipy.stats import binom
 
     return bool(binom.sf(misses - 1, intervals, 1 - confidence) < 0.01)

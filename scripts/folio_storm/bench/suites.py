@@ -7,29 +7,29 @@ from dataclasses import dataclass, replace
 from .model import CONTROL, Block, Case, Goal, Suite
 
 FULL = ("kernel", "cas", "guess", "locked_bit_c", "locked_bit", "handoff")
-# The kernel's other counts and the two ceilings can only get and put.
+# The kernel's other reference counts, and the ceilings `bare` and `rcu`, can only get and put.
 GET_PUT_ONLY = ("refcount_t", "rcuref", "file_ref", "bare", "rcu")
 GET_PUT_WORKLOADS = ("hot", "private")
 ADDERS = ("locked_bit", "handoff")
 NO_REFERENCE = ("hazard", "rcu_free")
 PAGES_PER_MIB = 256
-# The floor of every target that says "no slower".
+# The lowest ratio that meets a target of "no slower".
 NO_SLOWER = 0.97
 
 
 @dataclass(frozen=True)
 class Setting:
-    """What a suite adapts to."""
+    """The machine and the user's options, to which a suite adapts its tables."""
 
     machine: str
     cpus: int
     memory_mib: int
     sweep: Sequence[int]
-    """Thread counts, for a curve."""
+    """The thread counts for a suite that draws a curve."""
     few: Sequence[int]
-    """Thread counts, for a question."""
+    """The thread counts for the other suites: by default 1, 2 and all CPUs."""
     kernels: Sequence[str]
-    """Those to compare, the baseline first."""
+    """The names of the kernels to compare, with the baseline first."""
     protocols: Sequence[str] = ()
     workloads: Sequence[str] = ()
     keys: Sequence[str] = ()
@@ -41,7 +41,10 @@ class Setting:
 
     @property
     def cold_mib(self) -> int:
-        """Piggin's 1 GiB, or a quarter of memory: the module takes no more than half."""
+        """The size of the cold file: 1 GiB as in Piggin's paper, but at most a quarter of memory.
+
+        The module refuses to take more than half of memory.
+        """
         return min(self.memory_mib // 4, 1024)
 
 
@@ -53,7 +56,10 @@ def _block(
     extras: Sequence[str] = (),
     needs_race: bool = True,
 ) -> Block:
-    """`subjects` are protocols, each maybe followed by keys, or else map names to keys."""
+    """Returns a table with one case for each of the `subjects`.
+
+    A subject is a protocol, which more keys may follow. A mapping gives each row's name and keys.
+    """
     own = subjects if isinstance(subjects, Mapping) else {s: f"protocol={s}" for s in subjects}
     cases = []
     for subject, words in own.items():
@@ -71,7 +77,7 @@ def sweep(setting: Setting) -> Suite:
     for workload in setting.workloads or (*GET_PUT_WORKLOADS, "freeze", "mix"):
         usual = FULL + GET_PUT_ONLY if workload in GET_PUT_WORKLOADS else FULL
         if workload in ("mix", "churn"):
-            # The kernel pays for its allocator here, so it is no baseline.
+            # Only `kernel` calls the page allocator here, so it would be an unfair baseline.
             usual = (*FULL[1:], FULL[0])
         keys = " ".join([f"workload={workload} latency=1", *setting.keys])
         # A lone freezer does no operations.
@@ -80,11 +86,12 @@ def sweep(setting: Setting) -> Suite:
     notes = [f"Every case also has {' '.join(setting.keys)}."] if setting.keys else []
     if {"freeze", "mix", "churn"} & {block.workload for block in blocks}:
         notes.append(
-            "Only successful gets are operations, so in freeze, mix and churn a rate also depends "
-            "on how long the folio is dead. In mix and churn, 'kernel' alone pays for the page "
-            "allocator, so it cannot be compared with the others."
+            "Only successful gets count as operations, so in freeze, mix and churn a rate also "
+            "depends on how long the folio is frozen or free. In mix and churn, only 'kernel' "
+            "calls the page allocator, so it cannot be compared with the others."
         )
-    return Suite("sweep", "protocols by workloads by threads", 80, 10, 2, blocks, notes=notes)
+    title = "each protocol, by workload and number of threads"
+    return Suite("sweep", title, 80, 10, 2, blocks, notes=notes)
 
 
 def targets(_setting: Setting) -> Suite:
@@ -95,13 +102,16 @@ def targets(_setting: Setting) -> Suite:
     goals = [Goal(*pair, n, NO_SLOWER, "hot") for pair in pairs for n in (1, 2)]
     goals += [Goal(*pair, n, 0.4, "hot, checked") for pair in checked.items() for n in (1, 2)]
     subjects = ["kernel", "bare", "locked_bit_c", *ADDERS]
-    # A tie clears its floor by 3%, so it needs intervals well inside that.
+    # Two equal rates are only 3% above NO_SLOWER, so the intervals must be much narrower than 3%.
     blocks = _within(0.01, [_block("hot", n, "workload=hot", subjects) for n in (1, 2)])
     blocks += _within(
         0.05, [_block("hot, checked", n, "workload=hot", [*plain, *checked]) for n in (1, 2)]
     )
-    notes = ["A target is met if its whole interval reaches it, and missed if none of it does."]
-    title = "the speed that this project asks of itself"
+    notes = [
+        "A target is met if the whole interval is at or above the least ratio, and missed if the "
+        "whole interval is below it."
+    ]
+    title = "folio_storm's own speed targets"
     return Suite("targets", title, 40, 5, 1, blocks, goals, notes, limit_s=90)
 
 
@@ -121,10 +131,11 @@ def ops(setting: Setting) -> Suite:
         for n in (setting.sweep if shared else setting.few)
     ]
     notes = [
-        "Each tree's own C for x86-64, averaged over 64 alignments of its code. Gets are on one "
-        "shared folio. For last puts and freezes each thread has its own."
+        "Each tree's own C is compiled for x86-64, and its rate is averaged over 64 alignments of "
+        "the code. For gets, all threads share one folio. For last puts and freezes, each thread "
+        "has its own folio."
     ]
-    title = "the refcount's operations, tree against tree"
+    title = "the refcount's operations, compared between trees"
     return Suite("ops", title, 40, 4, 1, blocks, notes=notes, limit_s=12)
 
 
@@ -145,20 +156,21 @@ def costs(setting: Setting) -> Suite:
         keys = f"workload=hot protocol={protocol}"
         blocks += [_block(f"guard, {protocol}", n, keys, guards) for n in setting.few]
     for n in setting.racing:
-        # A freeze that never succeeds is an answer here, and not a missing race.
+        # These tables need no race: a freeze that never succeeds is a valid result here.
         success = ["freeze_success", "freezes_per_s"]
         blocks.append(_block("freeze under load", n, "workload=freeze", guarded, success, False))
     notes = [
-        "lost/free: claims lost for each free. Handoff repeats its put once for each.",
-        "Under load, one thread freezes and the others get. The rate is of successful gets, and "
-        "frozen% is the share of freezes that succeeded.",
+        "lost/free: how often, per freed folio, a put reached zero and then lost its claim (the "
+        "compare-and-swap that marks the folio dead). Handoff repeats the put each time.",
+        "In 'freeze under load', one thread freezes and the others get. The rate counts successful "
+        "gets, and frozen% is the share of freezes that succeeded.",
     ]
     if setting.machine == "uml":
         notes.append(
             "UML makes every acquire load and release store a full fence, so the guard and an "
             "unfreeze cost more than on x86-64."
         )
-    title = "the claim, failed gets, the reset, the guard, freezing"
+    title = "the cost of last puts, failed gets, resets, guarded gets and freezes"
     return Suite("costs", title, 60, 10, 2, blocks, notes=notes)
 
 
@@ -179,9 +191,9 @@ def scale(setting: Setting) -> Suite:
     ]
     block = Block("mix, checked", cases, ["wall_ns", "memory_bytes", "peak_bytes"], False)
     notes = [
-        "wall: the whole write to 'run'. own: what the module says it allocated. peak: how far "
-        "the kernel's free pages fell, which includes the threads' stacks but not the half of "
-        "the folios that mix has freed at any time."
+        "wall: how long the write to the module's 'run' file took. own: the memory that the module "
+        "says it allocated. peak: how far the kernel's free memory fell. The peak includes the "
+        "threads' stacks, but not the half of the folios that mix has freed at any moment."
     ]
     return Suite(
         "scale", "time and memory at ten times the defaults", 3, duration, 0, [block], notes=notes
@@ -208,9 +220,9 @@ def reads(setting: Setting) -> Suite:
         notes.append(
             "On UML a system call costs many times what a read does, and the threads of one "
             "process take turns. The pread rows can show a large regression, but not a gain from "
-            "less contention: the rows in the kernel can."
+            "less contention. The tables marked 'in the kernel' can show both."
         )
-    title = "64 bytes at offset 0 of one file, kernel against kernel"
+    title = "64-byte reads at offset 0 of one file, compared between kernels"
     return Suite("reads", title, 40, 5, 1, _within(0.02, blocks), notes=notes, limit_s=120)
 
 
@@ -232,19 +244,19 @@ def piggin(setting: Setting) -> Suite:
         cold[0],
         *_each_kernel(setting, "page faults", "fault processes ramfs"),
         *_each_kernel(setting, "munmap", "munmap processes ramfs"),
-        # Last, since it leaves memory full.
+        # Reclaim comes last, because it leaves memory full.
         *_each_kernel(setting, "reclaim", "reclaim processes ext2", "reclaimed_per_op"),
     ]
     notes = [
         f"Cold lookups walk a file of {cold_mib} MiB. Faults, munmap and reclaim run in user "
-        "space, and their operation is one page."
+        "space, and count each page as one operation."
     ]
     if setting.machine == "uml":
         notes.append(
             "On UML, faults and munmap are mostly the host's work on its own page tables, which "
             "hides a small change in the guest's."
         )
-    title = "Piggin's six, and munmap, kernel against kernel"
+    title = "Piggin's six page cache benchmarks and munmap, compared between kernels"
     return Suite("piggin", title, 40, 20, 5, _within(0.02, blocks), notes=notes, limit_s=30)
 
 
@@ -258,19 +270,23 @@ def switch(_setting: Setting) -> Suite:
                 case.kernel = kernel
             blocks.append(block)
     notes = [
-        "The patched kernel's own functions, against the module's copy of the same protocol, "
-        "which has no switch. In last_put and failed_get the kernel also makes a call that the "
-        "copy inlines, so those are upper bounds."
+        "The patched kernel's own functions choose their protocol at boot. They are compared with "
+        "the module's copy of the same protocol, which is fixed at compile time. In last_put and "
+        "failed_get the kernel also makes a call that the copy inlines, so those tables give an "
+        "upper bound on the cost."
     ]
     return Suite(
-        "switch", "the price of choosing the protocol at boot", 100, 5, 1, blocks, notes=notes
+        "switch", "the cost of choosing the protocol at boot", 100, 5, 1, blocks, notes=notes
     )
 
 
 def _sharing(
     setting: Setting, keys: str, subjects: Iterable[str] | Mapping[str, str], thing: str
 ) -> list[Block]:
-    """Threads on one object and on their own. Without writers there is no race to miss."""
+    """Returns tables in which the threads share one object, and in which each has its own.
+
+    These tables have no writers, so they do not require a race.
+    """
     same = [(f"same {thing}", n, "pattern=same") for n in setting.few]
     own = [(f"different {thing}s", n, f"pattern=own folios={64 * n}") for n in setting.racing]
     return [_block(name, n, f"{keys} {how}", subjects, (), False) for name, n, how in same + own]
@@ -287,7 +303,8 @@ def lookup(setting: Setting) -> Suite:
     subjects = ("kernel", "tree_lock", "no_new_refs", *ADDERS, *NO_REFERENCE)
     keys = "workload=lookup write_every=0"
     cold = f"{keys} pattern=sweep folios={setting.cold_mib * PAGES_PER_MIB}"
-    # Long enough for several grace periods, and with the folios to outlast one.
+    # A run with writes must span several RCU grace periods, and rcu_free needs enough spare folios
+    # to last for one of them.
     longer = "" if setting.duration_ms else "duration_ms=150"
     writing = {subject: f"protocol={subject}" for subject in subjects}
     writing["rcu_free"] += f" spares={min(64, setting.cold_mib) * PAGES_PER_MIB}"
@@ -301,9 +318,9 @@ def lookup(setting: Setting) -> Suite:
         Goal(p, "kernel", *floor, "same page") for p in NO_REFERENCE for floor in floors.items()
     ]
     notes = [
-        f"One thread on the same page is the hot case. Cold walks {setting.cold_mib} MiB. Runs "
-        f"with writes last {setting.duration_ms or 150} ms, and only 'kernel' frees to the page "
-        "allocator."
+        "'same page, 1 thread' is the cache-hot case. The 'cold' table walks "
+        f"{setting.cold_mib} MiB of folios. Runs with writes last {setting.duration_ms or 150} ms, "
+        "and only 'kernel' frees folios to the page allocator."
     ]
     title = "lookups with a reference, with a lock, and with neither"
     return Suite("lookup", title, 40, 5, 1, _within(0.02, blocks), goals, notes, limit_s=20)
@@ -319,7 +336,7 @@ def vma_lock(setting: Setting) -> Suite:
 def page_lock(setting: Setting) -> Suite:
     subjects = {"folio_lock": "lock=kernel", "bit lock": "lock=rust"}
     blocks = _sharing(setting, "workload=page_lock", subjects, "folio")
-    return Suite("page_lock", "our bit lock against folio_lock()", 60, 10, 2, blocks)
+    return Suite("page_lock", "folio_storm's bit lock against folio_lock()", 60, 10, 2, blocks)
 
 
 _ALL = (targets, sweep, ops, costs, scale, reads, piggin, switch, lookup, vma_lock, page_lock)
@@ -327,7 +344,10 @@ SUITES: dict[str, Callable[[Setting], Suite]] = {suite.__name__: suite for suite
 
 
 def add_controls(suite: Suite) -> None:
-    """Where kernels are compared, the control has a boot of its own, as a rival has."""
+    """Adds a control, a second copy of the baseline, to each table that compares cases.
+
+    If the table compares kernels, the control gets its own guest, as every other kernel does.
+    """
     for block in suite.blocks:
         baseline = block.cases[0]
         if len(block.cases) > 1:

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""From samples to the figures that tables, CSV and plots show."""
+"""Computes the figures that tables, CSV and plots show from the samples."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from . import stats
 from .model import Bench, Block, Case, Goal, Suite
 from .stats import Interval
 
-# A figure, as one counter over the sum of others.
+# Each of these figures is one counter divided by the sum of the listed counters.
 SHARES = {
     "retries_per_op": ("cas_retries", ["ops"]),
     "resets_per_op": ("resets", ["ops"]),
@@ -28,14 +28,14 @@ FIGURES = ("ns_per_op", "fairness", *SHARES, *GAUGES)
 class Row:
     case: Case
     rate: Interval | None
-    """Operations a second, of all threads together."""
+    """The operations per second of all threads together."""
     ratio: Interval | None
     figures: dict[str, float]
 
 
 @dataclass(frozen=True)
 class Change:
-    """One case in two saved results."""
+    """The comparison of one case between two saved results."""
 
     suite: str
     block: Block
@@ -45,7 +45,7 @@ class Change:
 
     @property
     def has_one_boot(self) -> bool:
-        """Whether neither side can tell how much two boots of one kernel differ."""
+        """Whether both results come from a single boot, so that neither shows how boots differ."""
         cases = self.old.case, self.new.case
         return self.new.case.program != "ops" and all(len(set(_boots(it))) < 2 for it in cases)
 
@@ -99,7 +99,7 @@ def controls(suite: Suite, confidence: float) -> list[Interval]:
 
 
 def precision(block: Block, confidence: float) -> float:
-    """The reach of the widest ratio, or of the rate where there is only one case."""
+    """Returns the reach of the widest ratio's interval, or the rate's if there is only one case."""
     baseline, *others = block.measured
     found = [ratio(case, baseline, confidence) for case in others]
     if not others:
@@ -108,13 +108,16 @@ def precision(block: Block, confidence: float) -> float:
 
 
 def pays_for_allocator(block: Block, case: Case) -> bool:
-    """Only the kernel's own refcount can hand a page back, so its rate there is not the others'."""
+    """Returns whether `case` calls the page allocator, which the other cases of `block` do not.
+
+    Only the `kernel` protocol really frees pages, so its rate cannot be compared with the others.
+    """
     frees = block.workload in ("mix", "churn") and len(block.cases) > 1
     return frees and "protocol=kernel" in case.words.split()
 
 
 def judge(suite: Suite, goal: Goal, confidence: float) -> tuple[Interval | None, str]:
-    """The goal's ratio, and whether its whole interval reaches the goal."""
+    """Returns the measured ratio, and "met", "missed", "undecided" or "not measured"."""
     found = None
     for block in suite.blocks:
         cases = {case.subject: case for case in block.cases if case.threads == goal.threads}
@@ -127,7 +130,7 @@ def judge(suite: Suite, goal: Goal, confidence: float) -> tuple[Interval | None,
 
 
 def changes(old: Bench, new: Bench, confidence: float) -> tuple[list[Change], int]:
-    """The cases that both have, and the number that only one has."""
+    """Compares the cases that both results have. Also returns the number of other cases."""
 
     def index(bench: Bench) -> dict[tuple[str, str, str, int], tuple[Block, Case]]:
         return {

@@ -5,16 +5,16 @@ import textwrap
 from collections.abc import Sequence
 from itertools import groupby
 
-from ..report import table
+from ..report import count, table
 from . import stats, summary
 from .model import Bench, Block, Machine, Suite
 from .stats import Interval
 from .summary import Change, Row
 
 WIDTH = 75
-EMULATED = "EMULATED: these timings are an emulator's, and say nothing of any real CPU."
+EMULATED = "EMULATED: these timings come from an emulator, and do not apply to real CPUs."
 
-# Heading, scale and format.
+# The heading, the scale factor and the format of each figure's column.
 COLUMNS = {
     "ns_per_op": ("ns/op", 1, ".1f"),
     "retries_per_op": ("retry", 1, ".2f"),
@@ -35,11 +35,11 @@ COLUMNS = {
 USUAL = ("ns_per_op", "retries_per_op", "fairness", "p50_ns", "p99_ns")
 LEGEND = {
     "ns_per_op": "ns/op: one thread's time for an operation.",
-    "retries_per_op": "retry: CAS retries an operation, where they can be counted.",
-    "fairness": "fair: the slowest thread's operations over the fastest's.",
-    "p50_ns": "p50, p99: sampled latency in ns.",
-    "remover_ns": "remove: a remover's time for one change, in ns.",
-    "unfreed_ns": "unfreed: from a folio's removal to its free, in microseconds.",
+    "retries_per_op": "retry: compare-and-swap retries per operation, if they can be counted.",
+    "fairness": "fair: the slowest thread's operations divided by the fastest thread's.",
+    "p50_ns": "p50, p99: percentiles of the sampled latency, in ns.",
+    "remover_ns": "remove: the time of one truncation, reclaim, migration or split, in ns.",
+    "unfreed_ns": "unfreed: the time from a folio's removal to its free, in microseconds.",
 }
 
 
@@ -71,7 +71,7 @@ def _columns(block: Block, rows: Sequence[Row]) -> list[str]:
 
 
 def _aligned(lines: Sequence[Sequence[str]], right: range) -> str:
-    """As report.table, with one space between the columns if two do not fit."""
+    """Formats a table like report.table, but with one space between columns if two do not fit."""
     wide = table(lines, right).splitlines()
     width = max(map(len, wide))
     blank = {at for at in range(width) if not any(line[at : at + 1].strip() for line in wide)}
@@ -105,13 +105,19 @@ def _block(block: Block, rows: Sequence[Row], bench: Bench) -> str:
     ]
     if block.precision and (got := summary.precision(block, bench.confidence)) > block.precision:
         shown = max(got, block.precision + 0.001)
-        remarks.append(f"! out of time: within {shown:.1%}, not {_percent(block.precision)}")
+        wanted = _percent(block.precision)
+        remarks.append(f"! out of time: the intervals are within {shown:.1%}, not {wanted}")
     if block.boots == 1:
-        remarks.append("! one boot of each: the intervals leave out how boots differ")
-    title = block.title + (f" [{reach}]" if reach else "") + " (emulated)" * bench.machine.emulated
-    title += f", {block.runs} runs" * bool(block.precision)
-    title += f", {block.boots} boots" * (block.boots > 1)
-    return "\n".join([title, _aligned(lines, range(1, len(lines[0]) - 1)), *remarks])
+        remarks.append("! one boot of each kernel: the intervals omit variation between boots")
+    title = f"{block.title} [{reach}]" if reach else block.title
+    if bench.machine.emulated:
+        title += " (emulated)"
+    if block.precision:
+        title += f", {block.runs} runs"
+    if block.boots > 1:
+        title += f", {block.boots} boots"
+    figures = _aligned(lines, range(1, len(lines[0]) - 1))
+    return "\n".join([_wrap(title, rest="  "), figures, *remarks])
 
 
 def _goals(suite: Suite, confidence: float) -> str:
@@ -127,8 +133,8 @@ def _controls(suite: Suite, confidence: float) -> str:
     found = summary.controls(suite, confidence)
     ties = sum(ratio.is_noise for ratio in found)
     line = (
-        f"control: the baseline against itself. {ties} of {len(found)} include 1, as about "
-        f"{_percent(confidence)} should."
+        "control: the baseline measured against itself, so the true ratio is 1. Of the controls' "
+        f"intervals, {ties} of {len(found)} include 1, and about {_percent(confidence)} should."
     )
     if stats.too_many_misses(len(found) - ties, len(found), confidence):
         line += " UNSTEADY: that is too few, so these intervals are too narrow."
@@ -143,8 +149,8 @@ def _ranges(cpus: Sequence[int]) -> str:
 def _placement(machine: Machine) -> str:
     if machine.unpinned:
         return f"NOT PINNED: {machine.unpinned}. The host chose where the guest's CPUs ran."
-    marks = "".join(f"; {name} from thread {first}" for name, first in machine.boundaries.items())
-    return f"Threads take host CPUs {_ranges(machine.cpus)}, one each{marks}."
+    marks = "".join(f"; {name} starts at thread {n}" for name, n in machine.boundaries.items())
+    return f"Threads are pinned to host CPUs {_ranges(machine.cpus)}, one each{marks}."
 
 
 def header(bench: Bench) -> str:
@@ -155,8 +161,9 @@ def header(bench: Bench) -> str:
         f"Machine: {machine.guest}",
         f"Host: {machine.host}",
         _placement(machine),
-        EMULATED * machine.emulated,
     ]
+    if machine.emulated:
+        lines.append(EMULATED)
     return "\n".join(_wrap(line, rest="  ") for line in lines if line)
 
 
@@ -167,12 +174,13 @@ def suite_text(suite: Suite, bench: Bench) -> str:
     repeats = (
         "alternating boots of each kernel, with runs" if suite.alternate else "interleaved runs"
     )
-    precise = any(block.precision for block in suite.blocks)
+    most = "up to " if any(block.precision for block in suite.blocks) else ""
     method = [
-        f"{'Up to ' * precise}{suite.repeats} {repeats} of {suite.duration_ms} ms",
+        f"Each row has {most}{suite.repeats} {repeats} of {suite.duration_ms} ms,",
         f"after {suite.warmup_ms} ms of warm-up.",
         *(meaning for name, meaning in LEGEND.items() if name in shown),
-        "noise: the interval includes 1.",
+        "ratio: the rate divided by the baseline's.",
+        "noise: the confidence interval (CI) of the ratio includes 1.",
     ]
     head = [
         _wrap(f"== {suite.name}: {suite.title}", rest="   "),
@@ -193,18 +201,19 @@ def comparison(
     old: Bench, new: Bench, changes: Sequence[Change], unmatched: int, confidence: float
 ) -> str:
     notes = [
-        "The two were not interleaved, so whatever else changed between them is in the ratio and "
-        "not in its interval. A baseline that you did not touch shows how much that is."
+        "The two results were measured at different times. Anything else that changed between "
+        "them affects the ratios, and the intervals do not allow for it. To see how much that is, "
+        "look at a row whose code you did not change."
     ]
     if any(it.ratio and it.has_one_boot for it in changes):
         notes.append(
-            "ONE BOOT: where each result has only one, the interval leaves out how boots differ, "
-            "which can be several percent."
+            "ONE BOOT: some cases had only one boot in each result. Their intervals omit the "
+            "variation between boots, which can be several percent."
         )
     if (old.machine.guest, old.machine.host) != (new.machine.guest, new.machine.host):
-        notes.append("The machines differ.")
+        notes.append("The two results come from different machines.")
     if unmatched:
-        notes.append(f"{unmatched} cases are in only one of the two, and are left out.")
+        notes.append(f"This leaves out {count(unmatched, 'case')} that only one result has.")
     parts = [f"old:\n{header(old)}", f"new:\n{header(new)}"]
     parts.append("\n".join(_wrap(note, "* ", "  ") for note in notes))
     for title, group in groupby(changes, lambda change: f"{change.suite}: {change.block.title}"):
@@ -215,6 +224,7 @@ def comparison(
             rates = (row.case.failure or millions(row.rate) for row in (change.old, change.new))
             lines.append([now.subject, *rates, *_ratio(change.ratio)])
             if was.words != now.words:
-                remarks.append(_wrap(f"was '{was.words}', is '{now.words}'", "! ", "  "))
+                changed = f"{now.subject}: the settings were '{was.words}', and are '{now.words}'"
+                remarks.append(_wrap(changed, "! ", "  "))
         parts.append("\n".join([title, _aligned(lines, range(1, 5)), *remarks]))
     return "\n\n".join(parts)

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Where threads reach further CPUs, and the thread counts that are worth a measurement."""
+"""Finds where threads spill onto another socket or SMT, and chooses the thread counts to time."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -8,12 +8,12 @@ from ..guest.topology import Place, places
 
 __all__ = ["MOST_POINTS", "Place", "boundaries", "places", "thread_counts"]
 
-# However large the machine, so that the time of a sweep is bounded.
+# The most thread counts in a sweep. This bounds a sweep's time on a large machine.
 MOST_POINTS = 12
 
 
 def boundaries(order: Sequence[Place]) -> dict[int, str]:
-    """What begins with the thread of each number, counting from 1."""
+    """Maps the first thread on each further socket or SMT level to its name, counting from 1."""
     marks = {}
     for number, (last, place) in enumerate(pairwise(order), 2):
         if place.sibling != last.sibling:
@@ -24,7 +24,11 @@ def boundaries(order: Sequence[Place]) -> dict[int, str]:
 
 
 def thread_counts(cpus: int, marks: dict[int, str]) -> list[int]:
-    """Every count on a small machine. On a large one: the ends, the boundaries, then gaps."""
+    """Returns the thread counts of a sweep: on a small machine, all of them.
+
+    On a large machine they are 1, 2, `cpus` and both sides of the boundaries in `marks`. The
+    remaining points split the widest gaps.
+    """
     # The second socket and SMT matter most, if there are too many boundaries for all.
     edges = sorted(marks, key=lambda number: marks[number] not in ("socket 2", "SMT"))[:3]
     chosen = {1, min(2, cpus), cpus, *edges, *(number - 1 for number in edges)}

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The user-space program: building it, and running it in a guest."""
+"""Builds the user-space benchmark program, and runs it in a guest."""
 
 import json
 import shlex
@@ -15,7 +15,8 @@ from ..schema import Measurement, RunResult
 from ..setup import cargo, packages
 
 CRATE = SCRIPTS / "userbench"
-# For a guest only, where /tmp and the RAM disk are its own. On ext2, holes are in the page cache.
+# These are safe only in a guest, which has its own /tmp and RAM disk. ext2 is here because reading
+# a hole in one of its files fills the page cache.
 MOUNTS = {
     "tmpfs": "mount -t tmpfs none {0}",
     "ramfs": "mount -t ramfs none {0}",
@@ -29,7 +30,7 @@ def program() -> Path:
 
 
 def prepare(words: Sequence[str]) -> None:
-    """Build and install what these cases need, so that none of it runs beside a measurement."""
+    """Builds and installs what these cases need, so that no build disturbs a measurement."""
     program()
     if any(case.endswith("ext2") for case in words):
         packages.require("mke2fs")
@@ -47,7 +48,7 @@ def _run(guest: Guest, arguments: Sequence[object], timeout: float, first: str =
 def run(
     guest: Guest, words: str, cpus: Sequence[int], warmup_ms: int, duration_ms: int
 ) -> Measurement:
-    """`words` name a benchmark, `threads` or `processes`, and a file system."""
+    """Runs one case. `words` holds a benchmark, "threads" or "processes", and a file system."""
     name, mode, fs = words.split()
     where = f"/tmp/.userbench-{fs}"
     mount = f"{{ [ -d {where} ] || {{ mkdir {where} && {MOUNTS[fs].format(where)}; }}; }}"
@@ -61,7 +62,7 @@ def run(
 
 
 def watched_storm(guest: Guest, line: str, seconds: float) -> RunResult:
-    """The module's result, with `wall_ns` and `peak_bytes` added."""
+    """Runs a storm, and returns the module's result with `wall_ns` and `peak_bytes` added."""
     watched = _run(guest, ["footprint", f"{DEBUGFS}/run", f"{line}\n"], seconds)
     result: RunResult = guest.result() | json.loads(watched)
     results.record(guest.folder, result)

@@ -25,8 +25,8 @@ from ..target import PATCHED, Target, positive
 
 HELP = "measure protocols or kernels against each other, with confidence intervals"
 
-# The module's keys that a benchmark sets itself, and the option to use for each.
-OURS = {
+# The module's keys that a benchmark sets itself, each with what the user should use instead.
+RESERVED_KEYS = {
     "protocol": "--protocols",
     "workload": "--workloads",
     "threads": "--threads",
@@ -35,18 +35,18 @@ OURS = {
     "cpus": "taskset on this command",
 }
 
-# Of a table that is given a --precision, where its suite has none.
+# The time limit of a table that is given a --precision, if its suite has no limit of its own.
 LIMIT_SECONDS = 60
 # Threads that share a CPU need a run of many time slices.
 CROWDED_MS = 120
-# What describes a guest, which ops does not have.
+# The options that describe a guest. `bench ops` boots none, so it refuses them.
 GUEST_OPTIONS = ("machine", "kdir", "baseline_kdir", "cpus", "memory", "nodes", "emulate")
 
 
 def _names(words: str) -> list[str]:
     names = words.split(",")
     if not all(name.isidentifier() for name in names):
-        raise argparse.ArgumentTypeError(f"'{words}' is not a list of names with commas between")
+        raise argparse.ArgumentTypeError(f"'{words}' is not a comma-separated list of names")
     return list(dict.fromkeys(names))
 
 
@@ -79,29 +79,76 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "words",
         nargs="*",
         metavar="SUITE|KEY=VALUE",
-        help=f"any of {', '.join(SUITES)} (default: sweep), and more keys for the sweep's storms",
+        help=f"the suites to run, from {', '.join(SUITES)} (default: sweep); a KEY=VALUE is "
+        "passed to each of the sweep's storms",
     )
     add = parser.add_argument_group("what to measure").add_argument
-    add("--protocols", type=_names, metavar="A,B", help="of the sweep; the first is the baseline")
-    add("--workloads", type=_names, metavar="A,B", help="of the sweep")
-    add("--threads", type=_counts, metavar="N,N", help="(default: from 1 to every CPU)")
-    add("--repeats", type=positive, metavar="N", help="runs of each case (default: the suite's)")
+    add(
+        "--protocols",
+        type=_names,
+        metavar="A,B",
+        help="the protocols that the sweep compares; the first is the baseline",
+    )
+    add("--workloads", type=_names, metavar="A,B", help="the workloads that the sweep runs")
+    add(
+        "--threads",
+        type=_counts,
+        metavar="N,N",
+        help="the numbers of threads to measure (default: from 1 to the number of CPUs)",
+    )
+    add(
+        "--repeats",
+        type=positive,
+        metavar="N",
+        help="run each case this many times (default: set by the suite)",
+    )
     add(
         "--precision",
         type=_precision,
         metavar="PERCENT",
-        help="run until each interval is within this of its ratio (default: the suite's)",
+        help="run until each confidence interval is within this percentage of its ratio "
+        "(default: set by the suite)",
     )
-    add("--time-limit", type=positive, metavar="SECONDS", help="for each table's precision")
-    add("--only", metavar="TEXT", help="the tables whose titles have this text")
-    add("--duration", type=positive, metavar="MS", help="of each run (default: the suite's)")
-    add("--warmup", type=_milliseconds, metavar="MS", help="before each (default: the suite's)")
-    add("--baseline-kdir", type=target.existing, metavar="DIR", help="to compare --kdir with")
-    add("--confidence", type=_confidence, metavar="PERCENT", help="of intervals (default: 95)")
+    add(
+        "--time-limit",
+        type=positive,
+        metavar="SECONDS",
+        help="stop a table after this time, even if it has not reached its precision",
+    )
+    add("--only", metavar="TEXT", help="run only the tables whose titles contain TEXT")
+    add(
+        "--duration",
+        type=positive,
+        metavar="MS",
+        help="the length of each run (default: set by the suite)",
+    )
+    add(
+        "--warmup",
+        type=_milliseconds,
+        metavar="MS",
+        help="the untimed warm-up before each run (default: set by the suite)",
+    )
+    add(
+        "--baseline-kdir",
+        type=target.existing,
+        metavar="DIR",
+        help="a built kernel to use as the baseline for --kdir",
+    )
+    add(
+        "--confidence",
+        type=_confidence,
+        metavar="PERCENT",
+        help="the confidence level of the intervals (default: 95)",
+    )
     add("--label", type=printable, help="a title for the tables and plots")
     add = parser.add_argument_group("saved results").add_mutually_exclusive_group().add_argument
-    add("--show", type=Path, metavar="SAVED", help="make the tables, CSV and plots again")
-    add("--compare", type=Path, nargs=2, metavar=("OLD", "NEW"), help="set two side by side")
+    add(
+        "--show",
+        type=Path,
+        metavar="SAVED",
+        help="make the tables, CSV and plots of a saved result again",
+    )
+    add("--compare", type=Path, nargs=2, metavar=("OLD", "NEW"), help="compare two saved results")
     target.add_arguments(parser)
 
 
@@ -111,12 +158,12 @@ def choose_machine(args: argparse.Namespace) -> Target:
 
 
 def rivals(chosen: Target, baseline_kdir: Path | None) -> dict[str, Target]:
-    """The kernels to compare, the baseline first."""
+    """Returns the kernels to compare, by name, with the baseline first."""
     if chosen.kdir or baseline_kdir:
         if not (chosen.kdir and baseline_kdir):
             raise UsageError("to compare built kernels, give both --baseline-kdir and --kdir")
         return {"baseline": replace(chosen, kdir=baseline_kdir), "kdir": chosen}
-    # Every kernel goes on the patches' base, or the comparison would be of two trees.
+    # Build every kernel on the patches' base commit, so that only the patches make a difference.
     chosen = change.at_base(chosen)
     plain = replace(chosen, kernel="stock", patches=())
     found = {"source" if chosen.source else "stock": plain}
@@ -134,9 +181,9 @@ def _suite_names(args: argparse.Namespace) -> list[str]:
 
 
 def _choose_tree(args: argparse.Namespace) -> Target:
-    """For ops, as `check` does."""
+    """Returns the tree for `bench ops`, which is chosen as it is for `check`."""
     if set(_suite_names(args)) & SUITES.keys() != {"ops"}:
-        raise UsageError("ops runs on the host and the other suites in a guest: run it by itself")
+        raise UsageError("ops runs on the host, and the other suites in a guest: run ops by itself")
     for name in (name for name in GUEST_OPTIONS if getattr(args, name)):
         raise UsageError(f"ops boots no kernel: drop --{name.replace('_', '-')}")
     if args.kernel not in (None, "stock", *PATCHED):
@@ -147,7 +194,7 @@ def _choose_tree(args: argparse.Namespace) -> Target:
 
 
 def _share_memory(chosen: Target, guests: int) -> Target:
-    """The default is for one guest, and these are all up at once."""
+    """Reduces the default memory, so that all the `guests` fit in half of the host's memory."""
     host = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") >> 20
     return replace(chosen, memory=min(chosen.memory, max(256, host // 2 // guests)))
 
@@ -157,7 +204,10 @@ def _adjust(suite: Suite, args: argparse.Namespace, cpus: int) -> None:
         titles = [block.title for block in suite.blocks]
         suite.blocks = [block for block in suite.blocks if args.only in block.title]
         if not suite.blocks:
-            raise UsageError(f"no table of {suite.name} has '{args.only}': {'; '.join(titles)}")
+            raise UsageError(
+                f"no table of {suite.name} has '{args.only}' in its title. "
+                f"The titles are: {'; '.join(titles)}"
+            )
     add_controls(suite)
     if any(case.threads > cpus and case.program == "module" for case in suite.cases):
         suite.duration_ms = max(suite.duration_ms, CROWDED_MS)
@@ -170,7 +220,9 @@ def _adjust(suite: Suite, args: argparse.Namespace, cpus: int) -> None:
     if any(block.precision for block in suite.blocks):
         suite.limit_s = args.time_limit or suite.limit_s or LIMIT_SECONDS
     elif args.time_limit:
-        raise UsageError(f"--time-limit needs a --precision, or {suite.name} has a fixed length")
+        raise UsageError(
+            f"--time-limit needs a --precision, because {suite.name} has a fixed number of runs"
+        )
     else:
         suite.limit_s = None
 
@@ -182,18 +234,20 @@ def plan(
     names = _suite_names(args)
     for name in set(names) - SUITES.keys():
         raise unknown("suite", name, SUITES)
-    for key in {word.partition("=")[0].lower().replace("-", "_") for word in keys} & OURS.keys():
-        raise UsageError(f"bench sets '{key}' itself: use {OURS[key]}")
+    for key in {
+        word.partition("=")[0].lower().replace("-", "_") for word in keys
+    } & RESERVED_KEYS.keys():
+        raise UsageError(f"bench sets '{key}' itself: use {RESERVED_KEYS[key]}")
     if (keys or args.protocols or args.workloads) and "sweep" not in names:
-        raise UsageError("keys, --protocols and --workloads are for the sweep only")
+        raise UsageError("KEY=VALUE arguments, --protocols and --workloads are for the sweep only")
     vocabulary.check(" ".join(keys))
     vocabulary.check_values("protocol", args.protocols or ())
     vocabulary.check_values("workload", args.workloads or ())
     if args.repeats == 1:
-        raise UsageError("--repeats must be at least 2: one run has no interval")
+        raise UsageError("--repeats must be at least 2: one run gives no confidence interval")
     booting = {"reads", "piggin"} & set(names)
     if chosen.machine == "host" and (booting or "switch" in names):
-        raise UsageError("reads, piggin and switch boot kernels, which --machine host cannot")
+        raise UsageError("reads, piggin and switch boot kernels, so they cannot use --machine host")
     if args.baseline_kdir and not booting:
         raise UsageError("--baseline-kdir is for the suites reads and piggin")
 
@@ -223,12 +277,14 @@ def plan(
         return suites, kernels
     if "switch" in names:
         if booting and (chosen.patches or chosen.kdir):
-            raise UsageError("with --patch or --kdir, run switch by itself")
+            raise UsageError(
+                "with --patch or --kdir, run the switch suite apart from reads and piggin"
+            )
         kernels = {name: replace(chosen, kernel=name) for name in PATCHED} | kernels
     return suites, kernels | {"": chosen}
 
 
-def _make_way(folder: Path, suites: list[Suite]) -> None:
+def _set_aside_outputs(folder: Path, suites: list[Suite]) -> None:
     for name in ("bench.txt", "bench.csv", *(f"{suite.name}.png" for suite in suites)):
         results.set_aside(folder / name)
 
@@ -243,12 +299,14 @@ def _draw(bench: Bench, suites: list[Suite], folder: Path) -> None:
 
 @contextmanager
 def _folder(chosen: Path | None, own: Path | None = None) -> Iterator[Path]:
-    """A results folder that holds no benchmark but `own`, and that no other will take."""
+    """Locks and yields the results directory. Refuses it if it holds any benchmark except `own`."""
     folder = results.folder("bench", chosen)
     with cache.lock(f"bench-{cache.digest(str(folder.resolve()))}") if chosen else nullcontext():
         file = folder / saved.NAME
         if file.exists() and not (own and file.samefile(own)):
-            raise UsageError(f"'{folder}' holds a benchmark already: choose another --results")
+            raise UsageError(
+                f"'{folder}' holds a benchmark already: choose another --results directory"
+            )
         yield folder
 
 
@@ -266,10 +324,10 @@ def _measure(args: argparse.Namespace) -> int:
             ops.Runner(machine, kernels) if on_host else runner.Runner(machine, kernels, folder)
         )
         bencher.prepare(suites)
-        _make_way(folder, suites)
+        _set_aside_outputs(folder, suites)
         for suite in suites:
             bencher.measure(suite, bench.confidence)
-            # Each as it ends, so that an interruption loses only the last.
+            # Save each suite as it ends, so that an interruption loses only the current suite.
             bench.suites.append(suite)
             with results.keeping(f"the benchmark in {folder}"):
                 saved.save(bench, folder)
@@ -292,7 +350,7 @@ def _show(args: argparse.Namespace) -> int:
     bench.label = bench.label if args.label is None else args.label
     with _folder(args.results, own=saved.locate(args.show)) as folder:
         venv.require("scipy", "matplotlib")
-        _make_way(folder, bench.suites)
+        _set_aside_outputs(folder, bench.suites)
         if (folder / saved.NAME).exists():
             saved.write_csv(folder / "bench.csv", saved.records(bench))
         else:
