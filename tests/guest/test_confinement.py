@@ -20,7 +20,7 @@ MACHINES = ["uml", pytest.param("vng", marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize("machine", MACHINES)
-def test_a_guest_that_runs_no_command_of_the_users(target, tmp_path, machine):
+def test_a_guest_without_host_files_sees_only_what_it_needs(target, tmp_path, machine):
     (tmp_path / "diary").write_text("private")
     chosen = replace(target, machine=machine, kernel="stock")
     with Guest(chosen, tmp_path, host_files=False) as guest:
@@ -35,14 +35,14 @@ def test_a_guest_that_runs_no_command_of_the_users(target, tmp_path, machine):
         assert guest.storm(workload="private", duration_ms=20)["verdict"] == "pass"
         threads = guest.cpu_threads()
         assert len(set(threads)) == 2
-        ours = os.readlink("/proc/self/ns/net")
-        assert all(os.readlink(f"/proc/{it}/ns/net") != ours for it in threads)
+        host_namespace = os.readlink("/proc/self/ns/net")
+        assert all(os.readlink(f"/proc/{it}/ns/net") != host_namespace for it in threads)
         assert set(threads) <= set(processes.threads(os.getpid()).values())
 
 
 @pytest.mark.parametrize("host_files", [False, True])
 def test_a_kernel_that_mounts_the_host_writable_still_cannot_write(tmp_path, host_files):
-    """User-Mode Linux opens the host's files itself, so only the sandbox stands in its way."""
+    """User-Mode Linux opens the host's files itself, so only the sandbox stops a write."""
     planted = cache.directory("results") / f"planted-{tmp_path.name}"
     with Guest(Target("uml", cpus=2), tmp_path, load=False, host_files=host_files) as guest:
         assert guest.sh("mkdir /tmp/rw && mount -t hostfs none /tmp/rw -o rw").status == 0

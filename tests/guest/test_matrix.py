@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The matrix's guest columns. tests/loom and tests/litmus run the other two."""
+"""The matrix's columns that run in a guest. tests/loom and tests/litmus test loom and herd7."""
 
 import json
 
@@ -10,7 +10,7 @@ from folio_storm.selftest import detectors, matrix
 
 def test_the_guest_detectors_catch_every_bug_that_x86_shows(cli, target):
     machine = ["--machine", target.machine, "--kernel", target.kernel, "--cpus", 2]
-    options = [*machine, *["--emulate"] * target.emulate]
+    options = [*machine, "--emulate"] if target.emulate else machine
     done = cli("matrix", "--only", "kunit,storm,replay", "--json", *options)
     assert done.returncode == 0, done.stdout + done.stderr
     rows = {row["bug"]: row["detectors"] for row in map(json.loads, done.stdout.splitlines())}

@@ -15,7 +15,7 @@ MODULES = {
 
 
 def tree_module(kernel, name):
-    """One of MODULES, which our configs leave out, built for `kernel`."""
+    """Builds one of MODULES for `kernel`, whose config leaves it out."""
     file = kernel.source / MODULES[name]
 
     def fill(into):

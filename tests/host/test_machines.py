@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The guest that a large host gets, on hosts that we do not have."""
+"""The guest that a large host gets, tested on simulated hosts."""
 
 import os
 

@@ -14,15 +14,23 @@ HELP = "run the module's KUnit suites"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--arch", choices=("x86_64", "arm64"), help="cross-build, and emulate")
     parser.add_argument(
-        "--timeout", type=target.positive, default=900, metavar="SECONDS", help="(default: 900)"
+        "--arch",
+        choices=("x86_64", "arm64"),
+        help="build for this architecture; an arm64 guest is emulated",
+    )
+    parser.add_argument(
+        "--timeout",
+        type=target.positive,
+        default=900,
+        metavar="SECONDS",
+        help="give up if the suites take longer than this (default: 900)",
     )
     target.add_arguments(parser)
 
 
 def run(wanted: target.Target, folder: Path, timeout: float = 900) -> ktap.Report:
-    """The suites run as the module loads. Splats are among the report's errors."""
+    """Loads the module, which runs its suites. The report lists kernel warnings as errors."""
     if wanted.arch != "arm64":
         return kunit.run(Guest(wanted, folder, load=False, kunit=True, host_files=False), timeout)
     built = kernel.get(wanted)

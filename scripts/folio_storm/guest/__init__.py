@@ -32,7 +32,7 @@ from .channel import LateError, LostError, Printer
 from .console import MARK, find_splats
 
 DEBUGFS = "/sys/kernel/debug/folio_storm"
-# Seconds. Generous, because an emulated KASAN kernel on a busy host is slow, not stuck.
+# These are in seconds. They are long, because an emulated KASAN kernel on a busy host is slow.
 BOOT_TIMEOUT = 600
 TIMEOUT = 180
 
@@ -44,12 +44,12 @@ class Output(NamedTuple):
 
 
 def longer(duration_ms: int, tries: int = 3) -> list[int]:
-    """The durations of a storm that goes again if it was over before its race or fault came."""
+    """Returns the durations to try in turn, if a storm may end before its race or fault occurs."""
     return [duration_ms * 4**done for done in range(tries)]
 
 
 def words(**keys: object) -> str:
-    """Keys as the module's `run` file takes them."""
+    """Formats `keys` as the key=value line that the module's `run` file takes."""
     return " ".join(
         f"{key}={int(value) if isinstance(value, bool) else value}" for key, value in keys.items()
     )
@@ -60,13 +60,16 @@ def _encoded(text: str | bytes) -> bytes:
 
 
 def _seconds(line: str) -> float:
-    """How long the storm on this line is meant to last."""
+    """Returns how long the storm that `line` describes should last, with its warm-up."""
     times = re.findall(r"(?:duration|warmup)_ms\s*=\s*(0x[0-9a-f]{1,8}|\d{1,10})", line.lower())
     return sum(int(text, 16 if "x" in text else 10) for text in times) / 1000
 
 
 class Guest:
-    """Use as a context manager. Leaving it raises SplatError for splats that nobody has taken.
+    """A test machine, as a context manager that boots it and shuts it down.
+
+    Leaving the context raises SplatError if the kernel has printed a splat (a warning, oops, panic
+    or stall report) that splats() has not returned.
 
     The guest sees the host's files read-only, and has a /tmp of its own. A request that times
     out kills the guest and raises GuestError.
@@ -82,9 +85,9 @@ class Guest:
         built: kernel.Kernel | None = None,
         host_files: bool = True,
     ) -> None:
-        """Set up and build what `target` needs. With `load` off, the module is not even built.
+        """Sets up and builds what `target` needs. With `load` off, the module is not built yet.
 
-        `built` is the target's kernel from an earlier guest, whatever its source has become since.
+        `built` reuses the kernel of an earlier guest, even if its source has changed since.
         With `host_files` off, the guest sees only the system's programs, this project and the
         cache. Turn it off unless the guest is to run a command of the user's.
         """
@@ -94,10 +97,10 @@ class Guest:
         self.emulated = machines.emulated(target)
         self.folder = folder or results.folder(target.machine)
         self.host_files = host_files
-        # `started` stays set once a boot has been tried, whatever became of it.
+        # `started` stays set once a boot has been tried, even if the boot failed.
         self.started = self.alive = self.loaded = False
         self.boot_timeout: float = BOOT_TIMEOUT
-        # Whether to boot without saying so.
+        # Whether to leave out the "booting" message.
         self.quiet = False
         self._module = module.build(self.kernel) if load else None
         self._load, self._kunit = load, kunit
@@ -107,7 +110,7 @@ class Guest:
 
     @property
     def module(self) -> Path:
-        """folio_storm.ko, at a path that is good on the host and in the guest."""
+        """The path of folio_storm.ko, which is valid both on the host and in the guest."""
         self._module = self._module or module.build(self.kernel)
         return self._module
 
@@ -141,7 +144,8 @@ class Guest:
         with suppress(FileNotFoundError):
             config = self.log.with_name(self.log.stem.replace("console", "config"))
             shutil.copyfile(self.kernel.dir / ".config", config)
-        # Entered first, so that on the host the agent has ended when a module is unloaded.
+        # This stack is entered first and so is closed last. With --machine host, the agent has
+        # then ended before a module is unloaded.
         self._unload = self._cleanup.enter_context(ExitStack())
         self._running = boot.start(
             self.target, self.kernel, self._kunit, self.log, self._cleanup, self.host_files
@@ -157,11 +161,11 @@ class Guest:
 
     @property
     def nodes(self) -> list[topology.Node]:
-        """Empty unless we have given the guest several NUMA nodes."""
+        """The guest's NUMA nodes. The list is empty unless the guest was given several."""
         return vng.nodes(self.target, self.kernel) if self.target.machine == "vng" else []
 
     def cpu_threads(self) -> list[int]:
-        """The host's thread for each of the guest's CPUs, as far as the machine will say."""
+        """Returns the ID of the host thread that runs each guest CPU, where it can be found."""
         return self._running.cpu_threads()
 
     def _keep_cpus_on_their_nodes(self) -> None:
@@ -177,12 +181,12 @@ class Guest:
         nodes = f" in {len(self.nodes)} nodes" if self.nodes else ""
         return (
             f"Linux {self.kernel.release}{flavour} on {machines.describe(self.target)}, "
-            f"{cpus} CPU{'' if cpus == 1 else 's'}{nodes}"
+            f"{report.count(cpus or 1, 'CPU')}{nodes}"
         )
 
     def _lost(self, how: LostError) -> GuestError:
         self.close()
-        self._running.console.append(self._running.channel.last_words())
+        self._running.console.append(self._running.channel.early_panic_log())
         evidence = "\n".join(self.splats()) or tail(self.console(), 20)
         kind = HangError if isinstance(how, LateError) else GuestError
         return kind(f"the guest {how} (its console is in {self.log}):\n{evidence}")
@@ -208,33 +212,33 @@ class Guest:
         timeout: float = TIMEOUT,
         stdin: bytes = b"",
     ) -> int:
-        """Run `script` with /bin/sh, calling output(1 or 2, data) as it prints."""
+        """Runs `script` with /bin/sh, and calls output(1 or 2, data) for all that it prints."""
         return self._exchange(agent.frame("sh", script, os.getcwd(), stdin), timeout, output)[0]
 
     def sh(self, script: str, timeout: float = TIMEOUT, stdin: bytes = b"") -> Output:
-        """Run `script` with /bin/sh, as root. A job left in the background is not waited for."""
+        """Runs `script` with /bin/sh, as root. Does not wait for jobs left in the background."""
         printed = {1: bytearray(), 2: bytearray()}
         status = self.stream(script, lambda fd, data: printed[fd].extend(data), timeout, stdin)
         return Output(status, *(data.decode(errors="replace") for data in printed.values()))
 
     def shell(self, output: Printer, timeout: float | None) -> int:
-        """Connect our standard input to an interactive shell."""
+        """Connects this process's standard input to an interactive shell in the guest."""
         columns, rows = shutil.get_terminal_size()
         request = agent.frame("shell", os.getcwd(), os.environ.get("TERM", "dumb"), rows, columns)
         return self._exchange(request, timeout, output, sys.stdin.fileno())[0]
 
     def read(self, path: str) -> str:
-        """A file of the guest. A relative path is in the module's debugfs directory."""
+        """Reads a file in the guest. A relative path is in the module's debugfs directory."""
         request = agent.frame("read", os.path.join(DEBUGFS, path))
         return self._exchange(request, TIMEOUT)[1].decode(errors="replace")
 
     def write(self, path: str, data: str | bytes, timeout: float = TIMEOUT) -> None:
-        """Write in one system call. Paths are as for read(). Failure is an OSError."""
+        """Writes `data` in one system call, or raises OSError. Paths are as for read()."""
         request = agent.frame("write", os.path.join(DEBUGFS, path), _encoded(data))
         self._exchange(request, timeout)
 
     def names(self, file: str) -> list[str]:
-        """The first column of `protocols`, `workloads`, `params` or `bugs`."""
+        """Returns the first column of `protocols`, `workloads`, `params` or `bugs`."""
         return [line.split()[0] for line in self.read(file).splitlines() if line.strip()]
 
     def insmod(self, file: Path | None = None, timeout: float = BOOT_TIMEOUT) -> None:
@@ -249,7 +253,7 @@ class Guest:
             self._unload.callback(capture, ["/sbin/rmmod", Path(path).stem])
 
     def result(self) -> ModuleResult:
-        """Of the last run or replay."""
+        """Returns the module's result for the last storm or replay."""
         result: ModuleResult = json.loads(self.read("result"))
         if result["params"]["protocol"] == "kernel" and not self.target.is_ours:
             report.deny_known_defects(result)
@@ -268,9 +272,9 @@ class Guest:
         return result
 
     def run(self, line: str, timeout: float | None = None) -> RunResult:
-        """One storm, from a line of key=value words. Bad input raises RefusedError."""
+        """Runs one storm, given a line of key=value pairs. Bad input raises RefusedError."""
         if "\n" in line.strip():
-            raise UsageError("the words of a storm go on one line")
+            raise UsageError("a storm's key=value arguments must all be on one line")
         return cast(
             RunResult, self._command("run", f"{line}\n", timeout or TIMEOUT + _seconds(line))
         )
@@ -279,28 +283,30 @@ class Guest:
         return self.run(words(**keys), timeout)
 
     def replay(self, protocol: str, text: str | bytes, timeout: float = TIMEOUT) -> ReplayResult:
-        """One race. The module counts the `protocol` line, so `text` starts at its line 2."""
+        """Replays one race. A `protocol` line is put first, so `text` starts at line 2."""
         race = _encoded(text).removeprefix(codecs.BOM_UTF8)
         race = _encoded(f"protocol {protocol}\n") + race
         return cast(ReplayResult, self._command("replay", race, timeout))
 
     def console(self) -> str:
-        """All that the kernel has printed until now."""
+        """Returns all that the kernel has printed so far."""
         if self.alive:
-            # printk may lag behind the request that caused it: send a mark down the same road.
+            # The console may lag behind the request that caused a message. So print a marker
+            # through printk too, and wait until it arrives.
             self._marks += 1
             mark = f"{MARK} {os.getpid()}.{self._marks}\n"
             self.write("/dev/kmsg", f"<2>{mark}")
             if not self._running.console.wait_for(mark, TIMEOUT):
-                raise self._lost(LateError("stopped printing"))
+                raise self._lost(LateError("stopped printing to its console"))
         return self._running.console.text()
 
     def splats(self) -> list[str]:
-        """Take the splats that have appeared since the last call."""
+        """Returns the first line of each splat that has appeared since the last call."""
         found = find_splats(self.console())
         new, self._splats_taken = found[self._splats_taken :], len(found)
         return new
 
     def check(self) -> None:
         if found := self.splats():
-            raise SplatError(f"the kernel splatted (see {self.log}):\n" + "\n".join(found))
+            headline = f"the kernel printed a warning or an oops (see {self.log}):"
+            raise SplatError("\n".join([headline, *found]))

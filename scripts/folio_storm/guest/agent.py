@@ -1,7 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0
 """Runs inside the guest, on the host's Python, and serves the requests of channel.py.
 
-Every import crosses an emulated file system, so there are few, and none from this package.
+Every import is read through a slow, emulated file system. So this file has few imports, and none
+from this package.
 """
 
 import os
@@ -15,7 +16,8 @@ ENVIRONMENT = {
     "PS1": "guest# ",
 }
 CHUNK = 65536
-# The host sends no more until we say that we took it: a UML terminal that fills up never resumes.
+# The most bytes that the host may send before the agent acknowledges them with "took". The limit
+# is needed because a UML terminal that fills up never resumes.
 WINDOW = 2048
 
 Message = tuple[str | bytes | int | None, ...]
@@ -34,7 +36,7 @@ def _field(value: str | bytes | int | None) -> bytes:
 
 
 def frame(*message: str | bytes | int | None) -> bytes:
-    """Not by `marshal`, which is unsafe for the host to read if the guest's kernel is hostile."""
+    """Encodes a message. `marshal` would be unsafe for the host to read from a hostile guest."""
     return _sized(b"".join(_sized(_field(it)) for it in message))
 
 
@@ -62,7 +64,10 @@ def _value(field: bytearray | None) -> str | bytes | int | None:
 
 
 def unframe(buffer: bytearray) -> Message | None:
-    """Take the first message out of `buffer`, if all of it is there. Raises ValueError."""
+    """Removes and returns the first message in `buffer`, or returns None if it is incomplete.
+
+    Raises ValueError if the message is damaged.
+    """
     if (body := _take(buffer)) is None:
         return None
     values = []
@@ -93,7 +98,7 @@ class Agent:
         while True:
             while (request := unframe(self.buffer)) is None:
                 self.fill()
-            if request[0] == "keys":  # Typed just as the shell ended.
+            if request[0] == "keys":  # The user typed these just as the shell ended.
                 continue
             try:
                 self.send("done", *getattr(self, str(request[0]))(*request[1:]))
@@ -105,13 +110,13 @@ class Agent:
             return 0, file.read()
 
     def write(self, path: str, data: bytes) -> tuple[int, bytes]:
-        """In one system call, since to the module one write is one run."""
+        """Writes `data` in one system call, because the module takes each write as one run."""
         with open(path, "wb", buffering=0) as file:
             # file.write() would turn EAGAIN into None.
             return os.write(file.fileno(), data), b""
 
     def show_host_tmp(self) -> None:
-        """The guest's /tmp is its own and writable, with links to what the host's holds."""
+        """Links each entry of the host's /tmp into the guest's own, writable /tmp."""
         if self.in_guest:
             for name in set(os.listdir(f"{HOST_ROOT}/tmp")) - set(os.listdir("/tmp")):
                 os.symlink(f"{HOST_ROOT}/tmp/{name}", f"/tmp/{name}")
@@ -119,14 +124,14 @@ class Agent:
     def forward(self, fd: int, stream: int) -> bool:
         try:
             data = os.read(fd, CHUNK)
-        except OSError:  # Nothing more for now, or a terminal that was hung up.
+        except OSError:  # There is no more data for now, or the terminal was hung up.
             return False
         if data:
             self.send("output", stream, data)
         return bool(data)
 
     def relay(self, pid: int, streams: dict[int, int], terminal: int | None = None) -> int:
-        """Pass on output until `pid` ends, without waiting for what it left in the background."""
+        """Forwards output until `pid` ends, and returns its status. Background jobs may run on."""
         ended = os.pidfd_open(pid)
         watched = {ended, *streams} | (set() if terminal is None else {self.source})
         while ended not in (ready := select.select(list(watched), [], [])[0]):
@@ -140,7 +145,7 @@ class Agent:
                         os.write(terminal, keys[1])
         for fd, stream in streams.items():
             os.set_blocking(fd, False)
-            # Bounded, because a background job may never stop writing.
+            # Limit the reads, because a background job may never stop writing.
             for _ in range(32):
                 if not self.forward(fd, stream):
                     break
@@ -149,7 +154,7 @@ class Agent:
         status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
         return status if status >= 0 else 128 - status
 
-    def become(self, argv: list[str], cwd: str, environment: dict[str, str]) -> None:
+    def execute(self, argv: list[str], cwd: str, environment: dict[str, str]) -> None:
         try:
             # Python ignores SIGPIPE, and children would inherit that. `signal` is a slow import.
             signal = sys.modules["_signal"]
@@ -172,7 +177,7 @@ class Agent:
                 os.setsid()
             for number, fd in enumerate(ends):
                 os.dup2(fd, number)
-            self.become(["/bin/sh", "-c", "--", script], cwd, ENVIRONMENT)
+            self.execute(["/bin/sh", "-c", "--", script], cwd, ENVIRONMENT)
         for fd in ends:
             os.close(fd)
         return self.relay(pid, {out[0]: 1, err[0]: 2}), b""
@@ -184,8 +189,8 @@ class Agent:
         pid, terminal = os.forkpty()
         if pid == 0:
             termios.tcsetwinsize(0, (rows, columns))
-            self.become(["/bin/bash", "--norc", "-i"], cwd, ENVIRONMENT | {"TERM": term})
-        self.send("output", 1, b"")  # Keys may come now.
+            self.execute(["/bin/bash", "--norc", "-i"], cwd, ENVIRONMENT | {"TERM": term})
+        self.send("output", 1, b"")  # This tells the host that it may send keystrokes.
         return self.relay(pid, {terminal: 1}, terminal), b""
 
 

@@ -32,7 +32,7 @@ echo "<2>{FINISHED}$?" >/dev/kmsg
 def load_module(
     target: Target, kernel: Kernel, folder: Path, timeout: float
 ) -> tuple[str, list[str]]:
-    """Boot, run the KUnit suites, and return the console and its splats."""
+    """Boots the guest and runs the KUnit suites. Returns the console's text and its splats."""
     packages.require("qemu-system-aarch64")
     ko = module.build(kernel)
     log = results.claim(folder, "console.log")

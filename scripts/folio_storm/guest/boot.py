@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Starting a machine, and joining its agent and its console to us."""
+"""Starts a machine, and connects to its agent and its console."""
 
 import fcntl
 import os
@@ -26,29 +26,29 @@ class Running:
     monitor: qemu.Monitor | None
 
     def cpu_threads(self) -> list[int]:
-        """The host's thread for each of the guest's CPUs, as far as the machine will say."""
+        """Returns the ID of the host thread that runs each guest CPU, where it can be found."""
         if self.monitor:
-            ours = processes.threads(self.pid)
-            return [ours[it] for it in self.monitor.cpu_threads() if it in ours]
-        # The first that has timers is the kernel. Those before it are the sandbox's.
+            host_ids = processes.threads(self.pid)
+            return [host_ids[it] for it in self.monitor.cpu_threads() if it in host_ids]
+        # The first descendant that has timers is the UML kernel. The earlier ones are the sandbox.
         return next(filter(None, map(uml.cpu_threads, processes.descendants(self.pid))), [])
 
 
 def start(
     target: Target, kernel: Kernel, kunit: bool, log: Path, cleanup: ExitStack, host_files: bool
 ) -> Running:
-    """Closing `cleanup` ends the machine."""
+    """Starts the machine that `target` names. Closing `cleanup` stops it."""
     scratch = Path(
         cleanup.enter_context(
             tempfile.TemporaryDirectory(prefix="folio-storm-", ignore_cleanup_errors=True)
         )
     )
-    with ExitStack() as theirs:
+    with ExitStack() as child_fds:
         monitor, passed = None, []
         if target.machine == "vng":
             near, far = socket.socketpair()
             monitor = qemu.Monitor(cleanup.enter_context(near))
-            passed = [theirs.enter_context(far).fileno()]
+            passed = [child_fds.enter_context(far).fileno()]
         launch = machines.launch(target, kernel, kunit, scratch, *passed)
         argv = launch.argv
         if target.machine != "host":
@@ -59,7 +59,7 @@ def start(
         requests, replies, printed = os.pipe(), os.pipe(), os.pipe()
         stdio = (requests[0], replies[1], printed[1])
         for fd in stdio:
-            theirs.callback(os.close, fd)
+            child_fds.callback(os.close, fd)
         # UML drops console output that does not fit the pipe.
         with suppress(PermissionError):
             fcntl.fcntl(printed[0], fcntl.F_SETPIPE_SZ, 1 << 20)

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Our end of the pipes to the agent: one request at a time, and its replies."""
+"""The host's end of the pipes to the agent. It sends one request at a time."""
 
 import os
 import select
@@ -8,16 +8,16 @@ from collections.abc import Callable
 
 from . import agent
 
-# Takes 1 or 2, and what was printed there.
+# A callback that takes a stream (1 for stdout, 2 for stderr) and the bytes printed to it.
 Printer = Callable[[int, bytes], object]
 
 
 class LostError(Exception):
-    """The message says what became of the guest."""
+    """The connection to the guest is lost. The message completes the sentence "the guest ..."."""
 
 
 class LateError(LostError):
-    """The guest has not died, as far as anyone knows."""
+    """The guest did not answer in time, but may still be running."""
 
 
 class Channel:
@@ -31,21 +31,21 @@ class Channel:
         os.close(self._requests)
         os.close(self._replies)
 
-    def last_words(self) -> bytes:
-        """User-Mode Linux prints its log here, if it panics before it has a console."""
+    def early_panic_log(self) -> bytes:
+        """Returns the log that User-Mode Linux dumps here if it panics before it has a console."""
         return bytes(self._buffer.partition(b"kmsg_dump:\n")[2])
 
     def exchange(
         self, request: bytes, timeout: float | None, output: Printer, keyboard: int | None
     ) -> tuple[int, bytes]:
-        """Send `request` and wait for its end. The guest's errno comes as OSError."""
+        """Sends `request`, and waits until it is done. An error in the guest raises OSError."""
         deadline = None if timeout is None else time.monotonic() + timeout
         sources = [self._replies]
         while True:
             try:
                 message = agent.unframe(self._buffer)
             except ValueError:
-                raise LostError("sent something that is no reply") from None
+                raise LostError("sent damaged data, and no reply") from None
             match message:
                 case ("done", int(status), bytes(data)):
                     return status, data

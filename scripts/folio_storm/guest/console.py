@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""A guest's console: kept in a file as it comes, and searched for splats."""
+"""Saves a guest's console to a file as it arrives, and searches it for splats."""
 
 import os
 import re
@@ -11,7 +11,7 @@ from .. import results
 
 MARK = "folio-storm-mark"
 SPLAT = re.compile(
-    # After a timestamp, which may follow part of another CPU's line.
+    # A splat starts after a timestamp, which may follow part of another CPU's line.
     r"\[ *\d+\.\d+\](?:\[ *[TC]\d+\])? *(?:"
     r"WARNING:|BUG:|kernel BUG at|Oops|Internal error:|Kernel panic|general protection fault"
     r"|Unable to handle kernel|UBSAN:|rust_kernel: panicked|INFO: task .* blocked"
@@ -22,7 +22,7 @@ SPLAT = re.compile(
 
 
 def find_splats(text: str) -> list[str]:
-    """The headline of each WARN, BUG, oops, panic or stall."""
+    """Returns the first line of each WARN, BUG, oops, panic or stall."""
     return SPLAT.findall(text)
 
 
@@ -32,7 +32,7 @@ def _from_kmsg(record: bytes) -> bytes:
 
 
 class Console:
-    """Drains `fd`, a pipe or /dev/kmsg, on a thread, so that the guest never waits for us."""
+    """Drains `fd`, a pipe or /dev/kmsg, on a thread, so that the guest never blocks on it."""
 
     def __init__(self, fd: int, log: Path, kmsg: bool = False) -> None:
         self._data = bytearray()
@@ -45,10 +45,10 @@ class Console:
             while not self._ended:
                 try:
                     data = os.read(source.fileno(), 65536)
-                except BrokenPipeError:  # /dev/kmsg overwrote records that we had not read.
+                except BrokenPipeError:  # /dev/kmsg overwrote records before they were read.
                     continue
                 text = (_from_kmsg(data) if kmsg else data).replace(b"\r", b"")
-                # On a full disk the guest must still be heard, or it would seem to hang.
+                # Keep reading even if the disk is full, or the guest would seem to hang.
                 with suppress(OSError), results.keeping(log):
                     file.write(text)
                 with self._changed:
@@ -66,7 +66,7 @@ class Console:
             self._changed.wait_for(lambda: self._ended, timeout)
 
     def append(self, text: bytes) -> None:
-        """Once it has ended: what the kernel printed elsewhere."""
+        """Adds text that the kernel printed elsewhere. Call this only after the console ends."""
         with self._changed:
             self._data += text
         with results.keeping(self._log), self._log.open("ab") as file:

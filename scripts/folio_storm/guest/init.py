@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What a guest runs first, and the kernel arguments that have it do so."""
+"""A guest's init script, and the kernel command-line parameters that run it."""
 
 import base64
 import os
@@ -11,8 +11,8 @@ from pathlib import Path
 from ..setup import apt, toolchain
 from . import agent
 
-# The guests' init. virtme-ng's own starts udev and systemd-tmpfiles, which under emulation
-# take five times as long as the kernel does to boot.
+# The start of every guest's init script. virtme-ng's own init starts udev and systemd-tmpfiles,
+# which under emulation take five times as long as the kernel takes to boot.
 MOUNTS = f"""
 export PATH=/usr/sbin:/usr/bin:/sbin:/bin
 mount -t proc proc /proc
@@ -32,11 +32,14 @@ SHELL = "/usr/bin/setpriv --no-new-privs /bin/sh"
 
 @dataclass(frozen=True)
 class Launch:
-    """Requests go to the command's standard input, replies and console come from the others."""
+    """The command that starts a machine.
+
+    It reads requests from stdin, writes replies to stdout, and writes the console to stderr.
+    """
 
     argv: list[str]
     env: dict[str, str] = field(default_factory=toolchain.user_environment)
-    # What the machine itself needs of the host, when it is confined.
+    # The host's paths and devices that the sandbox must let this command use.
     reads: tuple[Path, ...] = ()
     devices: tuple[Path, ...] = ()
 
@@ -46,13 +49,13 @@ def agent_command(machine: str) -> list[str]:
     python, script = os.path.realpath(sys.executable), os.path.realpath(agent.__file__)
     if apt.codename() and os.path.exists("/usr/bin/python3"):
         python = "/usr/bin/python3"
-    # An interpreter finds its library from its own path, which only /tmp hides.
+    # Python finds its library from its own path, so keep the path unless the guest's /tmp hides it.
     return [root + python if python.startswith("/tmp/") else python, "-IS", root + script, machine]
 
 
 def arguments(script: str, scratch: Path) -> list[str]:
     (scratch / "init").write_bytes(os.fsencode(script))
-    # In base64, so that no path meets the quoting rules of the kernel's command line.
+    # Encode the command in base64, so that the kernel's quoting rules cannot mangle a path.
     encoded = base64.b64encode(os.fsencode(f". {shlex.quote(f'{scratch}/init')}")).decode()
-    # Tabs, because virtme-ng drops a word "--", and quotes one that has a space.
+    # Separate with tabs: virtme-ng drops an argument "--", and quotes an argument that has a space.
     return ["init=/bin/sh\t--\t-c", f"echo {encoded} | /usr/bin/base64 -d | {SHELL}"]

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""A first file system with BusyBox, for a kernel that cannot mount the host's by itself."""
+"""An initramfs with BusyBox, for a kernel that cannot mount the host's files by itself."""
 
 import os
 import re
@@ -16,21 +16,21 @@ DEBIAN_ARCH = {"x86_64": "amd64", "arm64": "arm64"}
 
 
 def _busybox(arch: str) -> Path:
-    """One that needs no libraries."""
+    """Returns a statically linked BusyBox for `arch`, and fetches it if necessary."""
     names = ("busybox-static", "busybox.static", "busybox") if arch == "x86_64" else ()
     for found in map(Path, filter(None, map(shutil.which, names))):
         if b"/ld-" not in found.read_bytes()[:4096]:
             return found
     home = cache.directory("tools") / f"busybox-{arch}"
     if not home.exists() and not apt.can_fetch():
-        cure = packages.cure(["busybox"]) if names else "only apt can fetch it"
-        raise SetupError(f"this kernel needs a static BusyBox for {arch} to boot: {cure}")
+        advice = packages.cure(["busybox"]) if names else "only apt can fetch it"
+        raise SetupError(f"this kernel needs a static BusyBox for {arch} to boot: {advice}")
     cache.once(home, lambda to: apt.unpack("trixie", ["busybox-static"], to, DEBIAN_ARCH[arch]))
     return home / "usr/bin/busybox"
 
 
 def modules(build: Path, names: Iterable[str]) -> list[Path]:
-    """Those of `names` that are modules in `build`, each after those that it needs."""
+    """Returns the .ko files in `build` for `names` and their dependencies, in loading order."""
     order = build / "modules.order"
     listed = map(Path, order.read_text().split() if order.exists() else [])
     files = {file.stem.replace("-", "_"): build / file.with_suffix(".ko") for file in listed}
@@ -51,7 +51,7 @@ def modules(build: Path, names: Iterable[str]) -> list[Path]:
 
 
 def make(arch: str, script: str, files: Sequence[Path], scratch: Path) -> Path:
-    """It runs `script`, and has /busybox and `files` at its top."""
+    """Makes an initramfs whose init runs `script`. Its root holds busybox and `files`."""
     packages.require("cpio")
     root = scratch / "initramfs"
     for name in ("dev", "mnt"):

@@ -18,7 +18,7 @@ from . import ktap_reader
 class Report:
     # The status of each "suite.test": SUCCESS, FAILURE, SKIPPED or TEST_CRASHED.
     tests: dict[str, str]
-    # Why the run fails even if no test did.
+    # The reasons, other than a failed test, for which the run fails.
     errors: list[str]
     text: str
 
@@ -28,7 +28,7 @@ class Report:
 
 
 def declared(module_source: Path) -> tuple[set[str], int]:
-    """The suites in the module's source, and the least number of tests that they hold."""
+    """Returns the suites in the module's source, and a lower bound on their number of tests."""
     suites: set[str] = set()
     count = 0
     for file in (module_source / "rust").rglob("*.rs"):
@@ -40,12 +40,15 @@ def declared(module_source: Path) -> tuple[set[str], int]:
 
 
 def parse(console: str, kernel_source: Path, suites: set[str], least: int) -> Report:
-    """Judge `suites`. Tests vanish silently when they are configured out, so count them too."""
+    """Parses the KTAP in `console`, which must show all `suites` and `least` or more tests.
+
+    The tests are counted because a test that is configured out vanishes silently.
+    """
     tools = kernel_source / "tools/testing/kunit"
     if not (tools / "kunit_parser.py").exists():
         raise SetupError(f"the KTAP parser is not in {tools}: use --kdir with a full tree")
 
-    # The kernel's built-in suites print a document of their own at boot. Ours is the last.
+    # The kernel's built-in suites print their own KTAP document at boot. The module's is last.
     lines = [re.sub(r"^(\[[^]]*\])+ ", "", line) for line in console.splitlines()]
     starts = [number for number, line in enumerate(lines) if line.startswith("KTAP version")]
     with tempfile.NamedTemporaryFile("w", encoding="utf-8", prefix="folio-storm-") as file:

@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """Runs a tree's own KTAP parser, which a patch may have changed, for ktap.py.
 
-It is run confined, with the parser's folder and a file of KTAP, and prints JSON.
+This script runs in the sandbox. It takes the parser's directory and a KTAP file, and prints JSON.
 """
 
 import importlib

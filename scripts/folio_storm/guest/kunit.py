@@ -9,16 +9,18 @@ from . import Guest, ktap
 
 
 def report(console: str, tree: Path, splats: list[str]) -> ktap.Report:
-    """Splats are among its errors."""
+    """Parses the suites' output in `console`, and adds each of the `splats` as an error."""
     found = ktap.parse(console, tree, *ktap.declared(SOURCE))
-    found.errors.extend(f"the kernel splatted: {splat}" for splat in splats)
+    found.errors.extend(f"the kernel printed a warning or an oops: {splat}" for splat in splats)
     return found
 
 
 def run(guest: Guest, timeout: float) -> ktap.Report:
-    """Boots `guest`, which is made with `load` off and `kunit` on."""
+    """Boots `guest` and runs the suites. The guest must be made with `load` off and `kunit` on."""
     if not guest.kernel.has("KUNIT"):
-        raise SetupError(f"the kernel in {guest.kernel.dir} has no CONFIG_KUNIT=y, so no tests")
+        raise SetupError(
+            f"the kernel in {guest.kernel.dir} has no CONFIG_KUNIT=y, so it cannot run the tests"
+        )
     file = guest.module
     with guest:
         guest.insmod(file, timeout)

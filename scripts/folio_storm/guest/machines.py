@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The three machines: what each needs, what it can take, and the command that starts it."""
+"""The three machines (virtme-ng, UML and the host): their needs, limits and start commands."""
 
 import argparse
 import os
@@ -16,12 +16,12 @@ from .init import Launch
 
 
 def kvm_usable() -> bool:
-    """A /dev/kvm that opens may still not work."""
+    """Returns whether QEMU can run with KVM. A /dev/kvm that opens may still not work."""
     return qemu.kvm_present() and qemu.runs("-accel kvm -cpu host")
 
 
 def emulated(target: Target) -> bool:
-    """Whether timings from this machine are those of an emulator."""
+    """Returns whether QEMU will emulate the CPUs of `target`, which makes timings meaningless."""
     if target.machine != "vng":
         return False
     if target.emulate or not qemu.kvm_present():
@@ -31,11 +31,11 @@ def emulated(target: Target) -> bool:
 
 
 def native(target: Target, args: argparse.Namespace) -> Target:
-    """Unless the user has chosen: KVM if it works, else UML, which runs natively too."""
+    """Chooses a machine that runs natively, unless the user chose: KVM if it works, or else UML."""
     if args.machine or args.emulate or args.nodes:
         return target
     uml = Kernel(target.kdir).arch == "um" if target.kdir else emulated(target)
-    # Afresh, since the default memory follows the machine's CPUs.
+    # A memory size of 0 computes the default again, since it depends on the machine's CPUs.
     return replace(target, machine="uml" if uml else "vng", memory=args.memory or 0)
 
 
@@ -50,12 +50,14 @@ def problem(target: Target) -> str | None:
         if os.geteuid():
             return "--machine host loads a module into this kernel: run it as root"
     elif platform.machine() != "x86_64":
-        return "guests run the host's programs on an x86-64 kernel: use --machine host"
+        return (
+            "a guest needs an x86-64 host, because it runs the host's programs: use --machine host"
+        )
     return None
 
 
 def prepare(target: Target) -> None:
-    """Install what the machine needs, or refuse, before any long build."""
+    """Installs what the machine needs, or raises SetupError. Call this before any long build."""
     if cause := problem(target):
         raise SetupError(cause)
     packages.require("insmod")
@@ -76,7 +78,10 @@ def _most_cpus(target: Target) -> int:
 
 
 def fit(target: Target) -> Target:
-    """With no more CPUs than the kernel and the machine take. To ask for more is an error."""
+    """Limits the default number of CPUs to what the kernel and the machine support.
+
+    Raises UsageError if --cpus asks for more than that.
+    """
     if target.machine == "host" or target.cpu_count <= (most := _most_cpus(target)):
         return target
     if target.cpus:
@@ -92,7 +97,7 @@ def kernel_arguments(target: Target, kunit: bool) -> list[str]:
 
 
 def launch(target: Target, kernel: Kernel, kunit: bool, scratch: Path, monitor: int = -1) -> Launch:
-    """`monitor` is a socket for QEMU to inherit."""
+    """Returns the command that starts the machine. QEMU inherits the QMP socket `monitor`."""
     if target.machine == "host":
         return Launch(init.agent_command("host"))
     if not kernel.image.exists():

@@ -10,7 +10,8 @@ from ..errors import SetupError
 class Group:
     """Runs `argv` in a session of its own, since UML signals its whole group when it ends.
 
-    A second process kills the group when a pipe from us closes, as it does even after SIGKILL.
+    A second process kills the group when its pipe from this process closes. That happens even if
+    this process gets SIGKILL.
     """
 
     def __init__(
@@ -43,7 +44,7 @@ class Group:
         )
 
     def kill(self) -> None:
-        # The leader is reaped last, so that its number is still ours when the signal is sent.
+        # The leader is reaped last, so that its ID cannot be reused before the signal is sent.
         if self._reaper.returncode is None:
             self._reaper.communicate()
             self._leader.wait()

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What QEMU can do on this host, and asking a running one about itself."""
+"""Probes what QEMU can do on this host, and queries a running QEMU."""
 
 import json
 import os
@@ -11,7 +11,7 @@ from pathlib import Path
 from ..errors import GuestError
 
 PROGRAM = "qemu-system-x86_64"
-# Beyond this the APIC needs wider numbers, which we have only from KVM.
+# More CPUs than this need x2APIC IDs, which guests get only under KVM.
 XAPIC_CPUS = 255
 TIMEOUT = 60
 
@@ -24,7 +24,7 @@ def kvm_present() -> bool:
 
 @memoize
 def runs(options: str) -> bool:
-    """Whether QEMU gets through its firmware with these options."""
+    """Returns whether QEMU gets through its firmware with these options."""
     # With nothing to boot the firmware resets the machine, which ends QEMU.
     options += " -nodefaults -display none -no-reboot -boot reboot-timeout=0"
     try:
@@ -35,12 +35,15 @@ def runs(options: str) -> bool:
 
 
 def can_place_memory(node: int) -> bool:
-    """A container may forbid mbind(), and QEMU may be built without it."""
+    """Returns whether QEMU can put memory on the host's `node`.
+
+    A container may forbid mbind(), and QEMU may be built without NUMA support.
+    """
     return runs(f"-object memory-backend-ram,id=m,size=1M,host-nodes={node},policy=preferred")
 
 
 class Monitor:
-    """QMP, over a socket whose other end QEMU has been given."""
+    """A QMP client, on a socket whose other end QEMU has inherited."""
 
     def __init__(self, connection: socket.socket) -> None:
         connection.settimeout(TIMEOUT)
@@ -54,7 +57,7 @@ class Monitor:
     def _line(self) -> bytes:
         while b"\n" not in self._pending:
             if not (data := self._connection.recv(65536)):
-                raise ConnectionError("it has ended")
+                raise ConnectionError("it has exited")
             self._pending += data
         line, _, self._pending = self._pending.partition(b"\n")
         return line
@@ -65,7 +68,7 @@ class Monitor:
             self.ask("qmp_capabilities")
         try:
             self._connection.sendall(json.dumps({"execute": command}).encode())
-            # Its greeting, and events, may come first.
+            # Skip QEMU's greeting and any events, which may come before the reply.
             while not (reply := json.loads(self._line())).keys() & {"return", "error"}:
                 pass
         except OSError as error:
@@ -81,7 +84,7 @@ class Monitor:
 
 @memoize
 def most_cpus() -> int:
-    """Of the machine type q35, which has grown with QEMU's releases."""
+    """Returns the most CPUs that a q35 machine can have, which depends on QEMU's release."""
     near, far = socket.socketpair()
     argv = [PROGRAM, *"-machine none -nodefaults -display none".split()]
     with (

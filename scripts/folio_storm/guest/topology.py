@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The host's CPUs and NUMA nodes, and the guest's that stand for them.
+"""Maps the guest's CPUs and NUMA nodes to the host's.
 
-Guest CPU n stands for the host's CPU places()[n].
+Guest CPU n corresponds to the host CPU places()[n].
 """
 
 import os
@@ -14,7 +14,7 @@ SYSFS = Path("/sys/devices/system/cpu")
 
 
 class Place(NamedTuple):
-    """Sorts as threads are placed: the cores of a socket, the other sockets, SMT siblings."""
+    """A host CPU. Sorting gives one socket's cores, then other sockets, then SMT siblings."""
 
     sibling: int
     socket: int
@@ -22,7 +22,7 @@ class Place(NamedTuple):
 
 
 def places(cpus: Iterable[int] | None = None, sysfs: Path = SYSFS) -> list[Place]:
-    """`cpus`, or those that this process may use, in the order in which threads take them."""
+    """Sorts `cpus`, by default all that this process may use, as threads are placed on them."""
 
     def read(cpu: int, name: str, otherwise: int) -> str:
         try:
@@ -33,7 +33,7 @@ def places(cpus: Iterable[int] | None = None, sysfs: Path = SYSFS) -> list[Place
     found = []
     siblings: Counter[str] = Counter()
     for cpu in sorted(os.sched_getaffinity(0) if cpus is None else cpus):
-        # Not core_id, which may repeat among the dies of one socket.
+        # Identify a core by its siblings, since core_id may repeat among the dies of one socket.
         core = read(cpu, "thread_siblings_list", cpu)
         found.append(Place(siblings[core], int(read(cpu, "physical_package_id", 0)), cpu))
         siblings[core] += 1
@@ -41,10 +41,10 @@ def places(cpus: Iterable[int] | None = None, sysfs: Path = SYSFS) -> list[Place
 
 
 class Node(NamedTuple):
-    """One of the guest's."""
+    """A NUMA node of the guest."""
 
     cpus: Sequence[int]
-    # The host's node that it mirrors, and from there the distance to each of the guest's.
+    # The host node that this node mirrors, and the distance from this node to each guest node.
     host: int | None = None
     distances: Sequence[int] = ()
 
@@ -59,7 +59,10 @@ def _node_of(cpu: int, sysfs: Path) -> int | None:
 
 
 def home(order: Sequence[int], sysfs: Path = SYSFS) -> tuple[int, list[int]] | None:
-    """The node that has all the CPUs in `order`, if the host has others, and our CPUs in it."""
+    """Returns the host node that has all the CPUs in `order`, and that node's usable CPUs.
+
+    Returns None if the CPUs span several nodes, or if the host has only one node.
+    """
     nodes = {_node_of(cpu, sysfs) for cpu in order}
     is_one_of_several = len(list((sysfs.parent / "node").glob("node[0-9]*"))) > 1
     if not is_one_of_several or len(nodes) != 1 or (node := nodes.pop()) is None:
@@ -68,7 +71,7 @@ def home(order: Sequence[int], sysfs: Path = SYSFS) -> tuple[int, list[int]] | N
 
 
 def mirrored_nodes(order: Sequence[int], sysfs: Path = SYSFS) -> list[Node]:
-    """The nodes of the host's CPUs in `order`, or none if there is only one."""
+    """Returns a guest node for each host node that the CPUs in `order` span, or [] if only one."""
     numbers = [node for cpu in order if (node := _node_of(cpu, sysfs)) is not None]
     used = list(dict.fromkeys(numbers))
     if len(used) < 2 or len(numbers) < len(order):
@@ -85,6 +88,6 @@ def mirrored_nodes(order: Sequence[int], sysfs: Path = SYSFS) -> list[Node]:
 
 
 def host_order(count: int) -> list[int]:
-    """The host's CPU for each of `count` guest CPUs, which share them if they must."""
+    """Returns the host CPU for each of `count` guest CPUs. They share if the host has too few."""
     order = [place.cpu for place in places()]
     return [order[cpu % len(order)] for cpu in range(count)]

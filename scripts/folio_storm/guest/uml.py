@@ -27,7 +27,7 @@ def launch(target: Target, kernel: Kernel, words: list[str], scratch: Path) -> L
 
 
 def cpu_threads(pid: int) -> list[int]:
-    """Each CPU, as it starts, makes a timer that signals its own thread."""
+    """Returns each CPU's host thread. As a CPU starts, it makes a timer that signals its thread."""
     try:
         timers = Path(f"/proc/{pid}/timers").read_text()
     except OSError:  # The host has no CONFIG_CHECKPOINT_RESTORE.

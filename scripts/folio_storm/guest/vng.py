@@ -13,7 +13,8 @@ from . import init, initramfs, qemu, topology
 from .init import Launch
 from .topology import Node
 
-# Programs start several times faster from a cached /usr. Other files must not go stale.
+# Programs start several times faster from a cached /usr. Other files are not cached, so that the
+# guest sees the host's changes to them.
 CACHE_USR = "/bin/mount -t 9p -o trans=virtio,cache=loose,ro,msize=512000 virtme.initmount0 /usr"
 FIND_PORTS = """
 until [ "$stdin" ] && [ "$stdout" ]; do
@@ -28,7 +29,7 @@ done
 # QEMU's emulator can send one CPU's APIC write to the wrong device, and abort, while another CPU
 # is sizing PCI BARs. So an emulated guest boots on one CPU, and its init starts the others.
 START_CPUS = "for cpu in /sys/devices/system/cpu/cpu[1-9]*/online; do echo 1 >$cpu; done 2>&-\n"
-# What a guest needs to reach the host's files and us.
+# The drivers that a guest needs for the host's files and for the agent's channel.
 DRIVERS = ("virtio_pci", "9pnet_virtio", "9p", "virtio_console")
 SWITCH_ROOT = """
 /busybox mount -t 9p -o ro,version=9p2000.L,trans=virtio,access=any,msize=512000 /dev/root /mnt
@@ -37,7 +38,7 @@ exec /busybox switch_root /mnt /bin/sh "$@"
 
 
 def nodes(target: Target, kernel: Kernel) -> list[Node]:
-    """The guest's NUMA nodes: as many as were asked for, or the host's. None stands for one."""
+    """Returns the nodes that --nodes asks for, or else mirrors the host's. One node gives []."""
     if not kernel.has("NUMA"):
         if (target.nodes or 1) > 1:
             raise UsageError("--nodes needs a kernel with CONFIG_NUMA=y")
@@ -55,7 +56,7 @@ def _memory(name: str, mebibytes: int, host: int | None) -> str:
 
 
 def hardware(target: Target, numa: list[Node], home: int | None = None) -> list[str]:
-    """QEMU's options for the machine, beyond the CPUs and the memory that virtme-ng gives.
+    """Returns QEMU's options for the machine, besides the CPUs and memory that virtme-ng sets.
 
     `home` is the host's node that has room for all the guest's CPUs.
     """
@@ -81,7 +82,11 @@ def hardware(target: Target, numa: list[Node], home: int | None = None) -> list[
 
 
 def _initrd(kernel: Kernel, scratch: Path) -> list[str]:
-    """virtme-ng's own would ignore our init, and making it writes to the kernel's directory."""
+    """Returns QEMU's options for an initramfs, if any of DRIVERS is a module.
+
+    virtme-ng's own initramfs would ignore folio_storm's init, and making it writes to the kernel's
+    directory.
+    """
     if not (files := initramfs.modules(kernel.dir, DRIVERS)):
         return []
     if not kernel.has("BLK_DEV_INITRD"):
@@ -106,7 +111,8 @@ def launch(
     if emulated and kernel.has("HOTPLUG_CPU") and not limited:
         words, script = ["maxcpus=1", *words], script + START_CPUS
     if kernel.has("X86_64") and kernel.has("KASAN"):
-        # identify_cpu() clears the LA57 flag for a moment, and KASAN then finds any interrupt wild.
+        # identify_cpu() clears the LA57 flag for a moment. If an interrupt arrives then, KASAN
+        # reports a wild memory access.
         words = ["no5lvl", *words]
     script += f"{shlex.join(init.agent_command('vng'))} <$stdin >$stdout"
     words = ["root=/dev/root", *words, *init.arguments(script, scratch)]
@@ -118,13 +124,13 @@ def launch(
     ]
     argv = [
         *(sys.executable, "-m", "virtme.commands.run", "--kimg", str(kernel.image), "--mods=none"),
-        # Linux warns of CPUs that share a cache and not a node.
+        # Give each CPU a socket, because Linux warns if CPUs on different nodes share a cache.
         *("--cpus", f"{count},sockets={count}" if numa else str(count)),
         *("--memory", f"{target.memory}M", "--force-9p", "--verbose", "--show-boot-console"),
         *(["--disable-kvm"] if emulated else []),
         *(f"--kopt={word}" for word in words),
         *(f"--qemu-opt={word}" for word in options),
-        # A script is how to ask for the ports that join our standard input and output to the guest.
+        # virtme-ng connects standard input and output to the guest only if it is given a script.
         *("--rodir=/usr", "--script-sh", ":"),
     ]
     packages = Path(virtme.__file__).parent.parent
