@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""When the matrix fails, and how it reads."""
+"""The matrix's verdicts, and the text that it prints."""
 
 import pytest
 
@@ -25,7 +25,7 @@ def judged(catchers, x86=True, run=matrix.DETECTORS, control="pass"):
         (judged({"storm"}), None),
         (judged({"herd7"}, x86=False), None),
         (judged({}, x86=False, run=["storm"]), None),
-        (judged({}, x86=False), "bug: nothing caught it"),
+        (judged({}, x86=False), "bug: no detector caught it"),
         (judged({"kunit", "replay", "loom", "herd7"}), "no storm caught it"),
         (judged({}, run=["storm"]), "no storm caught it"),
         (judged({"storm"}, control="fail"), "none: kunit: a false alarm"),

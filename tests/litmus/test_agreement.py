@@ -1,8 +1,9 @@
 # SPDX-License-Identifier: GPL-2.0
-"""On each way to order a primitive, the explorer and herd7 agree about what callers can rely on.
+"""The explorer and herd7 must agree on which orderings each implementation of a primitive gives.
 
-The explorer runs the way as a patch, and herd7 runs the same C in a test that is written here,
-so neither is made from the other's output. FOLIO_STORM_SEED chooses another sample.
+The explorer runs the implementation as a patch, and herd7 runs the same C in a litmus test that is
+written here. So neither input is made from the other tool's output. FOLIO_STORM_SEED chooses
+another sample.
 """
 
 import json
@@ -14,7 +15,7 @@ from typing import NamedTuple
 
 import pytest
 from c_patches import check, series, written
-from ways import BLIND_GETS, MAINLINE, WAYS, Way, edits
+from implementations import IMPLEMENTATIONS, MAINLINE, VOID_GETS, Implementation, edits
 
 from folio_storm.selftest import herd
 from folio_storm.target import Target
@@ -24,17 +25,20 @@ WATCHER = f"{WRITE} smp_mb(); seen = atomic_read(ref);"
 
 
 class Question(NamedTuple):
-    """Whether some ways leave out an ordering, which the explorer would report as `case`."""
+    """Asks whether `impls` lack the ordering that the explorer calls `case`.
+
+    `race` puts the question to the explorer, and `litmus` puts it to herd7.
+    """
 
     case: str
-    ways: tuple[Way, ...]
+    impls: tuple[Implementation, ...]
     race: str
     litmus: str
 
 
-def call(way, n, then=""):
-    tests = "".join(f"if ({it}) " for it in way.success)
-    return re.sub(r"\bn\b", str(n), f"{way.code} {tests}{{ done = 1; {then} }}")
+def call(impl, n, then=""):
+    tests = "".join(f"if ({it}) " for it in impl.success)
+    return re.sub(r"\bn\b", str(n), f"{impl.code} {tests}{{ done = 1; {then} }}")
 
 
 def litmus(count, first, second, condition):
@@ -43,11 +47,11 @@ def litmus(count, first, second, condition):
         f"P{number}(int *payload, atomic_t *ref) {{ {registers} {code} }}\n"
         for number, code in enumerate((first, second))
     )
-    return f"C way\n{{ atomic_t ref = ATOMIC_INIT({count}); }}\n{processes}exists ({condition})\n"
+    return f"C impl\n{{ atomic_t ref = ATOMIC_INIT({count}); }}\n{processes}exists ({condition})\n"
 
 
-def passing(case, sender, receiver):
-    """The sender accesses the payload before its call, and the receiver does after its own."""
+def message_passing(case, sender, receiver):
+    """Yields questions in which the payload is used before `sender` and after `receiver`."""
     for line, before, after, late in (
         ("write", WRITE, READ, "1:seen=0"),
         ("read", READ, WRITE, "0:seen=1"),
@@ -65,29 +69,32 @@ def passing(case, sender, receiver):
         yield Question(case, (sender, receiver), race, test)
 
 
-def buffering(case, way, line):
-    """Another CPU writes and then reads the count, while the caller reads after its call."""
-    test = litmus(1, WATCHER, call(way, 1, READ), "0:seen=1 /\\ 1:done=1 /\\ 1:seen=0")
-    return Question(case, (way,), f"linearizable\nstart 1\nholds A 1\n{line}\n", test)
+def store_buffering(case, impl, line):
+    """Returns a question in which the caller reads the payload after its call.
+
+    Meanwhile, another CPU writes the payload and then reads the count.
+    """
+    test = litmus(1, WATCHER, call(impl, 1, READ), "0:seen=1 /\\ 1:done=1 /\\ 1:seen=0")
+    return Question(case, (impl,), f"linearizable\nstart 1\nholds A 1\n{line}\n", test)
 
 
-def questions(way, others):
-    """`others` has the way of each operation that this one meets."""
-    if way.operation == "get":
-        yield from passing("unfreeze_then_get", others["unfreeze"], way)
-        yield buffering("get_then_read", way, "B try_get")
-    elif way.operation == "unfreeze":
-        yield from passing("unfreeze_then_get", way, others["get"])
-    elif way.operation == "freeze":
-        yield from passing("put_then_freeze", others["put"], way)
+def questions(impl, others):
+    """Yields the questions about `impl`. `others` implements the operations that it races with."""
+    if impl.operation == "get":
+        yield from message_passing("unfreeze_then_get", others["unfreeze"], impl)
+        yield store_buffering("get_then_read", impl, "B try_get")
+    elif impl.operation == "unfreeze":
+        yield from message_passing("unfreeze_then_get", impl, others["get"])
+    elif impl.operation == "freeze":
+        yield from message_passing("put_then_freeze", others["put"], impl)
     else:
-        yield from passing("put_then_last_put", way, way)
-        yield from passing("put_then_freeze", way, others["freeze"])
-        yield buffering("last_put_then_read", way, "A put")
+        yield from message_passing("put_then_last_put", impl, impl)
+        yield from message_passing("put_then_freeze", impl, others["freeze"])
+        yield store_buffering("last_put_then_read", impl, "A put")
 
 
 def allowed(texts, folder):
-    """For each litmus test, whether the memory model allows its outcome."""
+    """Returns, for each litmus test, whether the memory model allows its outcome."""
     model = herd.model(Target())
     herd.command()
 
@@ -104,11 +111,11 @@ def allowed(texts, folder):
 
 
 def agree(cli, folder, asked):
-    ways = dict.fromkeys(way for it in asked for way in it.ways)
-    keys = {way: f"page_ref_way_{number}" for number, way in enumerate(ways)}
+    impls = dict.fromkeys(impl for it in asked for impl in it.impls)
+    keys = {impl: f"page_ref_impl_{number}" for number, impl in enumerate(impls)}
     (folder / "races").mkdir()
     for number, question in enumerate(asked):
-        flips = "".join(f"flip {keys[way]}\n" for way in question.ways)
+        flips = "".join(f"flip {keys[impl]}\n" for impl in question.impls)
         (folder / f"races/{number:05}.race").write_text(flips + question.race)
     patch = written(folder, list(edits(keys)))
     words = "--json", "--protocol", "kernel", "--patch", patch, "--results", folder / "results"
@@ -135,34 +142,39 @@ def agree(cli, folder, asked):
 
 
 def sample(size):
-    """Questions about that many ways of each operation, each among other ways at random."""
+    """Yields questions about `size` implementations of each operation, against random others."""
     rng = random.Random(os.environ.get("FOLIO_STORM_SEED", "1"))
-    for way in (it for ways in WAYS.values() for it in rng.sample(ways, size)):
-        yield from questions(way, {name: rng.choice(ways) for name, ways in WAYS.items()})
+    for impl in (it for impls in IMPLEMENTATIONS.values() for it in rng.sample(impls, size)):
+        yield from questions(
+            impl, {name: rng.choice(impls) for name, impls in IMPLEMENTATIONS.items()}
+        )
 
 
 def extremes():
-    """Mainline's ways and the weakest, so that any sample has both answers for each case."""
-    no_result = (it for it in BLIND_GETS if it.code == f"{BLIND_GETS[0].code} smp_rmb();")
-    for way in (*MAINLINE.values(), *(ways[0] for ways in WAYS.values()), *no_result):
-        yield from questions(way, MAINLINE)
+    """Yields questions about mainline's implementations and the weakest ones.
+
+    They make sure that every sample gets both answers for each case.
+    """
+    no_result = (it for it in VOID_GETS if it.code == f"{VOID_GETS[0].code} smp_rmb();")
+    for impl in (*MAINLINE.values(), *(impls[0] for impls in IMPLEMENTATIONS.values()), *no_result):
+        yield from questions(impl, MAINLINE)
 
 
-def test_a_sample_of_the_ways(cli, tmp_path):
+def test_a_sample_of_the_implementations(cli, tmp_path):
     agree(cli, tmp_path, [*extremes(), *sample(4)])
 
 
 @pytest.mark.slow
-def test_every_way(cli, tmp_path):
-    ways = (way for same in (*WAYS.values(), BLIND_GETS) for way in same)
-    every = (it for way in ways for it in questions(way, MAINLINE))
+def test_every_implementation(cli, tmp_path):
+    impls = (impl for same in (*IMPLEMENTATIONS.values(), VOID_GETS) for impl in same)
+    every = (it for impl in impls for it in questions(impl, MAINLINE))
     agree(cli, tmp_path, [*every, *sample(60)])
 
 
 @pytest.mark.parametrize(
     "name", ["broken/locked-bit", pytest.param("broken/release-acquire", marks=pytest.mark.slow)]
 )
-def test_each_saved_test_shows_its_fault_and_full_barriers_mend_it(cli, tmp_path, name):
+def test_each_saved_test_shows_its_fault_and_full_barriers_fix_it(cli, tmp_path, name):
     _, result = check(cli, *series(name), "--results", tmp_path)
     stale = [it for it in result["violations"]["list"] if it["kind"] == "stale_payload"]
     assert all(it["litmus"] for it in stale)
@@ -171,5 +183,5 @@ def test_each_saved_test_shows_its_fault_and_full_barriers_mend_it(cli, tmp_path
     assert cli("litmus", *saved).returncode == 0
 
     weakened = r"(cmpxchg|fetch_add|fetch_sub)_(relaxed|acquire|release)"
-    mended = [re.sub(weakened, r"\1", it) for it in saved.values()]
-    assert not any(allowed(mended, tmp_path))
+    strengthened = [re.sub(weakened, r"\1", it) for it in saved.values()]
+    assert not any(allowed(strengthened, tmp_path))

@@ -36,7 +36,7 @@ exists (1:r0=1 /\\ 1:r1=0)
 
 
 def test_every_test_and_twin_gives_its_result(results_folder):
-    """The matrix's column is the whole suite: its control fails on any result not as stated."""
+    """The matrix's herd7 column runs the whole suite. Any unexpected result fails its control."""
     column = detectors.herd7(herd.model(Target()), results_folder)
     control = column.pop(detectors.CONTROL)
     assert control.outcome == "pass", control.detail

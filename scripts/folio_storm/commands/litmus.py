@@ -10,7 +10,7 @@ from ..results import Result
 from ..selftest import herd, litmus
 from ..steps import say
 
-HELP = "run litmus tests and their twins in herd7, with the kernel tree's memory model"
+HELP = "run litmus tests and their variants in herd7, with the kernel tree's memory model"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,10 +19,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "tests",
         nargs="*",
         metavar="TEST",
-        help="a file, a directory, or some of our own, as handoff or handoff/reuse (default: all)",
+        help="a file, a directory, or the name of some of folio_storm's tests, such as handoff or "
+        "handoff/reuse (default: all of folio_storm's tests)",
     )
-    add("--source", type=target.existing, metavar="DIR|TARBALL", help="use this tree's model")
-    add("--json", action="store_true", help="print one JSON object a line")
+    add(
+        "--source",
+        type=target.existing,
+        metavar="DIR|TARBALL",
+        help="use this kernel tree's memory model",
+    )
+    add("--json", action="store_true", help="print one JSON object per line")
     add("--results", type=Path, metavar="DIR", help="keep logs here (default: in the cache)")
 
 
@@ -45,5 +51,5 @@ def main(args: argparse.Namespace) -> int:
             results.emit(result)
         else:
             print(line(result), flush=True)
-    say(f"{len(tests) - failed} passed, {failed} failed, with the model in {model}")
+    say(f"{len(tests) - failed} passed, {failed} failed, with the memory model in {model}")
     return Exit.FAIL if failed else Exit.PASS

@@ -7,25 +7,27 @@ from .. import report, results, target
 from ..errors import UsageError
 from ..selftest import detectors, matrix
 
-HELP = "run every detector against every planted bug, and print the times to detection"
+HELP = "run every detector against every planted bug, and print how long each detection took"
 
 
 def _detectors(text: str) -> list[str]:
     names = text.lower().split(",")
     if wrong := [name for name in names if name not in matrix.DETECTORS]:
         choices = ", ".join(matrix.DETECTORS)
-        raise argparse.ArgumentTypeError(f"no detector '{wrong[0]}': choose from {choices}")
+        raise argparse.ArgumentTypeError(
+            f"there is no detector '{wrong[0]}': choose from {choices}"
+        )
     return names
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("bugs", nargs="*", metavar="BUG", help="the rows (default: every bug)")
+    parser.add_argument("bugs", nargs="*", metavar="BUG", help="the bugs to plant (default: all)")
     parser.add_argument(
         "--only",
         type=_detectors,
         default=matrix.DETECTORS,
         metavar="DETECTORS",
-        help=f"the columns (default: {','.join(matrix.DETECTORS)})",
+        help=f"the detectors to run, separated by commas (default: {','.join(matrix.DETECTORS)})",
     )
     target.add_arguments(parser)
 
@@ -33,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     known = {bug.name: bug for bug in detectors.bugs()}
     if wrong := [name for name in args.bugs if name not in known]:
-        raise UsageError(f"no bug '{wrong[0]}': choose from {', '.join(known)}")
+        raise UsageError(f"there is no planted bug '{wrong[0]}': choose from {', '.join(known)}")
     bugs = [known[name] for name in dict.fromkeys(args.bugs or known)]
     wanted = target.Target.from_args(args)
     folder = results.folder("matrix", args.results)

@@ -27,9 +27,14 @@ MEASURES: dict[str, Callable[[], Iterator[Figure]]] = {
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("names", nargs="*", metavar="NAME", help=f"any of {', '.join(MEASURES)} (default: all)")
-    add("--cases", action="store_true", help="also list each miss and each alarm")
-    add("--json", action="store_true", help="print one JSON object a line")
+    add(
+        "names",
+        nargs="*",
+        metavar="NAME",
+        help=f"what to measure, from {', '.join(MEASURES)} (default: all)",
+    )
+    add("--cases", action="store_true", help="also list each missed bug and each false alarm")
+    add("--json", action="store_true", help="print one JSON object per line")
 
 
 def main(args: argparse.Namespace) -> int:

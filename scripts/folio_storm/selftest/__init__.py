@@ -1,2 +1,2 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The tool's tests of itself: the matrix, loom and litmus."""
+"""folio_storm's tests of itself: the matrix, loom, litmus, and its detection rates and speed."""

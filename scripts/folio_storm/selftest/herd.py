@@ -43,13 +43,13 @@ def _recent(command: tuple[str, ...]) -> bool:
 
 @memoize
 def command() -> tuple[str, ...]:
-    """The user's herd7 if it is new enough, or else Debian's, fetched into the cache."""
+    """Returns the command for herd7: the user's if it is new enough, or else Debian's."""
     if (own := shutil.which("herd7")) and _recent((own,)):
         return (own,)
     root = cache.once(
         cache.directory("tools") / "herd7", lambda into: apt.unpack(SUITE, PACKAGES, into)
     )
-    # It needs a newer C library than the system may have, so it runs on the one that came with it.
+    # Debian's herd7 may need a newer C library than the system has, so it runs on its own copy.
     loader = next(root.glob("usr/lib/*/ld-linux*.so.*"), None)
     library = next(root.glob("usr/share/**/stdlib.cat"), None)
     if loader and library:
@@ -60,7 +60,7 @@ def command() -> tuple[str, ...]:
 
 
 def model(target: Target) -> Path:
-    """The memory model in the source of `target`'s kernel, or in Debian's if it has no source."""
+    """Returns the memory model in `target`'s kernel source, or Debian's if `target` has none."""
     if target.source:
         tree = target.source if target.source.is_dir() else source.tarball(target.source)
         if not (tree / MODEL / CONFIG).exists():
@@ -84,7 +84,7 @@ def run(test: Path, model: Path, timeout: float) -> Observation:
     except subprocess.TimeoutExpired:
         raise SetupError(f"herd7 did not finish {test} within {timeout:g} seconds") from None
     elapsed = time.monotonic_ns() - start
-    # Its exit status is 0 even for a test that it cannot parse.
+    # herd7's exit status is 0 even for a test that it cannot parse.
     found = re.search(r"^Observation \S+ (\w+) (\d+) (\d+)$", done.stdout, re.MULTILINE)
     if not found:
         raise UsageError(f"herd7 cannot run {test}: {(done.stderr + done.stdout).strip()}")

@@ -1,8 +1,9 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Litmus tests, their twins, and what herd7 makes of them.
+"""Reads litmus tests and their twins, and runs them in herd7.
 
-A twin is its test with a few edits, which the test lists in `//` comments. It must have the other
-result. The edits cannot reach the condition, so a twin that meets it shows that the test can fail.
+A twin is a variant of a test: a copy with a few edits, which the test lists in `//` comments. It
+must have the opposite result. The edits cannot change the test's condition, so a twin that meets
+the condition shows that the test is able to fail.
 """
 
 import os
@@ -40,14 +41,14 @@ class Test:
 def _twin(test: Test, name: str, edits: str) -> Test:
     where = f"{test.file}: twin '{name}'"
     if not re.fullmatch(r"[\w-]+", name):
-        raise UsageError(f"{where}: a name is letters, digits, '_' and '-'")
+        raise UsageError(f"{where}: a name may contain only letters, digits, '_' and '-'")
     if test.expected not in ("Never", "Sometimes"):
         raise UsageError(f"{where} needs its test to say 'Result: Never' or 'Result: Sometimes'")
     if not edits or EDIT.sub("", edits):
         raise UsageError(f"{where} needs pairs of lines, '// - OLD' and '// + NEW'")
     found = CODE.search(test.text)
     if not found:
-        raise UsageError(f"{where}: no line starts with 'P0(', or none with a condition")
+        raise UsageError(f"{where}: the test needs a line that starts with 'P0(', and a condition")
     code = found[0]
     for old, new in EDIT.findall(edits):
         pattern = r"\s+".join(map(re.escape, old.split()))
@@ -63,13 +64,13 @@ def _twin(test: Test, name: str, edits: str) -> Test:
 
 
 def read(file: Path) -> list[Test]:
-    """The test in `file`, then its twins."""
+    """Returns the test in `file`, followed by its twins."""
     try:
         text = file.read_text(errors="replace")
     except OSError as error:
         raise UsageError(f"cannot read '{file}': {error.strerror}") from error
-    ours = file.resolve().is_relative_to(SUITE)
-    name = str(file.resolve().relative_to(SUITE).with_suffix("") if ours else file)
+    in_suite = file.resolve().is_relative_to(SUITE)
+    name = str(file.resolve().relative_to(SUITE).with_suffix("") if in_suite else file)
     stated = RESULT.search(text)
     expected, rest = stated.groups() if stated else (None, "")
     test = Test(name, text, expected, "DATARACE" in rest, file)
@@ -77,16 +78,19 @@ def read(file: Path) -> list[Test]:
 
 
 def collect(wanted: Sequence[str] = ()) -> list[Test]:
-    """The tests in files and directories, or in the parts of our suite with those names."""
+    """Returns the tests that `wanted` names: files, directories or parts of folio_storm's suite."""
     files = []
     for name in wanted or [str(SUITE)]:
         for path in (Path(name), SUITE / name, SUITE / f"{name}.litmus"):
-            if found := sorted(path.rglob("*.litmus")) if path.is_dir() else [path] * path.exists():
+            found = sorted(path.rglob("*.litmus")) if path.is_dir() else [path]
+            if found and path.exists():
                 files += found
                 break
         else:
             groups = ", ".join(sorted({file.parent.name for file in SUITE.glob("*/*.litmus")}))
-            raise UsageError(f"no litmus test at '{name}': give a file, a directory or {groups}")
+            raise UsageError(
+                f"there is no litmus test at '{name}': give a file, a directory or one of {groups}"
+            )
     return [test for file in files for test in read(file)]
 
 
@@ -97,12 +101,12 @@ def _fault(test: Test, seen: herd.Observation) -> str | None:
     if test.expected and result != test.expected:
         return f"expected {test.expected}"
     if set(seen.flags) != ({"data-race"} if test.expects_race else set()):
-        return f"flagged {', '.join(seen.flags)}" if seen.flags else "expected a data race"
+        return f"herd7 flagged {', '.join(seen.flags)}" if seen.flags else "expected a data race"
     return None
 
 
 def run(tests: Iterable[Test], model: Path, folder: Path) -> Iterator[Result]:
-    """Keeps each twin, and all that herd7 printed, in `folder`."""
+    """Runs `tests` in parallel, and saves each test and herd7's output for it in `folder`."""
     herd.command()
     kept = folder / "litmus"
     kept.mkdir(exist_ok=True)

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The crate of loom models, built outside its source directory."""
+"""Builds the crate of loom models in the cache, and runs its tests."""
 
 import re
 from dataclasses import dataclass
@@ -40,7 +40,7 @@ def build() -> None:
 
 
 def run(folder: Path, *words: str) -> Run:
-    """`words` go to the test harness."""
+    """Runs the crate's tests, and passes `words` to the test harness as its arguments."""
     # Printing a backtrace would take longer than finding most bugs does.
     env = {**toolchain.environment(), "RUST_BACKTRACE": "0"}
     done = capture(_cargo("--quiet", "--", *words), env)

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The matrix of planted bug against detector: filling it, judging it and printing it."""
+"""Runs each detector against each planted bug, and judges and prints the resulting matrix."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict
@@ -23,7 +23,7 @@ def _in_guest(guest: Guest, names: Collection[str], bugs: Sequence[Bug]) -> dict
         say("running the KUnit suites")
         columns["kunit"] = detectors.kunit(guest)
     if odd := set(guest.names("bugs")) ^ {bug.name for bug in detectors.bugs()}:
-        raise Error(f"the module and bugs.toml do not both have {', '.join(sorted(odd))}")
+        raise Error(f"only one of the module and bugs.toml lists {', '.join(sorted(odd))}")
     if "storm" in names:
         say("running the storms")
         columns["storm"] = detectors.storm(guest, bugs)
@@ -35,9 +35,9 @@ def _in_guest(guest: Guest, names: Collection[str], bugs: Sequence[Bug]) -> dict
 def fill(
     target: Target, folder: Path, names: Collection[str], bugs: Sequence[Bug]
 ) -> tuple[dict[str, Column], str | None]:
-    """Run the detectors one after another, so that they do not slow each other.
+    """Runs the detectors one after another, so that they do not slow each other.
 
-    Returns their columns, and the guest's description if they needed one.
+    Returns their columns, and the guest's description if any detector needed a guest.
     """
     columns, machine = {}, None
     if {"kunit", "storm", "replay"} & set(names):
@@ -45,7 +45,7 @@ def fill(
         guest = Guest(target, folder, load=not kunit, kunit=kunit, host_files=False)
         if kunit and not guest.kernel.has("KUNIT"):
             raise SetupError("this kernel has no CONFIG_KUNIT=y: leave kunit out with --only")
-        # Built before the boot, so that KUnit's time does not include the build.
+        # Build the module before the boot, so that KUnit's time does not include the build.
         _ = guest.module
         with guest:
             columns, machine = _in_guest(guest, names, bugs), guest.describe()
@@ -69,14 +69,14 @@ def _fault(bug: Bug | None, columns: Mapping[str, Column]) -> str | None:
     catchers = {name for name, cell in cells if cell and cell.outcome == "caught"}
     # A detector that was left out might have caught it.
     if not catchers and len(columns) == len(DETECTORS):
-        return "nothing caught it"
+        return "no detector caught it"
     if bug.x86 and "storm" in columns.keys() - catchers:
-        return "x86 can show it, and no storm caught it"
+        return "the bug can occur on x86, but no storm caught it"
     return None
 
 
 def judge(columns: Mapping[str, Column], bugs: Sequence[Bug], machine: str | None) -> list[Result]:
-    """The control's row, then each bug's."""
+    """Returns the row of the control, which plants no bug, and then a row for each bug."""
     rows = []
     for bug in (None, *bugs):
         name, fault = bug.name if bug else CONTROL, _fault(bug, columns)
@@ -110,13 +110,16 @@ def text(rows: Sequence[Result]) -> str:
     head = ["bug", *rows[0]["detectors"]]
     body = [
         [
-            row["bug"] + " *" * (row["visible_on_x86"] is False),
+            f"{row['bug']} *" if row["visible_on_x86"] is False else row["bug"],
             *map(_cell, row["detectors"].values()),
         ]
         for row in rows
     ]
     lines = [report.table([head, *body], right=range(1, len(head))), ""]
-    lines.append("Times are to detection.  -: no test for it.  *: x86 cannot show it.")
+    lines += [
+        "A time is how long the detector took to catch the bug. Row 'none' plants no bug.",
+        "-: the detector has no test for this bug.  *: no storm on x86 can catch this bug.",
+    ]
     if rows[0]["machine"]:
         lines.append(f"The guest was {rows[0]['machine']}.")
     failures = [f"FAIL: {row['bug']}: {row['reason']}" for row in rows if row["reason"]]

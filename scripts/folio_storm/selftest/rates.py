@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""How much the analyzer catches, and how often it is wrong, on code that is not ours."""
+"""How much the analyzer catches, and how often it is wrong, on the kernel's own code."""
 
 import posixpath
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,9 +20,9 @@ class Figure:
     name: str
     value: float
     unit: str
-    # What it is a share of, or how it was taken.
+    # What the value is a share of, or how it was measured.
     detail: str = ""
-    # The misses or the alarms behind it.
+    # The misses or the alarms that the value counts.
     cases: Sequence[str] = field(default_factory=tuple)
 
 
@@ -39,7 +39,7 @@ def _place(it: Mapping[str, Any]) -> str:
 
 
 def mutants(target: Target) -> Iterator[Figure]:
-    """Each put in mm/, fs/*.c and ext4 is deleted in turn, and doubled."""
+    """Deletes and then doubles each put in mm/, fs/*.c and ext4, and yields the shares caught."""
     library = _library(target)
     tree = next(library.trees())
     names = sweep.files(tree, ["mm", "fs"])
@@ -58,7 +58,7 @@ def mutants(target: Target) -> Iterator[Figure]:
 
 
 def reports(target: Target) -> Iterator[Figure]:
-    """What a sweep says of mm/ and ext4 as they are."""
+    """Yields the number of reports on stock mm/ and ext4, and the share of searches cut short."""
     library = _library(target)
     tree = next(library.trees())
     swept = sweep.sweep(library, sweep.files(tree, ["mm", "fs/ext4"]))
@@ -67,11 +67,12 @@ def reports(target: Target) -> Iterator[Figure]:
     yield Figure("reports on mm/ and ext4", len(found), "", f"in {len(swept.files)} files", cases)
     followed = [it for it in swept.functions if it["handles_references"] or it["doubt"]]
     cut = [_place(it) for it in followed if it["doubt"]]
-    yield _share("functions cut short", len(cut), len(followed), "that handle a reference", cut)
+    of = "functions that handle a reference"
+    yield _share("functions whose search was cut short", len(cut), len(followed), of, cut)
 
 
 def _bodies(tree: Headers, made: Mapping[str, Path]) -> dict[tuple[str, str], list[str]]:
-    """The words of each function in those files."""
+    """Returns the text of each function in the files of `made`, split at white space."""
 
     def of(name: str) -> dict[tuple[str, str], list[str]]:
         lines = tree.text(name).split("\n")
@@ -82,9 +83,10 @@ def _bodies(tree: Headers, made: Mapping[str, Path]) -> dict[tuple[str, str], li
 
 
 def alarms(target: Target, earlier: str) -> Iterator[Figure]:
-    """The functions of mm/ and fs/ that changed since the series `earlier`, a folder as one patch.
+    """Yields the rate of false alarms in functions of mm/ and fs/ changed since Linux `earlier`.
 
-    Every finding counts as false, though some may be real bugs.
+    The changes to each directory are judged as one patch. Every finding counts as a false alarm,
+    though some may be real bugs.
     """
     sides = [_library(replace(target, series=earlier, source=None, patches=())), _library(target)]
     old, new = (next(it.trees()) for it in sides)

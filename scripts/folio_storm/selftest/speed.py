@@ -18,7 +18,7 @@ from ..steps import say, tail
 from .detectors import PATCHES
 from .rates import Figure
 
-# Each is made new to the cache by a comment at the end of its first added line.
+# The patches to time. Each run adds a random comment to the first added line, to miss the cache.
 TIMED = {
     "check of a patch to page_ref.h": "correct/open-coded",
     "check of a patch to a file of mm/": "unseen/a-caller-that-nothing-runs",
@@ -31,7 +31,7 @@ SAMPLE_SECONDS = 0.2
 
 
 def _resident(pid: int) -> int:
-    """The bytes that a process and its descendants use, with shared pages counted once."""
+    """Returns the bytes that a process and its descendants use, with shared pages counted once."""
     total = 0
     with suppress(OSError):
         lines = Path(f"/proc/{pid}/smaps_rollup").read_text().splitlines()
@@ -42,7 +42,7 @@ def _resident(pid: int) -> int:
 
 
 def _run(words: Sequence[str | Path], env: Mapping[str, str] | None = None) -> tuple[float, int]:
-    """The seconds that a command takes. With an `env` of its own, also its most memory."""
+    """Returns the seconds that a command takes, and its peak memory, which is 0 without `env`."""
     package = {"PYTHONPATH": str(Path(__file__).parents[2])}
     command = [sys.executable, "-m", "folio_storm", *words]
     began, peak = time.monotonic(), 0
@@ -71,7 +71,7 @@ def _check(name: str, more: Sequence[str]) -> float:
 
 
 def checks(more: Sequence[str]) -> Iterator[Figure]:
-    """`more` are the words that choose the tree."""
+    """Times `check` on each of TIMED. `more` holds the arguments that choose the tree."""
     for title, name in TIMED.items():
         say(f"timing a {title}")
         _, *times = (_check(name, more) for _ in range(1 + REPEATS))
@@ -88,16 +88,21 @@ def checks(more: Sequence[str]) -> Iterator[Figure]:
     together = time.monotonic() - began
     detail = f"the first ended after {min(times):.0f} s, and the last after {together:.0f} s"
     yield Figure(
-        f"{AT_ONCE} checks at once, over as many in turn", together / (AT_ONCE * alone), "", detail
+        f"time of {AT_ONCE} checks at once, relative to {AT_ONCE} in turn",
+        together / (AT_ONCE * alone),
+        "",
+        detail,
     )
 
 
 def cold_sweep(more: Sequence[str]) -> Iterator[Figure]:
-    """With a cache that has only the tools and the source."""
+    """Times `analyze mm fs/ext4` with a cache that holds only the tools and the source."""
     say("timing a sweep of mm/ and ext4, from an empty cache")
     with tempfile.TemporaryDirectory(dir=cache.directory(""), prefix="cold-") as scratch:
         for kind in ("tools", "src", "cargo"):
             Path(scratch, kind).symlink_to(cache.directory(kind))
         seconds, peak = _run(["analyze", "mm", "fs/ext4", *more], {"FOLIO_STORM_CACHE": scratch})
     yield Figure("sweep of mm/ and ext4", seconds, " s", "from an empty cache")
-    yield Figure("memory of that sweep", peak / 2**20, " MiB", "the most for all its processes")
+    yield Figure(
+        "memory of that sweep", peak / 2**20, " MiB", "the peak, summed over its processes"
+    )
