@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Links the LLVM library that `opt` uses, since that one can read what clang writes.
+//! Links the LLVM library that `opt` uses, because that library can read clang's bitcode.
 //!
-//! `llvm-config` would name it only if LLVM's development package were installed.
+//! `llvm-config` cannot be used to find it, as it needs LLVM's development package.
 
 use std::{env, path::Path, process::Command};
 

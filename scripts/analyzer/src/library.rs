@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Compiled files, in which a call can be followed to its callee.
+//! A set of compiled files, in which a call can be resolved to its callee.
 
 use crate::{
     ir::{self, Function, Inst, Name, Op, Operand, Signature, Type, Unit},
@@ -14,21 +14,21 @@ use std::{
     rc::Rc,
 };
 
-/// A function, and the unit whose names it uses.
+/// A function, with the unit in which the names that it uses are resolved.
 #[derive(Clone)]
 pub(crate) struct Body {
     pub(crate) unit: usize,
     pub(crate) function: Rc<Function>,
 }
 
-/// What a function may do, together with what it calls in its own unit.
+/// The side effects that a function may have, including those of its callees in the same unit.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Traits {
     pub(crate) reads: bool,
-    /// It reads what another CPU may change at any moment.
+    /// Whether it reads memory that another CPU may change at any moment.
     pub(crate) volatile: bool,
     pub(crate) writes: bool,
-    /// It takes, drops or hands over a reference, or calls what may.
+    /// Whether it takes, drops or hands over a reference, or calls a function that may do so.
     pub(crate) counts: bool,
     pub(crate) locks: bool,
 }
@@ -43,7 +43,7 @@ impl Traits {
     }
 }
 
-/// The host command's answer to a question for more files.
+/// The host command's answer to a request for more files.
 #[derive(Deserialize)]
 pub(crate) struct Units {
     pub(crate) units: Vec<PathBuf>,
@@ -60,12 +60,12 @@ pub(crate) struct Library {
     units: Vec<Loaded>,
     numbers: FxHashMap<PathBuf, usize>,
     exported: FxHashMap<Name, Body>,
-    /// By file and name, the copy of an inline function that stands for all the others.
+    /// The copy of each inline function that is used in place of all others, by file and name.
     preferred: FxHashMap<(Name, Name), Body>,
     traits: RefCell<FxHashMap<(usize, Name), Traits>>,
 }
 
-/// Whether the address is in a variable on the function's own stack.
+/// Returns whether the address points into a variable on the function's own stack.
 pub(crate) fn is_local(function: &Function, address: &Operand) -> bool {
     let Operand::Inst(inst) = address else {
         return false;
@@ -86,7 +86,7 @@ impl Library {
         Ok(library)
     }
 
-    /// Adds the unit at `path`, unless it is there. Gives its number.
+    /// Loads the unit at `path`, unless it is already loaded. Returns the unit's number.
     pub(crate) fn load(&mut self, path: &Path) -> Result<usize, String> {
         if !self.numbers.contains_key(path) {
             let number = self.add(ir::load(path)?);
@@ -95,7 +95,7 @@ impl Library {
         Ok(self.numbers[path])
     }
 
-    /// Where two units export a name, the earlier has it, unless its definition is weak.
+    /// Adds a unit. If two units export a name, the earlier definition wins unless it is weak.
     pub(crate) fn add(&mut self, mut unit: Unit) -> usize {
         let number = self.units.len();
         for function in unit.functions.iter().filter(|it| !it.is_static) {
@@ -123,7 +123,7 @@ impl Library {
         number
     }
 
-    /// Makes `body` the function that every unit calls by its name.
+    /// Makes the calls of this function in every unit resolve to `body`.
     pub(crate) fn prefer(&mut self, body: Body) {
         let key = (body.function.file.clone(), body.function.name.clone());
         self.preferred.insert(key, body);
@@ -148,7 +148,7 @@ impl Library {
         (0..self.units.len()).flat_map(|it| self.bodies_of(it))
     }
 
-    /// The C file that a unit was made from, or else one of its headers.
+    /// Returns the C file that a unit was compiled from, or else one of the unit's headers.
     pub(crate) fn source(&self, unit: usize) -> Name {
         let files = self.units[unit].unit.functions.iter().map(|it| &it.file);
         files
@@ -182,7 +182,7 @@ impl Library {
         if let Some(&known) = self.traits.borrow().get(&key) {
             return known;
         }
-        // This is what a recursive call sees.
+        // A recursive call sees this conservative placeholder.
         let mut traits = Traits {
             writes: true,
             ..Traits::default()
@@ -196,7 +196,7 @@ impl Library {
         traits
     }
 
-    /// Of one instruction in `body`.
+    /// Returns the side effects of one instruction in `body`.
     pub(crate) fn traits_of(&self, body: &Body, inst: &Inst) -> Traits {
         let mut traits = Traits::default();
         match inst.op {
@@ -234,7 +234,7 @@ impl Library {
         traits
     }
 
-    /// Whether a page, a folio or a batch of them appears in the function's own code.
+    /// Returns whether a page, a folio or a batch of folios appears in the function's own code.
     pub(crate) fn mentions_pages(&self, body: &Body) -> bool {
         let calls = |name: &Name| {
             self.signature(body.unit, name)

@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reads a kernel tree's C as the compiler sees it. The host command compiles, and this judges.
+//! Analyzes the C of a kernel tree, after the host command has compiled it to LLVM bitcode.
 //!
-//! It takes one request as a line of JSON on standard input, and answers with a line of JSON.
+//! The program reads one request as a line of JSON on standard input, and prints the answer as a
+//! line of JSON. Before it answers, it may [`ask`] the host command to compile more files.
 
 mod change;
 mod ir;
@@ -19,14 +20,14 @@ use std::{io, path::PathBuf, process::ExitCode};
 #[derive(Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Request {
-    /// Saves a file's bitcode as a unit. `root` is the top of its tree.
+    /// Converts a file's bitcode to an [`ir::Unit`] and saves it. `root` is the top of the tree.
     Lower {
         bitcode: PathBuf,
         root: PathBuf,
         output: PathBuf,
     },
-    /// Saves the outlines of those `files` that `source` includes, and names them with their
-    /// functions.
+    /// Saves an outline of each of the `files` that `source` includes. Answers with the names of
+    /// the functions in each file.
     Outline {
         source: PathBuf,
         flags: Vec<String>,
@@ -34,16 +35,16 @@ enum Request {
         files: Vec<String>,
         output: PathBuf,
     },
-    /// Rewrites the explorer's bitcode, and gives the site that each number stands for.
+    /// Adds marks to the explorer's bitcode. Answers with the source line of each mark's number.
     Instrument {
         bitcode: PathBuf,
         root: PathBuf,
         touched: Vec<String>,
         output: PathBuf,
     },
-    /// Puts marks into the bitcode of a file of a real kernel.
+    /// Adds marks to the bitcode of one file of a kernel that will be booted.
     Mark(ir::instrument::kernel::Request),
-    /// Gives the name, the first line and the last of each function that a unit has from a file.
+    /// Lists the name, first line and last line of each function of `unit` that `file` defines.
     Functions {
         unit: PathBuf,
         file: ir::Name,
@@ -53,7 +54,7 @@ enum Request {
     Patch(paths::patch::Request),
     /// Lists the sites of one file that store a count, or change it without a test.
     RawCalls(raw::calls::Request),
-    /// Finds the dead value, and judges such sites by it.
+    /// Finds the `_refcount` value of a dead page, and judges the sites from `RawCalls` by it.
     RawCounts(raw::Request),
     Mutate {
         #[serde(flatten)]
@@ -135,7 +136,7 @@ fn receive<T: serde::de::DeserializeOwned>() -> Result<T, String> {
     serde_json::from_str(&line).map_err(|error| error.to_string())
 }
 
-/// Puts a question to the host command, which compiles what it takes to answer.
+/// Sends a question to the host command, which compiles any files that the answer needs.
 fn ask<T: serde::de::DeserializeOwned>(question: Value) -> Result<T, String> {
     println!("{}", json!({ "question": question }));
     receive()

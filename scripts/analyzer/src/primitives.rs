@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The table of known functions, which is in `primitives.txt`.
+//! The functions that the analyzer knows by name. The table is in `primitives.txt`.
 
 use rustc_hash::FxHashMap;
 use serde::{de::IntoDeserializer, Deserialize};
 use std::sync::LazyLock;
 
-/// A role that ends in `N` takes the number of references from the next argument.
+/// What a known function does. A role that ends in `N` takes the number of references from the next
+/// argument.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Role {
@@ -24,7 +25,7 @@ pub(crate) enum Role {
     PutTest,
     PutTestN,
     Freeze,
-    /// Stores the count that is its next argument.
+    /// Sets the count to its next argument.
     Unfreeze,
     /// Stores a count of 1.
     FirstGet,
@@ -38,10 +39,10 @@ pub(crate) enum Role {
     FreeBatch,
     /// Changes the count in a way that cannot be followed.
     Forget,
-    /// Fills an array with references, and returns their number. Its arguments are the number
-    /// wanted and the array.
+    /// Fills an array with references, and returns their number. Its two arguments are the number
+    /// of pages requested and the array.
     Gup,
-    /// The same with pins.
+    /// Works like `Gup`, but takes pins.
     Pin,
     Unpin,
     UnpinAll,
@@ -51,7 +52,7 @@ pub(crate) enum Role {
     BatchCount,
     /// Does nothing to any reference.
     Ignore,
-    /// May keep some of the caller's references.
+    /// May take over some of the caller's references.
     HandOver,
     /// May give the caller references that someone else held.
     TakeBack,
@@ -60,11 +61,11 @@ pub(crate) enum Role {
     FromXarray,
     FromPageTable,
     FromPfn,
-    /// Looks again at where a folio came from.
+    /// Rereads the slot or the page table entry that a folio came from.
     Recheck,
     /// Returns another pointer to the same folio.
     Same,
-    /// Gives the same answer for as long as a function runs.
+    /// Tests a property of a folio that is assumed not to change while the caller runs.
     Stable,
     Lock,
     TryLock,
@@ -77,10 +78,10 @@ pub(crate) enum Role {
     ErrorPointer,
     Identity,
     Zero,
-    /// These two come before and after the condition of a debug assertion.
+    /// `Assertion` comes before the condition of a debug assertion, and `Asserted` after it.
     Assertion,
     Asserted,
-    /// These two come before and after the condition of a `WARN_ON()`.
+    /// `Warning` comes before the condition of a `WARN_ON()`, and `Warned` after it.
     Warning,
     Warned,
     /// Prints, traces or checks, and changes nothing.
@@ -104,7 +105,7 @@ impl Role {
         )
     }
 
-    /// Whether it changes a folio's count.
+    /// Returns whether the function changes a folio's refcount.
     pub(crate) fn changes_count(self) -> bool {
         use Role::*;
         matches!(
@@ -114,7 +115,7 @@ impl Role {
             || matches!(self, Unpin | UnpinAll | PutAll | Gup | Pin)
     }
 
-    /// Whether the paths have to follow a function that calls it.
+    /// Returns whether the paths of a function that calls this primitive have to be followed.
     pub(crate) fn counts(self) -> bool {
         !self.locks() && !matches!(self, Self::Ignore | Self::BatchCount)
     }

@@ -1,22 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which instructions and which jumps differ between two versions of a function.
+//! Finds the instructions and the jumps that differ between two versions of a function.
 //!
-//! An instruction is known by what it does and by everything that it is computed from. So all that
-//! uses a changed value has changed too.
+//! An instruction is identified by its operation and by everything that it is computed from. So
+//! every user of a changed value counts as changed too.
 
 use crate::ir::{hash, Function, Inst, Op, Operand};
 use similar::{capture_diff_slices, Algorithm, DiffOp};
 
-/// How often a change is carried round a loop.
+/// How many passes propagate a changed value around a loop.
 const ROUNDS: usize = 3;
 
-/// A way from one instruction to the next.
+/// A control-flow edge from one instruction to the next that does something.
 pub(crate) struct Edge {
-    /// The instruction, and the position of the way among its own. None at the entry.
+    /// The source instruction and the index of its successor, or `None` at the function's entry.
     pub(crate) from: Option<(usize, usize)>,
     pub(crate) to: usize,
-    /// Each `phi` on the way, with the value that it takes.
+    /// Each `phi` along the edge, with the value that it takes.
     pub(crate) assigned: Vec<(usize, Operand)>,
 }
 
@@ -31,7 +31,7 @@ pub(crate) struct Side {
 pub(crate) struct Difference {
     pub(crate) removed: Side,
     pub(crate) added: Side,
-    /// The types of the parameters or of the result differ.
+    /// Whether the types of the parameters or of the result differ.
     pub(crate) retyped: bool,
 }
 
@@ -49,7 +49,7 @@ fn is_plain_jump(inst: &Inst) -> bool {
     matches!(&inst.op, Op::Jump(to) if to.len() == 1 && inst.operands.is_empty())
 }
 
-/// An address with nothing added is its base.
+/// Skips over address computations that add nothing to their base.
 fn base<'a>(function: &'a Function, operand: &'a Operand) -> &'a Operand {
     match operand {
         Operand::Inst(inst) if is_transparent(&function.insts[*inst]) => {
@@ -89,11 +89,11 @@ fn keys(function: &Function) -> Vec<u64> {
     keys
 }
 
-/// Follows plain jumps from `at` to the next instruction that does something.
+/// Follows unconditional jumps from `from` to the next instruction that does something.
 pub(crate) fn follow(function: &Function, from: Option<(usize, usize)>) -> Edge {
     let (mut at, mut way) = from.map_or((0, None), |(at, way)| (at, Some(way)));
     let mut assigned = Vec::new();
-    // A loop with nothing in it never arrives.
+    // The bound stops at an empty infinite loop.
     for _ in 0..=function.insts.len() {
         let inst = &function.insts[at];
         let passes = is_plain_jump(inst) || is_transparent(inst) || matches!(inst.op, Op::Phi(_));
@@ -140,7 +140,7 @@ fn edges(function: &Function) -> impl Iterator<Item = Edge> + '_ {
         .map(|from| follow(function, from))
 }
 
-/// One version, with the instruction that each of its own is in the other.
+/// One version of a function. `twins` maps its instructions to those of the other version.
 struct Version<'a> {
     function: &'a Function,
     twins: Vec<Option<usize>>,
@@ -154,7 +154,8 @@ impl Version<'_> {
         }
     }
 
-    /// Equal keys may still hide two different values, such as two counters that start at 0.
+    /// Returns whether the operands of `at` match those of its twin. Equal hashes are not enough,
+    /// because two different counters that both start at 0 have the same hash.
     fn has_same_operands(&self, at: usize, other: &Function) -> bool {
         let Some(twin) = self.twins[at] else {
             return false;
@@ -165,7 +166,7 @@ impl Version<'_> {
             || pairs.all(|(a, b)| self.translate(a).as_ref() == Some(base(other, b)))
     }
 
-    /// The way that the other version goes from the same instruction.
+    /// Returns the edge that leaves the same instruction in the other version.
     fn counterpart(&self, edge: &Edge, other: &Function) -> Option<Edge> {
         match edge.from {
             Some((at, way)) => Some(follow(other, Some((self.twins[at]?, way)))),
@@ -199,7 +200,7 @@ impl Version<'_> {
     }
 }
 
-/// `old` is None for a new function.
+/// Compares two versions of a function. `old` is `None` for a new function.
 pub(crate) fn difference(old: Option<&Function>, new: &Function) -> Difference {
     let Some(old) = old else {
         let added = Side {

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the loads have run in a booted kernel, carried over to the analyzer's IR by place.
+//! Maps the code that the loads ran in a booted kernel onto the analyzer's IR, by source position.
 
-use super::align::Difference;
+use super::{align::Difference, INDIRECT};
 use crate::{
     ir::{
         self,
@@ -16,15 +16,15 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use serde::Deserialize;
 use std::{collections::BTreeMap, path::PathBuf};
 
-/// What stands in for a barrier in the analyzer's IR.
+/// The function that replaces a barrier in the analyzer's IR.
 const FENCE: &str = "storm_fence";
 
-/// A kernel's marks, as the host command gives them.
+/// The marks of one booted kernel, as the host command sends them.
 #[derive(Deserialize)]
 pub(crate) struct Run {
     programs: Vec<PathBuf>,
     ran: FxHashSet<usize>,
-    /// For each file that our own patches edit, the lines that they add.
+    /// For each file that folio_storm's kernel patches edit, the lines that they add.
     inserted: BTreeMap<String, Vec<u32>>,
 }
 
@@ -57,9 +57,12 @@ impl Booted {
         })
     }
 
-    /// The ways that have been taken. A macro's tests all have one place, and the kernel's macro
-    /// may have more of them than our stand-in. The last is its user's, so they pair from there.
-    fn ways(&self, function: &Function, copy: &Marked, marks: &mut FxHashSet<Mark>) {
+    /// Adds the outcomes that each condition had to `marks`.
+    ///
+    /// All the conditions in a macro share one position, and the kernel's macro may have more of
+    /// them than the analyzer's replacement. The last is the one that the macro's user wrote, so
+    /// the conditions are paired from the end.
+    fn outcomes(&self, function: &Function, copy: &Marked, marks: &mut FxHashSet<Mark>) {
         let mut theirs = BTreeMap::<(Place, bool), Vec<usize>>::new();
         for test in &copy.tests {
             theirs
@@ -76,13 +79,13 @@ impl Booted {
                     [false, true]
                         .into_iter()
                         .filter(went)
-                        .map(|it| Mark::Way(at, it)),
+                        .map(|it| Mark::Outcome(at, it)),
                 );
             }
         }
     }
 
-    /// The blocks that have code of their own at a place that has run.
+    /// Returns the blocks that ran. A position counts only if no other block has code there.
     fn blocks(&self, function: &Function, copy: &Marked) -> Vec<usize> {
         let mut owners = BTreeMap::<Place, Option<usize>>::new();
         for (at, inst) in function.insts.iter().enumerate() {
@@ -100,7 +103,7 @@ impl Booted {
         let (mut marks, mut todo) = (FxHashSet::default(), Vec::new());
         let same = |it: &&Marked| it.name == function.name && it.file == function.file;
         for copy in self.functions.iter().filter(same) {
-            self.ways(function, copy, &mut marks);
+            self.outcomes(function, copy, &mut marks);
             todo.extend(self.blocks(function, copy));
         }
         while let Some(block) = todo.pop() {
@@ -112,7 +115,7 @@ impl Booted {
                 [next] => todo.push(next),
                 [yes, no] if function.insts[last].is_branch() => {
                     let taken = [(true, yes), (false, no)].into_iter();
-                    let taken = taken.filter(|it| marks.contains(&Mark::Way(last, it.0)));
+                    let taken = taken.filter(|it| marks.contains(&Mark::Outcome(last, it.0)));
                     todo.extend(taken.map(|it| it.1));
                 }
                 _ => {}
@@ -122,7 +125,7 @@ impl Booted {
     }
 }
 
-/// How often `insts` call each function that may write, apart from those that change a count.
+/// Counts the calls in `insts` of each function that may write memory, other than gets and puts.
 fn acting_calls<'a>(
     library: &Library,
     body: &Body,
@@ -130,7 +133,7 @@ fn acting_calls<'a>(
 ) -> FxHashMap<Name, usize> {
     let mut calls = FxHashMap::default();
     for inst in insts.filter(|it| it.op == Op::Call && library.traits_of(body, it).writes) {
-        let name = inst.callee().cloned().unwrap_or_else(|| "a pointer".into());
+        let name = inst.callee().cloned().unwrap_or_else(|| INDIRECT.into());
         let role = primitives::role(&name);
         if !role.is_some_and(|it| it.changes_count() || it.only_reports()) {
             *calls.entry(name).or_default() += 1;
@@ -139,11 +142,12 @@ fn acting_calls<'a>(
     calls
 }
 
-/// Why running the new code does not show that the old code could go.
+/// Returns why running the new code does not show that the removed code was unnecessary.
 ///
-/// The tracker judges a get or a put that is gone. It cannot tell what relied on a barrier, on a
-/// lock or on any other call, unless the call has only moved into a helper or given way to another.
-pub(super) fn unseen_loss(
+/// The tracker detects the effect of a missing get or put. It cannot tell what relied on a removed
+/// barrier, lock or other call. A call that has only moved into a helper, or that another call
+/// replaces, does not count as removed.
+pub(super) fn untested_removal(
     (old_library, old): (&Library, &Body),
     (new_library, new): (&Library, &Body),
     difference: &Difference,
@@ -160,7 +164,8 @@ pub(super) fn unseen_loss(
     if let Some(inst) = removed().find(orders) {
         let line = inst.place.line;
         return Some(format!(
-            "the ordering on line {line} of the baseline has changed, which x86 cannot show"
+            "the patch changes the barrier or atomic operation on line {line} of the baseline, \
+             and an x86 guest cannot test memory ordering"
         ));
     }
     let mut gone = acting_calls(old_library, old, removed());
@@ -186,6 +191,6 @@ pub(super) fn unseen_loss(
         .min()
         .filter(|_| gone.values().sum::<usize>() > spare)?;
     Some(format!(
-        "a call of {name}() is gone, and the loads cannot show that nothing relied on it"
+        "the patch removes a call of {name}(), and the loads cannot show that nothing relied on it"
     ))
 }

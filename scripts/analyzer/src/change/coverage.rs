@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Whether the scenarios, or the loads, have exercised all that changed in a function.
+//! Decides whether the scenarios, or the loads, have exercised all that changed in a function.
 
 use super::{
     align::{follow, Difference, Edge, Side},
     booted::{self, Booted},
+    INDIRECT,
 };
 use crate::{
     ir::{
@@ -19,13 +20,13 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use serde::Deserialize;
 use std::{mem::discriminant, path::PathBuf};
 
-/// The explorer's way into the tree's functions, in its `c/harness.c`.
+/// The function in the explorer's `c/harness.c` through which scenarios call the tree's code.
 const ENTRY: &str = "storm_run";
 /// The hooks for a free and for a barrier.
 const EFFECTS: [&str; 2] = ["storm_freed", "storm_fence"];
 const ATOMICS: &str = "include/linux/atomic/";
 
-/// An exploration, as the host command gives it.
+/// The marks of one exploration, as the host command sends them.
 #[derive(Deserialize)]
 pub(crate) struct Run {
     program: PathBuf,
@@ -34,19 +35,19 @@ pub(crate) struct Run {
 
 #[derive(Default)]
 pub(crate) struct Coverage {
-    /// What has run in a booted kernel. The other fields are for the explorer.
+    /// The marks that ran in a booted kernel. The other fields are for the explorer.
     booted: Option<Booted>,
     library: Library,
-    /// By symbol. A function that was not instrumented has no entry.
+    /// The marks that ran, by symbol. A function that was not instrumented has no entry.
     marks: FxHashMap<Name, FxHashSet<Mark>>,
     /// The symbols that a scenario can reach. Boot code is not among them.
     reached: FxHashSet<Name>,
 }
 
-/// Why a function is not explored.
+/// Why a function does not count as explored.
 pub(crate) struct Shortfall {
     pub(crate) reason: String,
-    /// The variables that a condition which went only one way depends on.
+    /// The variables that are read by a condition which had only one outcome.
     pub(crate) switches: Vec<Name>,
 }
 
@@ -75,7 +76,7 @@ impl Coverage {
         self.booted.is_some()
     }
 
-    /// What has run the code, for messages.
+    /// Returns the noun that messages use for what ran the code.
     fn runner(&self) -> &'static str {
         match self.booted {
             Some(_) => "load",
@@ -83,7 +84,8 @@ impl Coverage {
         }
     }
 
-    /// The runs are of the same code, apart from how it boots. None if there are none.
+    /// Combines runs of the same code that differ only in their boot. Returns `None` if there are
+    /// no runs.
     pub(crate) fn load(runs: &[Run]) -> Result<Option<Self>, String> {
         let mut marks = FxHashMap::<Name, FxHashSet<Mark>>::default();
         let mut library = Library::default();
@@ -127,14 +129,15 @@ impl Coverage {
         }))
     }
 
-    /// Each file that uses an inline function has a copy of it, which linking has renamed.
+    /// Returns the copies of a function. Each file that uses an inline function has its own copy,
+    /// which linking has renamed.
     fn copies<'a>(&'a self, function: &'a Function) -> impl Iterator<Item = Body> + 'a {
         let same =
             |it: &Body| it.function.name == function.name && it.function.file == function.file;
         self.library.bodies().filter(same)
     }
 
-    /// The marks that have run in any copy that has the same instructions.
+    /// Returns the marks that ran in any copy of `function` that has the same instructions.
     pub(crate) fn marks(&self, function: &Function) -> FxHashSet<Mark> {
         if let Some(booted) = &self.booted {
             return booted.marks(function);
@@ -155,7 +158,7 @@ impl Coverage {
             .collect()
     }
 
-    /// Whether a scenario's call has run it.
+    /// Returns whether a scenario ran the function. Being run by boot code does not count.
     pub(crate) fn has_run(&self, function: &Function) -> bool {
         let ran = |symbol| self.marks.get(symbol).is_some_and(|it| !it.is_empty());
         let symbols: Vec<_> = self
@@ -167,7 +170,8 @@ impl Coverage {
             .any(|it| self.reached.contains(it) && ran(it))
     }
 
-    /// Whether what has run of this function wrote to shared memory, ordered accesses or freed.
+    /// Returns whether the code that ran in this function wrote to shared memory, had a barrier or
+    /// freed a page.
     fn had_effect(&self, symbol: &str, seen: &mut FxHashSet<Name>) -> bool {
         let Some(body) = self
             .library
@@ -209,7 +213,7 @@ impl Coverage {
             })
     }
 
-    /// Of the call at `at`, in any copy of `function`.
+    /// Returns whether the call at `at` had an effect in any copy of `function`.
     fn call_had_effect(&self, function: &Function, at: usize) -> bool {
         self.copies(function).any(|copy| {
             let callee = copy.function.insts.get(at).and_then(|it| it.callee());
@@ -218,7 +222,7 @@ impl Coverage {
     }
 }
 
-/// One version of a function, with what has run of it.
+/// One version of a function, with the marks that ran in it.
 struct Judged<'a> {
     library: &'a Library,
     body: &'a Body,
@@ -227,7 +231,7 @@ struct Judged<'a> {
     users: Vec<Vec<usize>>,
     /// The instructions that serve only a warning or an assertion, and change nothing.
     quiet: Vec<bool>,
-    /// The blocks and the branches that need not have run, or gone both ways.
+    /// The blocks and the outcomes of branches that need not have run.
     excused: FxHashSet<Mark>,
 }
 
@@ -267,15 +271,15 @@ impl<'a> Judged<'a> {
     }
 
     fn went(&self, at: usize, value: bool) -> bool {
-        self.marks.contains(&Mark::Way(at, value))
+        self.marks.contains(&Mark::Outcome(at, value))
     }
 
     fn block_ran(&self, block: usize) -> bool {
         self.marks.contains(&Mark::Block(block))
     }
 
-    /// Whether the branch follows a `WARN_ON()` that asks about nothing but the count. The
-    /// scenarios have every count that a correct caller can make, so only misuse takes it.
+    /// Returns whether the branch tests a `WARN_ON()` that depends only on the refcount. The
+    /// scenarios reach every count that a correct caller can, so only misuse fires that warning.
     fn handles_misuse(&self, branch: usize) -> bool {
         let function = self.function();
         let slice = function.slice(branch);
@@ -297,7 +301,7 @@ impl<'a> Judged<'a> {
             })
     }
 
-    /// Excuses the way of a branch that was not taken, if that way only warns.
+    /// Excuses the outcome of a branch that was never taken, if that outcome only warns.
     fn excuse_warning(&mut self, branch: usize) {
         let function = self.function();
         let Some(way) = [0, 1]
@@ -329,13 +333,13 @@ impl<'a> Judged<'a> {
         if (warns && insts().all(is_harmless)) || self.handles_misuse(branch) {
             let marks: Vec<_> = blocks()
                 .map(Mark::Block)
-                .chain([Mark::Way(branch, way == 0)])
+                .chain([Mark::Outcome(branch, way == 0)])
                 .collect();
             self.excused.extend(marks);
         }
     }
 
-    /// Whether nothing but branches and warnings depends on the value.
+    /// Returns whether only branches and warnings depend on the value.
     fn only_steers(&self, at: usize) -> bool {
         self.users[at].iter().all(|&user| {
             let inst = &self.function().insts[user];
@@ -356,7 +360,7 @@ impl<'a> Judged<'a> {
                 .contains(&Mark::Block(self.function().block_of(at)))
     }
 
-    /// A condition that `at` makes or chooses by, and a value that it never had.
+    /// Returns a condition that `at` computes or tests, with an outcome that it never had.
     fn untaken(&self, at: usize) -> Option<(usize, bool)> {
         let (function, inst) = (self.function(), &self.function().insts[at]);
         let tested = match inst.operands.first() {
@@ -368,8 +372,9 @@ impl<'a> Judged<'a> {
             _ if inst.is_branch() || (is_condition(function, at) && !self.only_steers(at)) => at,
             _ => return None,
         };
-        let lacks =
-            |&it: &bool| !self.went(tested, it) && !self.excused.contains(&Mark::Way(tested, it));
+        let lacks = |&it: &bool| {
+            !self.went(tested, it) && !self.excused.contains(&Mark::Outcome(tested, it))
+        };
         [true, false].into_iter().find(lacks).map(|it| (tested, it))
     }
 
@@ -378,16 +383,16 @@ impl<'a> Judged<'a> {
             return self.block_ran(0);
         };
         let mark = match self.function().insts[at].is_branch() {
-            true => Mark::Way(at, way == 0),
+            true => Mark::Outcome(at, way == 0),
             false => Mark::Block(self.function().block_of(at)),
         };
         self.marks.contains(&mark) || self.excused.contains(&mark) || self.is_excused(at)
     }
 
-    /// `whose` ends the name of a line.
-    fn check(&self, side: &Side, whose: &str) -> Result<(), Shortfall> {
+    /// Checks that all of `side` has run. Messages put `line_suffix` after each line number.
+    fn check(&self, side: &Side, line_suffix: &str) -> Result<(), Shortfall> {
         let function = self.function();
-        let line = |at| format!("line {}{whose}", function.line_of(at));
+        let line = |at| format!("line {}{line_suffix}", function.line_of(at));
         let runner = self.runner;
         let insts = || {
             side.insts
@@ -406,7 +411,7 @@ impl<'a> Judged<'a> {
                 _ => None,
             });
             let reason = format!(
-                "a condition on {} went only one way in the {runner}s",
+                "the {runner}s exercised only one outcome of a condition on {}",
                 line(at)
             );
             return Err(Shortfall {
@@ -421,7 +426,7 @@ impl<'a> Judged<'a> {
             Some(edge) => {
                 let from = edge.from.map_or(0, |it| it.0);
                 Err(shortfall(format!(
-                    "no {runner} goes on from {} to {}",
+                    "no {runner} takes the path from {} to {}",
                     line(from),
                     line(edge.to)
                 )))
@@ -431,10 +436,10 @@ impl<'a> Judged<'a> {
     }
 }
 
-/// A version of a function, in its tree, with that tree's exploration.
+/// One version of a function, with its tree's code and coverage.
 pub(crate) type Version<'a> = (&'a Library, &'a Body, &'a Coverage);
 
-/// Whether the scenarios ran all the new code, and took each new branch both ways.
+/// Checks that all the new code ran, and that each new condition had both outcomes.
 pub(crate) fn check_added(
     (library, body, coverage): Version<'_>,
     difference: &Difference,
@@ -446,7 +451,8 @@ pub(crate) fn check_added(
     judged.check(&difference.added, "")
 }
 
-/// Whether all that was removed had done something in the scenarios.
+/// Checks that all the removed code ran in the baseline. In the scenarios, a removed call must also
+/// have had an effect.
 pub(crate) fn check_removed(
     (library, body, coverage): Version<'_>,
     difference: &Difference,
@@ -463,8 +469,9 @@ pub(crate) fn check_removed(
     };
     match difference.removed.insts.iter().find(is_idle) {
         Some(&at) => Err(shortfall(format!(
-            "the call of {}() on line {} of the baseline is gone or changed, and no scenario needs it",
-            function.insts[at].callee().map_or("a pointer", |it| it),
+            "the patch removes or changes the call of {}() on line {} of the baseline, but that \
+             call had no effect in any scenario, so its purpose was not tested",
+            function.insts[at].callee().map_or(INDIRECT, |it| it),
             function.line_of(at)
         ))),
         None => Ok(()),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The changes in a file's text whose effect the IR does not show.
+//! Finds gaps: the changes in a file's text whose effect the IR does not show.
 
 use crate::{
     ir::Place,
@@ -18,32 +18,32 @@ use std::{
 const OPENING: [&str; 3] = ["if", "ifdef", "ifndef"];
 const CONTINUING: [&str; 4] = ["elif", "elifdef", "elifndef", "else"];
 
-/// The file as one config has it.
+/// A file as it is compiled under one config.
 pub(crate) struct Reading<'a> {
     pub(crate) outline: &'a Outline,
     pub(crate) config: &'a BTreeMap<String, String>,
-    /// By function, the places that have code.
+    /// For each function, the source positions that have code.
     pub(crate) code: BTreeMap<&'a str, &'a [Place]>,
 }
 
 /// One tree's version of a file.
 pub(crate) struct Text<'a> {
     pub(crate) lines: &'a [Line],
-    /// The positions in `lines` of those that have changed, or that use a macro which has.
+    /// The indices in `lines` of the lines that changed, or that use a macro that changed.
     pub(crate) changed: &'a BTreeSet<usize>,
     pub(crate) readings: Vec<Reading<'a>>,
-    /// What follows the number of one of its lines in a message.
-    pub(crate) whose: &'static str,
+    /// The text that messages put after a line number, to say which tree the line is in.
+    pub(crate) line_suffix: &'static str,
 }
 
 pub(crate) struct Gap {
     pub(crate) line: u32,
-    /// The function, macro or directive that it is in.
+    /// The function, macro or directive that contains the line.
     pub(crate) name: String,
     pub(crate) reason: String,
-    /// The compiler has seen the code, and so can tell whether it touches pages.
+    /// Whether the compiler parsed the code, and so can tell if it touches pages.
     pub(crate) parsed: bool,
-    /// Another setting of these may close the gap.
+    /// The Kconfig options that may close the gap if they are set differently.
     pub(crate) options: Vec<String>,
 }
 
@@ -79,7 +79,7 @@ impl Text<'_> {
         items.find(|it| it.kind == ItemKind::Function && it.lines.contains(&line))
     }
 
-    /// For each `#if` that is open at `position`, outermost first, its directives up to there.
+    /// Returns the directives so far of each `#if` that is open at `position`, outermost first.
     fn open_at(&self, position: usize) -> Vec<Vec<usize>> {
         let mut open = Vec::<Vec<usize>>::new();
         for (at, line) in self.lines[..position].iter().enumerate() {
@@ -117,7 +117,7 @@ impl Text<'_> {
     fn gap(&self, line: &Line, what: &str, parsed: bool, options: Vec<String>) -> Gap {
         let function = self.function_at(line.number()).map(|it| &it.name);
         let name = function.or(defined_macro(line)).map_or("#if", |it| it);
-        let reason = format!("line {}{} {what}", line.number(), self.whose);
+        let reason = format!("line {}{} {what}", line.number(), self.line_suffix);
         Gap {
             line: line.number(),
             name: name.into(),
@@ -127,7 +127,7 @@ impl Text<'_> {
         }
     }
 
-    /// A line that the preprocessor skips under every config.
+    /// Returns a gap if the preprocessor skips the line under every config.
     fn skipped(&self, position: usize) -> Option<Gap> {
         let line = &self.lines[position];
         if !self
@@ -147,14 +147,14 @@ impl Text<'_> {
         let options = self.options_in(open.iter().filter(shut).flatten().copied());
         Some(self.gap(
             line,
-            "is in an #if branch that is not compiled here",
+            "is in an #if branch that none of the configs tried compiles",
             false,
             options,
         ))
     }
 
-    /// A changed `#if` that decides about old code, or about a part of a function, has an effect
-    /// on the kernels in which it goes the other way.
+    /// Returns a gap if a changed `#if` had only one outcome, and guards old code or part of a
+    /// function. Such a change also affects the kernels in which the `#if` has the other outcome.
     fn one_sided_directive(&self, position: usize) -> Option<Gap> {
         let line = &self.lines[position];
         let is_end = line.directive() == Some("endif");
@@ -176,14 +176,14 @@ impl Text<'_> {
         (ways.len() == 1 && (in_function || !all_new)).then(|| {
             self.gap(
                 line,
-                "changes an #if that goes only one way here",
+                "changes an #if that has the same outcome in every config tried",
                 in_function,
                 options,
             )
         })
     }
 
-    /// A line whose value depends on an option, of which only one setting has been compiled.
+    /// Returns a gap if the line depends on an option that was compiled with only one setting.
     fn one_sided_option(&self, line: &Line) -> Option<Gap> {
         let is_fixed = |option: &&String| {
             let values = self
@@ -195,13 +195,13 @@ impl Text<'_> {
         };
         let options: Vec<_> = line.options().filter(is_fixed).cloned().collect();
         let what = format!(
-            "depends on {}, which has only one setting here",
+            "depends on {}, which has the same value in every config tried",
             options.first()?
         );
         Some(self.gap(line, &what, line.directive().is_none(), options))
     }
 
-    /// A statement with no code, or a condition that the compiler has decided.
+    /// Returns a gap if the line has a statement that yields no code, or a constant condition.
     fn compiled_away(&self, line: &Line) -> Option<Gap> {
         let function = self.function_at(line.number())?;
         let mut statements = BTreeMap::<_, bool>::new();
@@ -240,9 +240,9 @@ impl Text<'_> {
             values.len() == versions && values.iter().all(|&it| it == values[0])
         };
         let what = if statements.values().any(|has_code| !has_code) && !is_empty {
-            "is compiled to nothing here"
+            "compiles to no code in every config tried"
         } else if decided.values().any(is_constant) || line.has("__builtin_constant_p") {
-            "has a condition that the compiler decides, and that may go the other way elsewhere"
+            "has a condition that is constant at compile time, so its other outcome was not checked"
         } else {
             return None;
         };

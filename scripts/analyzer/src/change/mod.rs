@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What differs between two trees, as the compiler sees them.
+//! Finds what differs between two trees, as the compiler sees them.
 //!
-//! The IR says which functions have changed. The text shows the changes that the IR hides, such as
-//! the other side of an `#if`. Wherever there are two of something, the baseline's comes first.
+//! The IR shows which functions have changed. The text shows the changes that the IR hides, such as
+//! the other branch of an `#if`. In every array of two, the baseline comes first and the patched
+//! tree second.
 
 mod align;
 mod booted;
@@ -29,6 +30,9 @@ use std::{
     path::PathBuf,
 };
 
+/// The name that messages use for the callee of a call through a function pointer.
+const INDIRECT: &str = "(*pointer)";
+
 #[derive(Deserialize)]
 pub(crate) struct Request {
     /// Each file that is compared, with its text in each tree.
@@ -43,11 +47,11 @@ struct Built {
     units: Vec<PathBuf>,
     outlines: Vec<PathBuf>,
     runs: Vec<Run>,
-    /// In place of `runs`, for the judge that boots the kernel.
+    /// The marks of a booted kernel, which `check --full` sends in place of `runs`.
     booted: Option<booted::Run>,
 }
 
-/// A function that has changed, or something else whose change has an effect that was not found.
+/// A changed function, or a changed macro or variable whose effect could not be determined.
 #[derive(Default, Serialize)]
 struct Changed {
     name: Name,
@@ -55,26 +59,26 @@ struct Changed {
     line: u32,
     is_function: bool,
     related: bool,
-    /// The variants in which its code differs.
+    /// The indices of the configs under which the code differs.
     variants: Vec<usize>,
-    /// What it was called in the baseline, and where.
+    /// The function's file and name in the baseline.
     origin: Option<Key>,
-    /// It differs only in the names of what it calls.
+    /// Whether the function differs only in the names of its callees.
     same_code: bool,
-    /// Why no judge can have seen all of the change.
+    /// Why no judge can see all of the change, if that is so.
     gap: Option<String>,
     /// Why the scenarios, or the loads, have not exercised all of the change.
     unexplored: Option<String>,
     lines: BTreeSet<u32>,
 }
 
-/// Something in a header that has changed, and that other files may use.
+/// A changed macro, type or constant in a header, which other files may use.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize)]
 struct Shared {
     name: String,
     file: String,
     line: u32,
-    /// A file can use a type without naming it.
+    /// Whether it is a type. A file can use a type without naming it.
     is_type: bool,
     is_new: bool,
 }
@@ -89,7 +93,7 @@ pub(crate) struct Response {
     options: BTreeSet<(String, Vec<String>)>,
     /// The variants whose baseline has to be explored, to learn what the removed code did.
     baselines: BTreeSet<usize>,
-    /// New variables that kept a condition from going both ways, each with its variant.
+    /// The new variables that held a condition to one outcome, each with the index of its config.
     switches: BTreeSet<(usize, Name)>,
 }
 
@@ -155,7 +159,7 @@ impl Comparison<'_> {
         })
     }
 
-    /// Takes each line that uses a changed macro to have changed too.
+    /// Marks each line that uses a changed macro as changed too.
     fn spread_macros(&mut self) {
         let mut names = BTreeSet::<String>::new();
         loop {
@@ -191,7 +195,7 @@ impl Comparison<'_> {
         }
     }
 
-    /// The types and the constants that a header had before, and that are now different.
+    /// Records the types and the constants in headers that the patch has redefined.
     fn find_shared_items(&mut self) {
         for (&name, file) in self.files.iter().filter(|it| it.0.ends_with(".h")) {
             for [before, after] in self
@@ -292,18 +296,21 @@ impl Comparison<'_> {
                 let old = origin.filter(|_| coverage.is_booted());
                 let old = old.map(|it| (&before.library, it.1));
                 let new = (&after.library, body);
-                let loss = old.and_then(|old| booted::unseen_loss(old, new, &difference));
+                let loss = old.and_then(|old| booted::untested_removal(old, new, &difference));
                 loss.map_or(Ok(()), |it| Err(coverage::shortfall(it)))
             });
             let checked = added.and_then(|()| match (origin, &before.coverage) {
-                // A baseline costs a build and a boot, and has nothing to show if no code is gone.
+                // Running the baseline costs a build and a boot, and is needed only if code was
+                // removed.
                 _ if coverage.is_booted() && difference.removed.insts.is_empty() => Ok(()),
                 (Some((_, old)), Some(ran)) => {
                     coverage::check_removed((&before.library, old, ran), &difference)
                 }
                 (Some(_), None) => {
                     self.response.baselines.insert(variant);
-                    Err(coverage::shortfall("the baseline was not run".into()))
+                    Err(coverage::shortfall(
+                        "the old version of its code was not run".into(),
+                    ))
                 }
                 (None, _) => Ok(()),
             });
@@ -318,7 +325,7 @@ impl Comparison<'_> {
                 changed.unexplored.get_or_insert(shortfall.reason);
             }
         }
-        // Its callers, which need not have changed, now get the weak default.
+        // If a removed function has a weak default, its unchanged callers now call that default.
         let is_gone = |key: &Key| {
             !pairs.functions[1].contains_key(key) && !pairs.origins.values().any(|it| it == key)
         };
@@ -332,7 +339,8 @@ impl Comparison<'_> {
                 .resolve(0, &name)
                 .is_some_and(|it| it.function.is_weak)
             {
-                let gap = Some("it is gone, and a weak definition takes its place".into());
+                let gap =
+                    Some("the patch removes it, so its callers now get a weak definition".into());
                 let related = related::touches_pages(&before.library, body);
                 self.changed.insert(
                     key.clone(),
@@ -348,7 +356,7 @@ impl Comparison<'_> {
         }
     }
 
-    /// A variable's first value is no function's code, though it decides what functions do.
+    /// Records the variables whose initial value changed. That changes behaviour, but no code.
     fn compare_variables(&mut self, variant: usize) {
         let [before, after] = &self.variants[variant];
         let mut found = Vec::new();
@@ -407,7 +415,7 @@ impl Comparison<'_> {
             let changed = self.entry(&file, &name, line);
             changed.related |= related;
             changed.gap =
-                Some("the variable starts with another value, and no judge follows that".into());
+                Some("its initial value changes, and the effect of that cannot be judged".into());
         }
     }
 
@@ -415,7 +423,7 @@ impl Comparison<'_> {
         let file = &self.files[name];
         let (mut gaps, mut lines) = (Vec::new(), Vec::new());
         let mut touching = BTreeSet::new();
-        for (side, whose) in [(1, ""), (0, " of the baseline")] {
+        for (side, line_suffix) in [(1, ""), (0, " of the baseline")] {
             let readings = self
                 .variants
                 .iter()
@@ -425,7 +433,7 @@ impl Comparison<'_> {
                 lines: &file.lines[side],
                 changed: &file.changed[side],
                 readings,
-                whose,
+                line_suffix,
             };
             if text.readings.is_empty() {
                 continue;

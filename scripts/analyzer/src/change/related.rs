@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Whether a function has to do with pages, even if its types do not say so.
+//! Decides whether a function has to do with pages, even if its types do not show it.
 
 use crate::{
     ir::{Function, Op, Operand, Type},
@@ -8,9 +8,9 @@ use crate::{
     primitives::{self, Role},
 };
 
-/// Everything in it is part of the refcount.
+/// Every function in this header is part of the refcount.
 const PRIMITIVES: &str = "include/linux/page_ref.h";
-/// How many helpers deep the address of a count is followed.
+/// How many levels of helpers are searched for a use of a refcount.
 const DEEPEST: u32 = 4;
 
 fn role(function: &Function, at: usize) -> Option<Role> {
@@ -19,7 +19,7 @@ fn role(function: &Function, at: usize) -> Option<Role> {
         .and_then(|it| primitives::role(it))
 }
 
-/// Whether it calls a refcount function, by way of its own file's functions or inline ones.
+/// Returns whether `body` calls a refcount function, directly or through functions in its unit.
 fn reaches_a_count(library: &Library, body: &Body, depth: u32) -> bool {
     body.function
         .callees()
@@ -32,7 +32,7 @@ fn reaches_a_count(library: &Library, body: &Body, depth: u32) -> bool {
         })
 }
 
-/// Whether the value is a count, or an address inside a page's structure.
+/// Returns whether the value is a refcount, or an address inside a `struct page` or a folio.
 fn is_of_a_page(library: &Library, caller: &Body, value: &Operand, depth: u32) -> bool {
     match value {
         Operand::Inst(at) => {
@@ -55,7 +55,7 @@ fn is_of_a_page(library: &Library, caller: &Body, value: &Operand, depth: u32) -
     }
 }
 
-/// Whether the result of the call at `at` goes into a count, or is compared with one.
+/// Returns whether the result of the call at `at` changes a refcount, or is compared with one.
 fn feeds_a_count(function: &Function, at: usize) -> bool {
     (0..function.insts.len()).any(|user| {
         let counts = role(function, user).is_some_and(Role::changes_count);
@@ -79,7 +79,7 @@ fn feeds_a_count(function: &Function, at: usize) -> bool {
     })
 }
 
-/// Whether some caller passes it a part of a page, or makes a count from its result.
+/// Returns whether some caller passes `body` part of a page, or uses its result for a refcount.
 fn serves_a_page(library: &Library, body: &Body, depth: u32) -> bool {
     library.bodies().any(|caller| {
         let insts = caller.function.insts.iter().enumerate();

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Pairs the functions of two trees, and sees through changes that only rename.
+//! Pairs the functions of two trees, and recognizes changes that only rename.
 
 use super::align::difference;
 use crate::{
@@ -9,7 +9,8 @@ use crate::{
 };
 use std::collections::{BTreeMap, BTreeSet};
 
-/// Its wrappers are the same under every config, so a call of one is a call of what it wraps.
+/// The wrappers in this header do not depend on the config, so a call of a wrapper equals a call of
+/// the function that it wraps.
 const PRIMITIVES: &str = "include/linux/page_ref.h";
 const DEEPEST_WRAPPER: usize = 4;
 
@@ -20,13 +21,14 @@ pub(crate) struct Pairs<'a> {
     libraries: [&'a Library; 2],
     /// For each tree, its functions in the files that are compared.
     pub(crate) functions: [BTreeMap<Key, Body>; 2],
-    /// The old function that a new one has been moved or renamed from.
+    /// For each moved or renamed function, its file and name in the baseline.
     pub(crate) origins: BTreeMap<Key, Key>,
     /// The names that only one of the trees has.
     one_sided: BTreeSet<Name>,
 }
 
-/// The one call that a function consists of, in terms of its own parameters.
+/// If the function consists of a single call, returns that call's operands in terms of the
+/// function's own parameters.
 fn wrapped(function: &Function) -> Option<Vec<Operand>> {
     let plain = |operand: &Operand| match operand {
         Operand::Inst(at) => match &function.insts[*at].op {
@@ -66,7 +68,8 @@ impl<'a> Pairs<'a> {
             }
             functions
         });
-        // An inline function that only one tree calls is compiled only there, and has not changed.
+        // An unchanged inline function is compiled only in a tree that calls it, so it must not
+        // count as added or removed.
         let functions = [0, 1].map(|side| {
             let kept = all[side]
                 .iter()
@@ -89,7 +92,7 @@ impl<'a> Pairs<'a> {
             origins: BTreeMap::new(),
             one_sided,
         };
-        // A renamed function may call another, so this goes on until nothing more matches.
+        // One renamed function may call another, so the match by code takes several passes.
         for by_name in [true, false, false, false] {
             for key in &new {
                 let matches = |old: &Key| {
@@ -115,7 +118,7 @@ impl<'a> Pairs<'a> {
         self.functions[0].get_key_value(self.origins.get(key).unwrap_or(key))
     }
 
-    /// The function, with its calls of wrappers and of renamed functions made plain.
+    /// Returns the function with its calls of wrappers expanded, and with the old names of callees.
     fn plain(&self, side: usize, key: &Key) -> Function {
         let body = &self.functions[side][key];
         let mut function = Function::clone(&body.function);
@@ -150,7 +153,8 @@ impl<'a> Pairs<'a> {
         function
     }
 
-    /// Whether the two differ at most in the names by which they reach the same code.
+    /// Returns whether the two functions differ at most in the names by which they call the same
+    /// code.
     pub(crate) fn have_same_code(&self, old: &Key, new: &Key) -> bool {
         let prototype = |side: usize, key| &self.functions[side][key].function.prototype;
         prototype(0, old) == prototype(1, new)

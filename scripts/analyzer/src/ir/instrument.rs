@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Makes the explorer's copy of the C tell which line it is on, and which ways it has gone.
+//! Instruments the explorer's copy of the C, so that it reports the line that it is on, the blocks
+//! that it enters and the outcome of each condition.
 //!
-//! Lines and marks are numbered together. `c/hooks.c` in the explorer has the functions that they
-//! call.
+//! Lines and marks share one sequence of numbers. The inserted calls go to the explorer's
+//! `c/hooks.c`.
 
 pub(crate) mod kernel;
 
@@ -18,7 +19,8 @@ use std::path::Path;
 
 /// The size of `storm_ran` in `c/hooks.c`.
 const MOST_NUMBERS: usize = 1 << 18;
-/// An access in these files is made on behalf of a line elsewhere, unless the patch changes them.
+/// The headers that only wrap an access. An access in one of them is reported at its caller's line,
+/// unless the patch changes that header.
 const PLUMBING: [&str; 6] = [
     "include/linux/atomic/",
     "include/linux/instrumented.h",
@@ -28,7 +30,7 @@ const PLUMBING: [&str; 6] = [
     "include/asm-generic/rwonce.h",
 ];
 const ARCH_PLUMBING: [&str; 4] = ["atomic", "bitops", "cmpxchg", "current"];
-/// Assembly that does nothing to memory, even if it tells the compiler that it may.
+/// Inline assembly that does not touch memory, even if it has a memory clobber.
 const HARMLESS: [&str; 6] = ["", "pause", "nop", "rep nop", "rep; nop", "rep;nop"];
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -36,14 +38,14 @@ pub(crate) enum Mark {
     /// This block was entered.
     Block(usize),
     /// This instruction's condition had this value.
-    Way(usize, bool),
+    Outcome(usize, bool),
 }
 
-/// The code that the explorer runs, and what the numbers that it reports stand for.
+/// The code that the explorer runs, with the meaning of each number that the code reports.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Program {
     pub(crate) unit: Unit,
-    /// By number: the position of a function in `unit`, and a mark in it.
+    /// For each number that is a mark: the index of its function in `unit`, and the mark.
     pub(crate) marks: Vec<Option<(usize, Mark)>>,
 }
 
@@ -57,13 +59,14 @@ fn is_plumbing(file: &str) -> bool {
         || PLUMBING.iter().any(|it| file.starts_with(it))
 }
 
-/// Whether the instruction makes a truth value, which may matter without being branched on.
+/// Returns whether the instruction yields a boolean, which can matter even if no branch tests it.
 pub(crate) fn is_condition(function: &Function, inst: usize) -> bool {
     let inst = &function.insts[inst];
     inst.bits == 1 && matches!(inst.op, Op::Compare { .. } | Op::Call | Op::Cast { .. })
 }
 
-/// Reports each memory that inline assembly is given, or NULL if it may use any.
+/// Inserts a call of `storm_assembly()` for each pointer operand of inline assembly. A memory
+/// clobber adds a call with NULL, which stands for all of memory.
 fn announce_assembly(module: &Module, inst: Value<'_>) {
     let operands = inst.operands();
     let Some(assembly) = operands
@@ -141,8 +144,8 @@ impl Numbers {
                     false => is_condition(function, at).then(|| (insts[at + 1], value)),
                 };
                 if let Some((before, condition)) = tested.filter(|it| it.1.bits() == 1) {
-                    let number = self.add(None, Some((position, Mark::Way(at, false))));
-                    self.add(None, Some((position, Mark::Way(at, true))));
+                    let number = self.add(None, Some((position, Mark::Outcome(at, false))));
+                    self.add(None, Some((position, Mark::Outcome(at, true))));
                     module.call_before(before, c"storm_mark", Argument::Plus(number, condition));
                 }
             }
@@ -150,7 +153,7 @@ impl Numbers {
     }
 }
 
-/// Rewrites `bitcode`. Also gives the site of each number that stands for a line.
+/// Instruments `bitcode` in place. Returns the program, and the site of each number that is a line.
 pub(crate) fn instrument(
     bitcode: &Path,
     root: &Path,
@@ -177,7 +180,7 @@ pub(crate) fn instrument(
             .for_each(|&inst| announce_assembly(&module, inst));
     }
     if numbers.sites.len() > MOST_NUMBERS {
-        return Err("the scenarios reach more code than the explorer can follow".into());
+        return Err("the scenarios reach more code than the explorer can instrument".into());
     }
     module.write(bitcode)?;
     Ok((

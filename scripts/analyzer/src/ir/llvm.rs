@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! LLVM's C interface, wrapped. All of the analyzer's unsafe code is here.
+//! Safe wrappers for LLVM's C interface. All of the analyzer's unsafe code is here.
 
 use super::{Place, Type};
 use llvm_sys::{
@@ -18,7 +18,8 @@ use std::{
 };
 
 extern "C" {
-    /// Declared to give a number, since another version of LLVM has opcodes that the enum lacks.
+    /// This returns a plain number, because another version of LLVM may have opcodes that the enum
+    /// in `llvm_sys` lacks.
     #[link_name = "LLVMGetInstructionOpcode"]
     fn opcode(inst: LLVMValueRef) -> u32;
 }
@@ -30,7 +31,7 @@ pub(super) struct Module(LLVMModuleRef);
 ///
 /// # Invariants
 ///
-/// The pointer is valid. Only passes delete values, and they need the module mutably.
+/// The pointer is valid. Only passes delete values, and running a pass borrows the module mutably.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct Value<'m>(LLVMValueRef, PhantomData<&'m Module>);
 
@@ -61,7 +62,8 @@ unsafe fn text(start: *const c_char, length: usize) -> String {
 ///
 /// `message` is a string that LLVM has allocated for the caller.
 unsafe fn take(message: *mut c_char) -> String {
-    // SAFETY: By the safety requirements. It is copied before it is freed.
+    // SAFETY: By the safety requirements, `message` is a C string that this function may free. It
+    // is copied first.
     unsafe {
         let copy = CStr::from_ptr(message).to_string_lossy().into();
         LLVMDisposeMessage(message);
@@ -127,9 +129,9 @@ impl Module {
         }
     }
 
-    /// The size of the local variable that an `alloca` makes.
+    /// Returns the size of the local variable that an `alloca` makes.
     pub(super) fn size_of_local(&self, local: Value<'_>) -> Option<u64> {
-        // SAFETY: It is an `alloca`, whose type has a size.
+        // SAFETY: `local` is an `alloca`, so it has an allocated type, and that type has a size.
         local.is(LLVMIsAAllocaInst).then(|| unsafe {
             LLVMABISizeOfType(
                 LLVMGetModuleDataLayout(self.0),
@@ -138,17 +140,17 @@ impl Module {
         })
     }
 
-    /// Takes a `getelementptr` apart.
+    /// Splits a `getelementptr` into its parts. Returns `None` for any other value.
     pub(super) fn address<'m>(&self, gep: Value<'m>) -> Option<Address<'m>> {
-        // SAFETY: The opcode of a constant is asked only of an expression.
+        // SAFETY: `LLVMGetConstOpcode()` is called only on a constant expression.
         let constant = gep.is(LLVMIsAConstantExpr)
             && unsafe { LLVMGetConstOpcode(gep.0) } == llvm_sys::LLVMOpcode::LLVMGetElementPtr;
         if !constant && !gep.is(LLVMIsAGetElementPtrInst) {
             return None;
         }
         let (mut offset, mut indices) = (0i64, Vec::new());
-        // SAFETY: It is a `getelementptr`, so each index after the first selects a member of a
-        // structure, by a constant, or an element of an array. All those types have a size.
+        // SAFETY: `gep` is a `getelementptr`, so each index after the first selects either a member
+        // of a structure, by a constant, or an element of an array. All of these types have a size.
         unsafe {
             let layout = LLVMGetModuleDataLayout(self.0);
             let mut inner = LLVMGetGEPSourceElementType(gep.0);
@@ -187,7 +189,8 @@ impl Module {
     pub(super) fn call_before(&self, inst: Value<'_>, function: &CStr, argument: Argument<'_>) {
         assert!(inst.is(LLVMIsAInstruction));
         assert!(!matches!(argument, Argument::Plus(_, it) if it.bits() != 1));
-        // SAFETY: By the assertions. Every type is made in the module's own context.
+        // SAFETY: The assertions show that `inst` is an instruction and that a condition has one
+        // bit. Every type is made in the module's own context.
         unsafe {
             let context = LLVMGetModuleContext(self.0);
             let (builder, unnamed) = (LLVMCreateBuilderInContext(context), c"".as_ptr());
@@ -213,7 +216,8 @@ impl Module {
     }
 }
 
-/// A constant offset, the other indices with their strides, and the structure that they are in.
+/// The constant offset of an address, its variable indices with their strides, and the type that it
+/// points into.
 pub(super) type Address<'m> = (i64, Vec<(Value<'m>, i64)>, Type);
 
 pub(super) enum Argument<'m> {
@@ -229,13 +233,13 @@ pub(super) struct Source {
     pub(super) directory: String,
     pub(super) file: String,
     pub(super) line: u32,
-    /// The result's, and then each parameter's.
+    /// The type of the result, followed by the type of each parameter.
     pub(super) types: Vec<Type>,
 }
 
-/// The operands of debug information, by their positions in LLVM's `DebugInfoMetadata.h`.
+/// The index of a debug information node's name. The indices are from `DebugInfoMetadata.h`.
 const NAME: usize = 2;
-/// From LLVM 21 on, a size and an offset come before it.
+/// The possible indices of a base type. From LLVM 21 on, a size and an offset come before it.
 const BASE_TYPE: std::ops::RangeInclusive<usize> = 3..=5;
 const SUBPROGRAM_TYPE: usize = 4;
 const DW_TAG_POINTER_TYPE: u16 = 0xf;
@@ -250,7 +254,7 @@ impl<'m> Value<'m> {
 
     /// `test` is one of the `LLVMIsA*()` functions.
     fn is(self, test: unsafe extern "C" fn(LLVMValueRef) -> LLVMValueRef) -> bool {
-        // SAFETY: Those take any valid value.
+        // SAFETY: The `LLVMIsA*()` functions accept any valid value.
         !unsafe { test(self.0) }.is_null()
     }
 
@@ -284,11 +288,11 @@ impl<'m> Value<'m> {
 
     pub(super) fn name(self) -> String {
         let mut length = 0;
-        // SAFETY: Any value has a name, of the length that is given with it.
+        // SAFETY: Every value has a name, and LLVM returns its length with it.
         unsafe { text(LLVMGetValueName2(self.0, &mut length), length) }
     }
 
-    /// As LLVM's assembly. This is slow for an instruction.
+    /// Returns the value as LLVM assembly. This is slow for an instruction.
     pub(super) fn print(self) -> String {
         // SAFETY: Any value can be printed, into a new string.
         unsafe { take(LLVMPrintValueToString(self.0)) }
@@ -307,7 +311,7 @@ impl<'m> Value<'m> {
     pub(super) fn bits(self) -> u16 {
         match self.class() {
             Class::Void => 0,
-            // SAFETY: Its type is an integer.
+            // SAFETY: The value has an integer type.
             Class::Int => unsafe { LLVMGetIntTypeWidth(LLVMTypeOf(self.0)) as u16 },
             Class::Pointer | Class::Other => 64,
         }
@@ -320,12 +324,12 @@ impl<'m> Value<'m> {
         if !self.is(LLVMIsAConstantInt) || self.bits() > 64 {
             return None;
         }
-        // SAFETY: It is an integer that fits.
+        // SAFETY: The value is an integer constant of at most 64 bits.
         let value = unsafe { LLVMConstIntGetSExtValue(self.0) };
         Some(if self.bits() == 1 { value & 1 } else { value })
     }
 
-    /// What a constant cast between a pointer and an integer is made from.
+    /// Strips constant casts between pointers and integers.
     pub(super) fn uncast(self) -> Self {
         match self
             .is(LLVMIsAConstantExpr)
@@ -341,7 +345,7 @@ impl<'m> Value<'m> {
         if !self.is(LLVMIsAUser) {
             return Vec::new();
         }
-        // SAFETY: It has operands, and each index is below their number.
+        // SAFETY: The value is a `User`, so it has operands, and each index is below their number.
         unsafe {
             let all = 0..LLVMGetNumOperands(self.0) as u32;
             all.filter_map(|it| Self::new(LLVMGetOperand(self.0, it)))
@@ -351,7 +355,7 @@ impl<'m> Value<'m> {
 
     pub(super) fn users(self) -> Vec<Self> {
         assert!(self.is(LLVMIsAGlobalValue));
-        // SAFETY: A function or a variable has a list of uses. Each is checked for null.
+        // SAFETY: A function or a variable has a list of uses. Each use is checked for null.
         unsafe {
             let valid = |it: LLVMUseRef| (!it.is_null()).then_some(it);
             let uses = successors(valid(LLVMGetFirstUse(self.0)), |&it| {
@@ -361,9 +365,9 @@ impl<'m> Value<'m> {
         }
     }
 
-    /// The opcode of an instruction, or 0.
+    /// Returns the opcode of an instruction, or 0 for any other value.
     pub(super) fn opcode(self) -> u32 {
-        // SAFETY: That takes any value.
+        // SAFETY: `LLVMGetInstructionOpcode()` accepts any valid value.
         unsafe { opcode(self.0) }
     }
 
@@ -376,14 +380,15 @@ impl<'m> Value<'m> {
     }
 
     pub(super) fn is_volatile(self) -> bool {
-        // SAFETY: It is asked only of a load or a store.
+        // SAFETY: `LLVMGetVolatile()` is called only on a load or a store.
         (self.is(LLVMIsALoadInst) || self.is(LLVMIsAStoreInst))
             && unsafe { LLVMGetVolatile(self.0) } != 0
     }
 
-    /// What tells this instruction from others with its opcode and operands.
+    /// Returns the attributes, such as the memory ordering, that distinguish this instruction from
+    /// others with the same opcode and operands.
     pub(super) fn flavour(self) -> Vec<u32> {
-        // SAFETY: Each question is put only to the kind of instruction that it is for.
+        // SAFETY: Each getter is called only on a kind of instruction that it supports.
         unsafe {
             if self.is(LLVMIsAAtomicRMWInst) {
                 vec![
@@ -411,14 +416,14 @@ impl<'m> Value<'m> {
     }
 
     pub(super) fn predicate(self) -> Option<LLVMIntPredicate> {
-        // SAFETY: It is an `icmp`.
+        // SAFETY: The value is an `icmp`.
         self.is(LLVMIsAICmpInst)
             .then(|| unsafe { LLVMGetICmpPredicate(self.0) })
     }
 
-    /// The blocks that a terminator goes to, or that the values of a `phi` come from.
+    /// Returns the successors of a terminator, or the incoming blocks of a `phi`.
     pub(super) fn blocks(self) -> Vec<Self> {
-        // SAFETY: Each question is put only to the kind of value that it is for, and each index is
+        // SAFETY: Each getter is called only on a kind of value that it supports, and each index is
         // below the count.
         unsafe {
             let value = |block| Self::new(LLVMBasicBlockAsValue(block));
@@ -436,7 +441,7 @@ impl<'m> Value<'m> {
         }
     }
 
-    /// A function's blocks, each with its instructions.
+    /// Returns a function's blocks, each with its instructions.
     pub(super) fn body(self) -> Vec<(Self, Vec<Self>)> {
         assert!(self.is_function());
         let mut body = Vec::new();
@@ -464,7 +469,7 @@ impl<'m> Value<'m> {
         }
     }
 
-    /// The type of a function or a variable, as LLVM's assembly.
+    /// Returns the type of a function or a variable, as LLVM assembly.
     pub(super) fn prototype(self) -> String {
         assert!(self.is(LLVMIsAGlobalValue));
         // SAFETY: By the assertion. The type is printed into a new string.
@@ -478,17 +483,18 @@ impl<'m> Value<'m> {
     }
 
     pub(super) fn initializer(self) -> Option<Self> {
-        // SAFETY: It is a variable.
+        // SAFETY: The value is a global variable.
         self.is_variable()
             .then(|| unsafe { Self::new(LLVMGetInitializer(self.0)) })?
     }
 
-    /// An operand of a node of metadata.
+    /// Returns one operand of a metadata node.
     fn part(self, index: usize) -> Option<Self> {
         self.parts().get(index).copied()?
     }
 
-    /// What a type is made from. For a function's type, that is a list.
+    /// Returns the type that this type is derived from. For a function type, returns the list of
+    /// its result and parameter types.
     fn base_type(self) -> Option<Self> {
         BASE_TYPE
             .filter_map(|it| self.part(it))
@@ -499,7 +505,7 @@ impl<'m> Value<'m> {
         if !self.is(LLVMIsAMDNode) {
             return Vec::new();
         }
-        // SAFETY: It is a node, and there is room for all its operands.
+        // SAFETY: The value is a metadata node, and `parts` has room for all its operands.
         unsafe {
             let mut parts = vec![ptr::null_mut(); LLVMGetMDNodeNumOperands(self.0) as usize];
             LLVMGetMDNodeOperands(self.0, parts.as_mut_ptr());
@@ -509,7 +515,8 @@ impl<'m> Value<'m> {
 
     fn string(self) -> String {
         let mut length = 0;
-        // SAFETY: For a value that is not a string this gives null.
+        // SAFETY: `LLVMGetMDString()` returns a string with its length, or null for any other
+        // value.
         unsafe { text(LLVMGetMDString(self.0, &mut length), length as usize) }
     }
 
@@ -517,7 +524,7 @@ impl<'m> Value<'m> {
     fn as_type(self) -> Type {
         let (mut node, mut pointers) = (Some(self), 0);
         while let Some(it) = node {
-            // SAFETY: It is metadata, and its tag is asked for only if it is a derived type.
+            // SAFETY: The node is metadata, and its tag is read only if it is a derived type.
             let pointer = unsafe {
                 let metadata = LLVMValueAsMetadata(it.0);
                 let derived = LLVMMetadataKind::LLVMDIDerivedTypeMetadataKind as u32;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! From LLVM's bitcode to a [`Unit`].
+//! Converts LLVM bitcode to a [`Unit`].
 
 use super::{
     hash,
@@ -18,10 +18,10 @@ use std::{
     rc::Rc,
 };
 
-/// How deep to look into the variables that a constant points to.
+/// How many levels of pointers are followed when a constant is hashed.
 const CONSTANT_DEPTH: u32 = 4;
 
-/// A file's name from the top of the tree at `root`, or else its absolute name.
+/// Returns the path of `file` relative to `root`, or its absolute path if it is outside `root`.
 pub(crate) fn relative(root: &Path, file: &Path) -> String {
     let mut path = PathBuf::new();
     for part in file.components() {
@@ -36,7 +36,7 @@ pub(crate) fn relative(root: &Path, file: &Path) -> String {
         .into()
 }
 
-/// A symbol's name without the number that makes it unique, which moves when code is added above.
+/// Strips the counter from a generated symbol, because it changes when code is added further up.
 fn unnumbered(name: &str) -> &str {
     let numbered = ["__compiletime_assert_", "__UNIQUE_ID_"];
     match numbered.iter().any(|it| name.starts_with(it)) {
@@ -45,7 +45,8 @@ fn unnumbered(name: &str) -> &str {
     }
 }
 
-/// The compiler has made it up for a string, or it is `static` inside a function.
+/// Returns whether the variable is generated, as for a string literal, or is `static` in a
+/// function.
 fn is_anonymous(variable: Value<'_>) -> bool {
     let name = variable.name();
     name.contains('.') || name.starts_with("__UNIQUE_ID_")
@@ -63,10 +64,10 @@ fn constant(value: Value<'_>, depth: u32, functions: &mut Vec<Name>) -> u64 {
         let inner = value.initializer().filter(|_| depth > 0);
         inner.map_or(0, |it| constant(it, depth - 1, functions))
     } else if value.is_metadata() {
-        // It would be printed as a number, which changes with the debug information around it.
+        // Metadata prints as a number that changes with unrelated debug information.
         0
     } else if value.operands().is_empty() {
-        // The names of types are numbered in the order of their use, so they are left out.
+        // LLVM numbers the names of types by their first use, so those names are left out.
         let text = value.print();
         let is_named = text.contains('%') && !text.ends_with('"');
         hash(
@@ -100,7 +101,7 @@ fn comparison(predicate: Predicate) -> Op {
     Op::Compare { relation, negated }
 }
 
-/// A load or a store is taken to be atomic.
+/// Classifies an atomic instruction. The caller must already have ruled out plain loads and stores.
 fn atomic_access(inst: Value<'_>) -> Option<Access> {
     let updates = [
         (Update::LLVMAtomicRMWBinOpXchg, Access::Exchange),
@@ -165,7 +166,8 @@ impl<'m> Lowering<'m> {
         operand
     }
 
-    /// Takes out of `operands` what is no value.
+    /// Returns the operation of `inst`. Removes from `operands` the blocks and the constant
+    /// indices, which become part of the operation.
     fn op(&self, inst: Value<'m>, operands: &mut Vec<Value<'m>>) -> Op {
         let is = |opcodes: &[Opcode]| opcodes.iter().any(|&it| it as u32 == inst.opcode());
         let blocks = || inst.blocks().iter().map(|it| self.blocks[it]).collect();
@@ -262,7 +264,7 @@ impl<'m> Lowering<'m> {
         let file = source
             .as_ref()
             .map(|it| relative(root, &Path::new(&it.directory).join(&it.file)));
-        // EXPORT_SYMBOL() takes the address too, into a variable that nothing reads.
+        // EXPORT_SYMBOL() also takes the address, but stores it in a variable that nothing reads.
         let takes_address = |user: &Value<'_>| match user.opcode() == Opcode::LLVMCall as u32 {
             true => user.operands().iter().rev().skip(1).any(|&it| it == value),
             false => !(user.is_variable() && is_anonymous(*user)),
@@ -304,7 +306,8 @@ fn signature(function: Value<'_>) -> Signature {
     Signature { result, params }
 }
 
-/// The places with code. A jump does not count, since `do { } while (0)` leaves some.
+/// Returns the source positions that have code. An unconditional jump does not count, because an
+/// empty `do { } while (0)` leaves jumps behind.
 fn code(function: Value<'_>) -> Vec<Place> {
     let insts = function.body().into_iter().flat_map(|it| it.1);
     let mut places: Vec<_> = insts
@@ -316,7 +319,8 @@ fn code(function: Value<'_>) -> Vec<Place> {
     places
 }
 
-/// Simplifies `module`, so that its instructions are those of the unit that this returns.
+/// Simplifies `module` and converts it to a unit. The instructions of the two then match one to
+/// one.
 pub(super) fn simplify(module: &mut Module, root: &Path) -> Result<Unit, String> {
     module.run(c"function(lower-constant-intrinsics)")?;
     let places: Vec<_> = module.functions().map(code).collect();
@@ -354,7 +358,7 @@ pub(super) fn simplify(module: &mut Module, root: &Path) -> Result<Unit, String>
     Ok(unit)
 }
 
-/// `root` is the top of the tree that `bitcode` was compiled in.
+/// Reads `bitcode`, which was compiled in the tree at `root`, as a unit.
 pub(crate) fn lower(bitcode: &Path, root: &Path) -> Result<Unit, String> {
     simplify(&mut Module::read(bitcode)?, root)
 }

@@ -2,8 +2,8 @@
 
 //! A compiled C file, as plain data.
 //!
-//! It is LLVM's IR once local variables have become values, and before anything is inlined. So
-//! `folio_put()` is still a call, and the name of a variable makes no difference.
+//! A [`Unit`] holds LLVM's IR after local variables have become SSA values, and before anything is
+//! inlined. `folio_put()` is therefore still a call, and renaming a variable changes nothing.
 
 pub(crate) mod flow;
 pub(crate) mod instrument;
@@ -18,7 +18,7 @@ pub(crate) type Name = Rc<str>;
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Unit {
     pub(crate) functions: Vec<Rc<Function>>,
-    /// The functions that it calls and does not define.
+    /// The functions that the file calls but does not define.
     pub(crate) declared: Vec<(Name, Signature)>,
     pub(crate) variables: Vec<Variable>,
 }
@@ -34,7 +34,7 @@ pub(crate) struct Variable {
     pub(crate) functions: Vec<Name>,
 }
 
-/// What a parameter or a result is, as far as references go.
+/// The type of a parameter or a result, reduced to what matters for references.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) enum Type {
     Page,
@@ -69,21 +69,22 @@ pub(crate) struct Function {
     /// The name that calls use. Linking may have added a number to it.
     pub(crate) symbol: Name,
     pub(crate) name: Name,
-    /// From the top of the tree, or absolute for a file of ours.
+    /// The path from the top of the tree, or an absolute path for one of folio_storm's own files.
     pub(crate) file: Name,
     pub(crate) line: u32,
     pub(crate) is_static: bool,
     pub(crate) is_weak: bool,
-    /// Its address is taken, so it may have callers that do not name it.
+    /// Whether the function's address is taken, in which case it may be called through a pointer.
     pub(crate) is_callback: bool,
     pub(crate) signature: Signature,
-    /// The types as the machine has them, which tell an `int` from a `bool`.
+    /// The function's type in LLVM's notation. Unlike `signature`, it tells an `int` from a `bool`.
     pub(crate) prototype: String,
     pub(crate) params: Vec<Name>,
-    /// Each is a run of `insts`. The first is the entry.
+    /// The range of `insts` that each basic block covers. The entry block is first.
     pub(crate) blocks: Vec<Range<usize>>,
     pub(crate) insts: Vec<Inst>,
-    /// Every place that the compiler made code for, in order. An assignment has no `Inst`.
+    /// Every source position that the compiler generated code for, sorted. This includes
+    /// assignments to local variables, which have no [`Inst`].
     pub(crate) code: Vec<Place>,
 }
 
@@ -97,7 +98,7 @@ pub(crate) struct Place {
 pub(crate) struct Inst {
     pub(crate) op: Op,
     pub(crate) operands: Vec<Operand>,
-    /// The width of its result, or 0 if it has none.
+    /// The width of the result in bits, or 0 if there is no result.
     pub(crate) bits: u16,
     pub(crate) is_pointer: bool,
     pub(crate) place: Place,
@@ -105,7 +106,7 @@ pub(crate) struct Inst {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) enum Operand {
-    /// Sign-extended, except that true is 1.
+    /// An integer. It is sign-extended, except that true is 1.
     Int(i64),
     Inst(usize),
     Param(usize),
@@ -123,7 +124,7 @@ pub(crate) enum Binary {
     And,
     Or,
     Xor,
-    /// By LLVM's opcode.
+    /// Any other operation, identified by its LLVM opcode.
     Other(u32),
 }
 
@@ -136,7 +137,7 @@ pub(crate) enum Relation {
     Above,
 }
 
-/// The operands of an atomic access are those of LLVM's instruction.
+/// The kind of an atomic access. Its operands are those of the LLVM instruction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) enum Access {
     Load,
@@ -151,7 +152,7 @@ pub(crate) enum Access {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Atomic {
     pub(crate) access: Access,
-    /// A hash of its kind and its ordering.
+    /// A hash of the operation and its memory ordering.
     flavour: u64,
 }
 
@@ -162,7 +163,7 @@ pub(crate) enum Op {
     Load {
         volatile: bool,
     },
-    /// The operands are the value and the address.
+    /// A store. The operands are the value and the address.
     Store {
         volatile: bool,
     },
@@ -182,22 +183,23 @@ pub(crate) enum Op {
         signed: bool,
     },
     Select,
-    /// Each operand is the value that comes from the block beside it.
+    /// Operand `i` is the value when control comes from block `i` of this list.
     Phi(Vec<usize>),
-    /// The last operand is what is called.
+    /// A call. The last operand is the callee.
     Call,
     /// Inline assembly, with a hash of its text.
     Assembly(u64),
-    /// With one operand, it goes to the first block if that is true and else to the second.
+    /// A jump. With one operand, it goes to the first block if that operand is true, and otherwise
+    /// to the second.
     Jump(Vec<usize>),
     Return,
     Unreachable,
-    /// With a hash of what it does.
+    /// Any other instruction, with a hash of its opcode and attributes.
     Other(u64),
 }
 
 impl Inst {
-    /// The function that it calls by name.
+    /// Returns the name of the callee, if this is a direct call.
     pub(crate) fn callee(&self) -> Option<&Name> {
         match (&self.op, self.operands.last()) {
             (Op::Call, Some(Operand::Function(name))) => Some(name),
@@ -213,7 +215,7 @@ impl Inst {
         matches!(&self.op, Op::Jump(to) if to.len() == 2 && self.operands.len() == 1)
     }
 
-    /// The instructions whose results it uses.
+    /// Returns the instructions whose results are operands of this one.
     pub(crate) fn inputs(&self) -> impl Iterator<Item = usize> + '_ {
         self.operands.iter().filter_map(|it| match it {
             Operand::Inst(inst) => Some(*inst),
@@ -227,7 +229,7 @@ impl Function {
         self.insts.iter().filter_map(Inst::callee)
     }
 
-    /// The line of an instruction, or of the nearest that has one.
+    /// Returns the line of an instruction, or else of the nearest instruction that has a line.
     pub(crate) fn line_of(&self, inst: usize) -> u32 {
         let near = self.insts[inst..]
             .iter()

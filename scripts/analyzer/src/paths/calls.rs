@@ -1,11 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a call does to a path: by the table, by the callee's summary, or by assumption.
+//! Applies a call to a path. The effect comes from the table of primitives or from the callee's
+//! summary. If neither has it, the callee is assumed to borrow its arguments.
 
 use super::{
+    access::Use,
     facts::Facts,
     folio::{Fill, Folio, Source},
-    references::{Count, Use},
+    references::Count,
     search::Search,
     state::{Link, Operator, State, Symbol, Value},
 };
@@ -15,12 +17,12 @@ use crate::{
     primitives::{self, Primitive, Role},
 };
 
-/// A function that has nothing to do with pages is still read if it is no longer than this, for
-/// what its result says about its arguments.
+/// A callee with at most this many instructions is summarized even if it has nothing to do with
+/// pages, because its result may reveal something about its arguments.
 const SHORT: usize = 48;
 
 impl Search<'_> {
-    /// The number of references that the argument at `position` stands for.
+    /// Returns the number of references that the argument at `position` specifies.
     pub(super) fn count(&self, state: &State, arguments: &[Value], position: usize) -> Count {
         let Some(&value) = arguments.get(position) else {
             return Count::Computed(0);
@@ -46,7 +48,7 @@ impl Search<'_> {
         Count::Computed(number(operand))
     }
 
-    /// The path on which the call returns `result`, after `then`.
+    /// Runs `then` on the state, and makes the call return `result`.
     fn returning(
         &mut self,
         mut state: State,
@@ -58,7 +60,7 @@ impl Search<'_> {
         state
     }
 
-    /// The paths on which the call fails and succeeds.
+    /// Forks into a path on which the call fails and a path on which it succeeds.
     fn attempt(&mut self, state: State, succeed: impl FnOnce(&mut Self, &mut State)) -> Vec<State> {
         vec![
             self.returning(state.clone(), Value::Int(0), |_, _| {}),
@@ -76,7 +78,7 @@ impl Search<'_> {
         })
     }
 
-    /// The paths on which the call returns NULL and a folio.
+    /// Forks into a path on which the call returns NULL and a path on which it returns `folio`.
     fn lookup(&mut self, state: State, folio: Folio) -> Vec<State> {
         let mut found = state.clone();
         let value = self.new_folio(&mut found, Facts::pointer(), folio);
@@ -115,59 +117,6 @@ impl Search<'_> {
         vec![failed, self.returning(state, result, |_, _| {})]
     }
 
-    fn batch_add(&mut self, state: &mut State, batch: Value, value: Value) {
-        let folio = state
-            .folio(value)
-            .copied()
-            .filter(|it| it.held > 0 && it.frozen.is_none());
-        let is_whole = matches!(batch, Value::At(sym, 0) if state.symbols[sym].is_local || state.symbols[sym].input.is_some_and(|it| it.offset.is_none()));
-        match (folio, state.root(value)) {
-            (Some(folio), Some((sym, _))) if is_whole => {
-                self.check_handed_on(state, sym);
-                self.found.balanced.insert((folio.taken, self.at));
-                let moved = Self::edit(state, sym);
-                (moved.held, moved.shared, moved.unchecked, moved.speculative) =
-                    (moved.held - 1, true, None, false);
-                if moved.source != Source::Lent && !moved.holds() {
-                    (moved.source, moved.found) = (Source::Element, self.site());
-                    state.symbols[sym].holder = batch.symbol();
-                }
-                self.fill(state, batch, folio);
-            }
-            _ => {
-                // Unlike a list, a batch puts its references itself.
-                let spare = state.folio(value).is_some_and(|it| it.spare);
-                self.keep(state, value, true);
-                state
-                    .root(value)
-                    .and_then(|it| state.symbols[it.0].folio.as_mut())
-                    .into_iter()
-                    .for_each(|it| (it.spare, it.maybe_spare) = (spare, it.maybe_spare && spare));
-                let array = batch
-                    .symbol()
-                    .and_then(|it| state.symbols[it].folio.as_mut());
-                array
-                    .filter(|it| it.fill == Fill::Empty)
-                    .into_iter()
-                    .for_each(|it| it.fill = Fill::Unknown);
-                if is_whole {
-                    self.subject(state, batch);
-                }
-            }
-        }
-    }
-
-    fn put_all(&mut self, state: &mut State, array: Value, pin: bool) {
-        // An array of one is a variable.
-        match state
-            .cell(array)
-            .filter(|&it| state.folio(it).is_some_and(|it| it.source.is_owned()))
-        {
-            Some(page) => self.put(state, page, Count::Exactly(1), pin),
-            None => self.empty(state, array, true),
-        }
-    }
-
     fn primitive(
         &mut self,
         mut state: State,
@@ -197,8 +146,8 @@ impl Search<'_> {
             Role::Put | Role::PutN | Role::Unpin => self.put(s, first, count, role == Role::Unpin),
             Role::Decrement | Role::DecrementN => {
                 self.put(s, first, count, false);
-                // The caller knows of another reference.
-                self.subject(s, first)
+                // Code that uses a plain decrement knows that another reference remains.
+                self.track(s, first)
                     .into_iter()
                     .for_each(|it| Self::edit(s, it).released = None);
             }
@@ -250,12 +199,12 @@ impl Search<'_> {
             Role::BatchCount => result = Some(self.batch_count(s, first)),
             Role::HandOver => {
                 self.use_folio(s, first, Use::Own);
-                self.subject(s, first);
+                self.track(s, first);
                 self.keep(s, first, true);
             }
             Role::TakeBack | Role::Share => {
                 self.use_folio(s, first, Use::Own);
-                if let Some(sym) = self.subject(s, first) {
+                if let Some(sym) = self.track(s, first) {
                     let folio = Self::edit(s, sym);
                     (folio.spare, folio.shared) = (folio.spare || role == Role::TakeBack, true);
                     if role == Role::TakeBack && !folio.holds() {
@@ -322,7 +271,7 @@ impl Search<'_> {
             Role::Zero => result = Some(Value::Int(0)),
             Role::Assertion => s.assertions += 1,
             Role::Asserted => {
-                // No path on which the assertion fails is of interest.
+                // Paths on which the assertion fails are dropped.
                 s.assertions = s.assertions.saturating_sub(1);
                 return s
                     .assume(first, &Facts::exactly(0))
@@ -350,7 +299,8 @@ impl Search<'_> {
     }
 
     pub(super) fn lock(&mut self, state: &mut State, value: Value, locked: bool) {
-        // A folio that is locked stays in its cache, and the caller may have locked what it lends.
+        // A locked folio stays in its cache, and the caller may have locked a folio that it passes
+        // in. So an unlock of such a folio needs no reference.
         let may_be_locked = |it: &Folio| {
             it.locked.is_none() && it.source != Source::Allocated && !it.source.is_unheld()
         };
@@ -375,7 +325,7 @@ impl Search<'_> {
             .unwrap_or_default()
     }
 
-    /// Whether a value is a followed folio, or points to where one is.
+    /// Returns whether `value` is a tracked folio, or points to memory that holds a counted folio.
     fn leads_to_a_folio(state: &State, value: Value) -> bool {
         let is_followed = |it: Value| {
             state
@@ -388,7 +338,7 @@ impl Search<'_> {
         is_followed(value) || state.cells.iter().any(holds)
     }
 
-    /// A call whose code is not read. It is taken to borrow the folios that it is given.
+    /// Applies a call that has no summary. The callee is assumed to borrow the folios it is given.
     fn opaque(&mut self, mut state: State, arguments: &[Value], known: Option<&Body>) -> State {
         let (signature, name) = (self.signature(), self.inst().callee().cloned());
         let traits = known.map(|it| self.analyzer.library.traits(it));
@@ -409,7 +359,10 @@ impl Search<'_> {
             let is_itself =
                 link != Link::Derived && matches!(value, Value::At(_, 0)) && s.symbols[sym].is_page;
             let is_data = link == Link::Derived
-                && matches!(&self.inst().operands[position], Operand::Inst(at) if self.function.insts[*at].is_pointer);
+                && self
+                    .function
+                    .definition(&self.inst().operands[position])
+                    .is_some_and(|it| it.is_pointer);
             if declared.is_some_and(Type::is_page) || (is_itself && name.is_none()) || is_data {
                 self.use_folio(s, value, Use::of(declared.unwrap_or_default(), false));
             }
@@ -430,7 +383,7 @@ impl Search<'_> {
             {
                 self.keep(s, value, false);
             } else if name.is_none() && is_itself && folio.is_some() {
-                Self::edit(s, sym).lent_blindly = true;
+                Self::edit(s, sym).assumed_borrowed = true;
             } else if is_missing
                 && declared.is_some_and(Type::is_page)
                 && s.symbols[sym].is_tracked()
@@ -450,7 +403,7 @@ impl Search<'_> {
         self.returning(state, result, |_, _| {})
     }
 
-    /// The result of a call that changes nothing.
+    /// Returns the result of a call without side effects. Equal calls share one symbol.
     pub(super) fn repeatable(
         &mut self,
         state: &mut State,
@@ -486,11 +439,12 @@ impl Search<'_> {
             return self.primitive(state, primitive, &arguments);
         }
         let signature = self.signature();
-        // The name may resolve to another unit's copy of an inline function, which is ours too.
+        // This checks the caller's own unit, because `resolve()` may return another unit's copy of
+        // an inline function.
         let own = self.analyzer.library.defined(self.body.unit, name);
         let is_own = own.is_some();
         let is_inline = own.is_some_and(|it| it.function.file.ends_with(".h"));
-        // A callee that is given a PFN or an address as a number may put the folio by that.
+        // A callee that gets a PFN or an address as an integer may find the folio by it and put it.
         for (&value, operand) in arguments.iter().zip(&inst.operands).filter(|_| !is_inline) {
             let is_number =
                 matches!(operand, Operand::Inst(at) if !self.function.insts[*at].is_pointer);

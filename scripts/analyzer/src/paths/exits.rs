@@ -1,19 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The faults that show when a function returns: on one path, or between two.
+//! Finds the faults that show when a function returns, on one path or by comparing two paths.
 
 use super::{
     facts::Facts,
     finding::{called, Contrast, Fault, Finding, Kind},
     folio::{Fill, Folio, Source},
-    references::TAKEN,
+    report::TAKEN,
     search::{Found, Search},
     state::{Input, Link, State, Sym, Value},
 };
 use crate::ir::Function;
 use std::collections::BTreeSet;
 
-/// Stands for a frozen count where a balance of references is compared.
+/// The balance of references that stands for a frozen count.
 const FROZEN: i8 = i8::MAX;
 
 fn unchecked(function: &Function, state: &State, folio: &Folio, at: usize) -> Option<Fault> {
@@ -29,15 +29,16 @@ fn unchecked(function: &Function, state: &State, folio: &Folio, at: usize) -> Op
         kind: Kind::MissingRecheck,
         sure: folio.source == Source::Xarray && !folio.doubtful,
         message: format!(
-            "the folio from {origin} is trusted after {}, though it may have been freed and reused",
+            "the folio from {origin} is not rechecked after {}, though it may have been freed and \
+             reused before that get",
             called(function, Some(get?))
         ),
         before: vec![
-            (folio.found, "the folio is found, with no reference"),
+            (folio.found, "the folio is looked up without a reference"),
             (get, "the speculative get succeeds"),
         ],
         at,
-        what: "the folio is passed on without another look",
+        what: "the folio is passed on without a recheck",
         trail: state.trail.clone(),
         dropped: None,
         contrast: None,
@@ -45,7 +46,7 @@ fn unchecked(function: &Function, state: &State, folio: &Folio, at: usize) -> Op
 }
 
 impl Search<'_> {
-    /// The folio at `sym` is being passed on, so it must have been checked by now.
+    /// Reports a missing recheck of the folio at `sym`, which is about to be passed on.
     pub(super) fn check_handed_on(&mut self, state: &State, sym: Sym) {
         let folio = state.symbols[sym].folio.unwrap_or_default();
         unchecked(self.function, state, &folio, self.at)
@@ -81,7 +82,7 @@ impl Exit<'_> {
         folio
     }
 
-    /// Whether this path took a reference to an input in order to store it.
+    /// Returns whether this path took a reference to an input in order to store the input.
     fn has_stored(&self, input: Input) -> bool {
         let folio = self
             .input(input)
@@ -89,7 +90,8 @@ impl Exit<'_> {
         folio.is_some_and(|it| it.holds() && (it.backed || it.stored || it.handed))
     }
 
-    /// How the caller gets at the symbol: by the result or through a parameter, and how directly.
+    /// Returns the most direct link by which the caller can reach `sym`, through the result or
+    /// through a parameter. Returns `None` if the caller cannot reach it.
     fn gives(&self, sym: Sym) -> Option<Link> {
         let cells = self
             .state
@@ -103,14 +105,14 @@ impl Exit<'_> {
         roots.filter(|it| it.0 == sym).map(|it| it.1).min()
     }
 
-    /// The references to an input that this path has gained, if that is known.
+    /// Returns the net number of references to an input that this path has gained, if known.
     fn balance(&self, input: Input) -> Option<i8> {
         let (folio, sym) = (self.folio(input), self.input(input));
         let may_be_a_folio =
             sym.is_none_or(|it| self.state.symbols[it].facts.overlaps(&Facts::pointer()));
         let is_clear =
-            !folio.is_out_of_sight() && !folio.spare && !folio.freed && folio.fill == Fill::Unknown;
-        // A path that has not looked at a member may be one on which there is nothing there.
+            !folio.has_escaped() && !folio.spare && !folio.freed && folio.fill == Fill::Unknown;
+        // If a path never read a member, that member may hold no folio on this path.
         let is_there = may_be_a_folio && (input.offset.is_none() || sym.is_some());
         (is_there && is_clear).then_some(if folio.frozen.is_some() {
             FROZEN
@@ -119,7 +121,7 @@ impl Exit<'_> {
         })
     }
 
-    /// Whether a caller could fail to tell the two apart.
+    /// Returns whether the two exits may look the same to a caller.
     fn resembles(&self, other: &Self) -> bool {
         let (ours, theirs) = (self.state, other.state);
         let returned = |it: &Self| {
@@ -158,12 +160,12 @@ impl Exit<'_> {
     fn fault(&self, kind: Kind, sure: bool, folio: &Folio, message: String) -> Fault {
         let (before, what) = match kind {
             Kind::LeftFrozen => (
-                (folio.frozen, "the count becomes zero"),
-                "the path leaves with the folio frozen",
+                (folio.frozen, "the refcount becomes zero"),
+                "this path exits with the folio still frozen",
             ),
             Kind::ExtraPut => (
                 (folio.released, "the reference is put"),
-                "the path leaves without the reference",
+                "this path exits without the caller's reference",
             ),
             Kind::UseAfterPut => (
                 (folio.released, "the reference is put"),
@@ -171,11 +173,11 @@ impl Exit<'_> {
             ),
             _ => (
                 (folio.taken, TAKEN),
-                "the path leaves, and the reference is still held",
+                "this path exits with the reference still held",
             ),
         };
         let (sure, trail) = (
-            sure && !folio.doubtful && !folio.lent_blindly,
+            sure && !folio.doubtful && !folio.assumed_borrowed,
             self.state.trail.clone(),
         );
         Fault {
@@ -191,10 +193,12 @@ impl Exit<'_> {
         }
     }
 
-    /// The reference that a page table or a cache held may be left for a caller to put.
+    /// Returns the leak of a reference that a page table or a cache gave up. The fault is not sure,
+    /// because the function may leave that reference for its caller to put.
     fn unmapped(&self, function: &Function, folio: &Folio) -> Fault {
         let message = format!(
-            "the reference that {} frees from its mapping is not put on this path",
+            "{} removes the folio from a page table or a cache, but the reference that was held \
+             there is not put on this path",
             called(function, folio.unmapped)
         );
         self.fault(
@@ -208,14 +212,14 @@ impl Exit<'_> {
         )
     }
 
-    /// Of a folio that is not the caller's.
+    /// Checks a folio that the function found or allocated itself, and that is not an input.
     fn check(&self, function: &Function, found: &Found, sym: Sym) -> Option<Fault> {
         let symbol = &self.state.symbols[sym];
         let mut folio = symbol.folio?;
         folio.settle();
         let origin = called(function, folio.taken);
         let is_balanced = |site| found.balanced.iter().any(|it| it.0 == site);
-        // Nobody will look for references in an array that a failed call leaves behind.
+        // No caller looks for references in an array after a call has failed.
         let is_abandoned = folio.fill == Fill::Full && self.facts().highest() < 0;
         if let Some(link) = self.gives(sym).filter(|_| !is_abandoned) {
             let is_result =
@@ -224,7 +228,7 @@ impl Exit<'_> {
                 && folio.source.is_owned()
                 && folio.released.is_some()
                 && !folio.holds()
-                && !folio.is_out_of_sight()
+                && !folio.has_escaped()
                 && folio.locked != Some(true)
             {
                 let message =
@@ -243,7 +247,8 @@ impl Exit<'_> {
         }
         if folio.frozen.is_some() {
             let message = format!(
-                "the folio whose count {} made zero is neither unfrozen nor freed",
+                "{} leaves the refcount at zero, but this path neither unfreezes nor frees the \
+                 folio",
                 called(function, folio.frozen)
             );
             return Some(self.fault(
@@ -259,12 +264,14 @@ impl Exit<'_> {
             (_, true) => ("pin", "is not released"),
             (_, false) => ("reference", "is not put"),
         };
-        // An array that is not on the stack outlives a function that succeeds.
+        // An array that is not on the stack outlives a function that succeeds, so it is no leak.
         let outlives = folio.fill == Fill::Full && !symbol.is_local && self.facts().highest() >= 0;
-        // A function that succeeds may mean to leave a reference on a folio that its caller can find.
+        // A function that succeeds may leave a reference on purpose, on a folio that its caller can
+        // find.
         let may_be_meant =
             self.facts().highest() > 0 || (folio.counted.is_some() && self.facts().highest() == 0);
-        // So may one that returns some part of the folio, or leaves it locked in a cache for I/O.
+        // The same goes for a function that returns a pointer into the folio, or that leaves the
+        // folio locked in a cache for I/O.
         let returns_pointer =
             function.prototype.starts_with("ptr") && !function.signature.result.is_page();
         let is_left_for_io =
@@ -297,7 +304,7 @@ fn name(function: &Function, input: Input) -> String {
     }
 }
 
-/// Of a folio that is the caller's, on `exit`, where `other` treats it differently.
+/// Returns the fault on `exit`, if `exit` and `other` treat the caller's folio `input` differently.
 fn contrast(
     function: &Function,
     found: &Found,
@@ -308,23 +315,43 @@ fn contrast(
     let (ours, theirs) = (exit.balance(input)?, other.balance(input)?);
     let (folio, name) = (exit.folio(input), name(function, input));
     let (alike, fails) = (exit.resembles(other), exit.facts().highest() < 0);
-    // A computed number of references is for a cache or a page table, unless the function fails.
+    // A computed number of references is meant for a cache or a page table, unless the function
+    // fails.
     let undoes = other.folio(input).taken.is_some()
         && !other.has_stored(input)
         && (fails || folio.counted.is_none());
+    let not_put = || {
+        let origin = called(function, folio.taken);
+        format!("the reference to {name} from {origin} is not put on this path")
+    };
+    // Only a result that means success or failure can tell a caller that it now has a reference.
+    let is_unannounced = exit.facts().lowest() >= 0
+        && other.facts().lowest() >= 0
+        && !function.prototype.starts_with("i1 ")
+        && !function.prototype.starts_with("ptr")
+        && ours != FROZEN
+        && exit.facts().constant() != Some(1);
     let (kind, sure, message) = match (ours, theirs) {
         _ if ours == theirs || theirs == FROZEN => return None,
-_ if folio.counted.is_some() && !fails && other.has_stored(input) => return None,
-        (FROZEN, _) if alike || fails => (Kind::LeftFrozen, found.balanced.iter().any(|it| it.0 == folio.frozen), format!("{name} stays frozen on this path, and not on another that fails or returns the same")),
-        (1.., 0) if alike || (fails && undoes) => (Kind::Leak, undoes, format!("the reference to {name} from {} is not put on this path", called(function, folio.taken))),
-        // Only a result of success or failure can tell a caller that it now has a reference.
-(1.., 0) if undoes && exit.facts().lowest() >= 0 && other.facts().lowest() >= 0 && !function.prototype.starts_with("i1 ") && !function.prototype.starts_with("ptr") && ours != FROZEN && exit.facts().constant() != Some(1) => (Kind::Leak, false, format!("the reference to {name} from {} is not put on this path", called(function, folio.taken))),
-_ if !alike || ours == FROZEN => return None,
-        _ if ours > theirs => {
-
-            (Kind::Leak, false, format!("{name} is not put on this path, though it is on another that returns the same"))
-        }
-        (..=-1, _) => (Kind::ExtraPut, false, format!("{name} is put on this path, and not on another that returns the same")),
+        _ if folio.counted.is_some() && !fails && other.has_stored(input) => return None,
+        (FROZEN, _) if alike || fails => (
+            Kind::LeftFrozen,
+            found.balanced.iter().any(|it| it.0 == folio.frozen),
+            format!("{name} stays frozen on this path, but not on another path"),
+        ),
+        (1.., 0) if alike || (fails && undoes) => (Kind::Leak, undoes, not_put()),
+        (1.., 0) if undoes && is_unannounced => (Kind::Leak, false, not_put()),
+        _ if !alike || ours == FROZEN => return None,
+        _ if ours > theirs => (
+            Kind::Leak,
+            false,
+            format!("{name} is not put on this path, but is put on another with the same result"),
+        ),
+        (..=-1, _) => (
+            Kind::ExtraPut,
+            false,
+            format!("{name} is put on this path, but not on another with the same result"),
+        ),
         _ => return None,
     };
     let contrast = Some(Contrast {
@@ -338,16 +365,16 @@ _ if !alike || ours == FROZEN => return None,
     })
 }
 
-/// For each input, the balances that it has at the returns, each with the result there.
+/// The balance of references of each input at each return, with the result of that return.
 pub(super) type Balances = Vec<Contrast>;
 
-/// What the returns of a function show, beside its faults.
+/// What a function's returns show, apart from its faults.
 pub(super) struct Ends {
-    /// The last states, for its summary.
+    /// The final states, from which the function's summary is made.
     pub(super) states: Vec<State>,
     pub(super) balances: Balances,
-    /// The paths on which a callback leaves its caller's reference alone. Each is a leak if the
-    /// callers expect it to be put.
+    /// The paths on which a callback does not put its caller's reference. Each is a leak if the
+    /// callers expect that put.
     pub(super) kept: Vec<Finding>,
 }
 
@@ -404,7 +431,7 @@ pub(super) fn check(function: &Function, found: &mut Found) -> Ends {
                 .collect();
             contrasts.sort_by_key(|it| !it.sure);
             contrasts.truncate(1);
-            // Nobody who calls through a pointer can know of a reference that only this callee takes.
+            // An indirect caller cannot know about a reference that only this callback takes.
             let folio = exit.folio(input);
             if contrasts.is_empty()
                 && function.is_callback
@@ -435,7 +462,8 @@ pub(super) fn check(function: &Function, found: &mut Found) -> Ends {
         let is_page = function.is_callback && function.signature.params[param].is_page();
         if is_page && exit.balance(input) == Some(0) {
             let message = format!(
-                "{} is not put on this path, and the callers through a pointer count on that put",
+                "{} is not put on this path, but this function is a callback and its callers \
+                 expect that put",
                 name(function, input)
             );
             let contrast = Some(Contrast {
@@ -448,27 +476,14 @@ pub(super) fn check(function: &Function, found: &mut Found) -> Ends {
                     contrast,
                     ..exit.fault(Kind::Leak, false, &Folio::default(), message)
                 }
-                .tell(function, &[]),
+                .to_finding(function, &[]),
             );
         }
     }
     for fault in faults {
-        let way = fault.dropped.or_else(|| fault.last_way(function));
-        let key = (
-            fault.kind,
-            fault.before.iter().find_map(|it| it.0),
-            way,
-            fault.at,
-        );
-        if found
-            .faults
-            .get(&key)
-            .is_none_or(|it| fault.sure && !it.sure)
-        {
-            found.faults.insert(key, fault);
-        }
+        let exit = fault.dropped.or_else(|| fault.last_exit_jump(function));
+        found.add(fault, exit);
     }
-
     let mut states = Vec::new();
     for exit in &exits {
         let mut state = exit.state.clone();
@@ -486,13 +501,13 @@ pub(super) fn check(function: &Function, found: &mut Found) -> Ends {
                         && exit.facts().overlaps(&other.facts())
                 };
                 let folio = symbol.folio.get_or_insert_default();
-                // A path that skips the store and keeps the reference is seldom a possible one.
+                // A path that skips the store but keeps the reference is seldom feasible.
                 match exits.iter().any(stores) {
                     true => folio.backed = true,
                     false => folio.doubtful = true,
                 }
             }
-            // A list that a new folio is on may or may not hold the reference that is returned.
+            // If a new folio is both returned and put on a list, either may own the reference.
             if let (Some(folio), None, Some(Link::Same)) =
                 (&mut symbol.folio, symbol.input, exit.gives(sym))
             {
@@ -501,14 +516,14 @@ pub(super) fn check(function: &Function, found: &mut Found) -> Ends {
                     (folio.stored, folio.handed, folio.doubtful) = (false, false, true);
                 }
             }
-            // Whoever gets only the address of the data frees it by that address.
+            // A caller that gets only the address of the data frees the folio by that address.
             if let (Some(folio), None, Some(Link::Derived)) =
                 (&mut symbol.folio, symbol.input, exit.gives(sym))
             {
                 folio.stored |= folio.holds();
             }
         }
-        // An `int` that is not negative is 0 by convention, unless the caller shows otherwise.
+        // By convention a non-negative `int` is 0 for success, so a positive result is doubtful.
         let is_open = exit.facts().lowest() == 0 && exit.facts().highest() == i64::MAX;
         if is_open
             && state

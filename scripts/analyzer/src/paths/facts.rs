@@ -2,25 +2,25 @@
 
 //! What a path knows about one value.
 //!
-//! A pointer is a number here too. NULL is 0, an error pointer is its errno, and every pointer to
+//! Pointers are treated as numbers. NULL is 0, an error pointer is its errno, and a pointer to
 //! memory is large and positive.
 
 use crate::ir::Relation;
 use smallvec::{smallvec, SmallVec};
 
 const MAX_ERRNO: i64 = 4095;
-/// With more ranges than this, the nearest are joined.
+/// The most ranges that are kept. Any further ranges are merged into the last.
 const MOST_RANGES: usize = 8;
 
 type Ranges = SmallVec<[(i64, i64); 2]>;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Facts {
-    /// In order and apart. Both ends are included.
+    /// The possible values, as sorted and disjoint ranges that include both ends.
     ranges: Ranges,
     zeros: u64,
     ones: u64,
-    /// At least one of these bits is set, unless there are none.
+    /// A mask in which at least one bit of the value is set, or 0 if no such mask is known.
     any: u64,
 }
 
@@ -53,7 +53,8 @@ impl Facts {
         }
     }
 
-    /// A pointer to a structure. It is no value entry of an xarray, since that has a low bit set.
+    /// Returns the facts of a pointer to a structure. It is aligned, so it cannot be a value entry
+    /// of an xarray.
     pub(super) fn pointer() -> Self {
         Self {
             zeros: 3,
@@ -69,7 +70,7 @@ impl Facts {
         Self::related(Relation::Equal, 0, !value)
     }
 
-    /// The bits of `mask` are all clear, or else not all.
+    /// Returns the facts of a value for which `value & mask != 0` equals `set`.
     pub(super) fn masked(mask: i64, set: bool) -> Self {
         let mask = mask as u64;
         match set {
@@ -88,7 +89,7 @@ impl Facts {
         }
     }
 
-    /// The values for which `value RELATION other` is `truth`.
+    /// Returns the facts of a value for which `value RELATION other` equals `truth`.
     pub(super) fn related(relation: Relation, other: i64, truth: bool) -> Self {
         let below = |end: i64| {
             other
@@ -156,7 +157,7 @@ impl Facts {
         self.ranges.last().map_or(i64::MIN, |it| it.1)
     }
 
-    /// None if no value fits both.
+    /// Returns the intersection, or `None` if no value fits both.
     pub(super) fn meet(&self, other: &Self) -> Option<Self> {
         let (zeros, ones) = (self.zeros | other.zeros, self.ones | other.ones);
         if zeros & ones != 0
@@ -213,7 +214,7 @@ impl Facts {
         }
     }
 
-    /// Whether every value that fits `other` is known to fit this.
+    /// Returns whether every value that fits `other` is known to fit `self`.
     pub(super) fn includes(&self, other: &Self) -> bool {
         let is_inside = |b: &(i64, i64)| self.ranges.iter().any(|a| a.0 <= b.0 && b.1 <= a.1);
         let has_any = self.any == 0
@@ -225,7 +226,7 @@ impl Facts {
             && has_any
     }
 
-    /// What is known of the value after `& mask`.
+    /// Returns the facts of `value & mask`.
     pub(super) fn and(&self, mask: i64) -> Self {
         let bits = mask as u64;
         if bits & !(self.zeros | self.ones) == 0 {
@@ -244,7 +245,7 @@ impl Facts {
         }
     }
 
-    /// What is known of the value after `| other`.
+    /// Returns the facts of `value | other`.
     pub(super) fn or(&self, other: &Self) -> Self {
         let is_set = !self.contains(0) || !other.contains(0);
         let range = if is_set {

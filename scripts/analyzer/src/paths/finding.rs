@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A fault on a path, told as a few steps in the source.
+//! Turns a fault on a path into a finding, which describes the path in a few source lines.
 
 use super::{facts::Facts, folio::Site, state::Input};
 use crate::ir::{Function, Name, Op};
 use serde::Serialize;
 use std::rc::Rc;
 
-/// The branches that are shown of one path.
+/// The most branches that a finding shows.
 const MOST_BRANCHES: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
@@ -23,7 +23,7 @@ pub(crate) enum Kind {
     Assertion,
 }
 
-/// The jumps that a path has made, the latest first. Each is an instruction and a block.
+/// The jumps that a path has made, latest first. Each is an instruction and its target block.
 #[derive(Clone, Default)]
 pub(super) struct Trail(Option<Rc<(usize, usize, Trail)>>);
 
@@ -32,7 +32,7 @@ impl Trail {
         *self = Self(Some(Rc::new((jump, to, std::mem::take(self)))));
     }
 
-    /// In order, those since the path last passed the instruction `start`.
+    /// Returns the jumps since the path last passed the instruction `start`, earliest first.
     fn since(&self, function: &Function, start: Site) -> Vec<(usize, usize)> {
         let (mut jumps, mut next) = (Vec::new(), self);
         let block = start.map(|it| function.block_of(it as usize));
@@ -48,7 +48,7 @@ impl Trail {
     }
 }
 
-/// A path on which an input is treated differently from another that returns the same.
+/// How one path treats an input: the net references that it gains, and the result that it returns.
 #[derive(Clone)]
 pub(super) struct Contrast {
     pub(super) input: Input,
@@ -62,19 +62,19 @@ impl Contrast {
     }
 }
 
-/// A fault, as the search meets it.
+/// A fault in the form in which the search records it.
 #[derive(Clone)]
 pub(super) struct Fault {
     pub(super) kind: Kind,
-    /// Otherwise it is reported only if a patch has brought it about.
+    /// False if the fault rests on a guess. It is then reported only if a patch introduces it.
     pub(super) sure: bool,
     pub(super) message: String,
-    /// What happened to the folio before, in order.
+    /// The earlier events in the folio's history, earliest first.
     pub(super) before: Vec<(Site, &'static str)>,
     pub(super) at: usize,
     pub(super) what: &'static str,
     pub(super) trail: Trail,
-    /// For a fault at the function's end: where the path let go of the folio.
+    /// For a fault at a return: where the path lost its last pointer to the folio.
     pub(super) dropped: Site,
     pub(super) contrast: Option<Contrast>,
 }
@@ -94,7 +94,7 @@ pub(crate) struct Finding {
     pub(crate) line: u32,
     message: String,
     steps: Vec<Step>,
-    /// The function that the folio came from. It stays the same when the code moves.
+    /// The function that the folio came from. Unlike a line, it stays the same when the code moves.
     #[serde(skip)]
     pub(super) origin: Name,
     #[serde(skip)]
@@ -102,14 +102,14 @@ pub(crate) struct Finding {
     /// Whether some other path puts this reference.
     #[serde(skip)]
     pub(super) is_put_elsewhere: bool,
-    /// What is called just before and at the fault, to tell it from others with the same origin.
+    /// A hash of the last two calls up to the fault. It separates findings with the same origin.
     #[serde(skip)]
     pub(super) context: u64,
     #[serde(skip)]
     pub(super) contrast: Option<Contrast>,
 }
 
-/// What the instruction at `site` calls, as a message names it.
+/// Returns the name that a message uses for the callee at `site`.
 pub(super) fn called(function: &Function, site: Site) -> String {
     match site.and_then(|it| function.insts[it as usize].callee()) {
         Some(name) => format!("{}()", name.trim_end_matches("_noprof")),
@@ -121,8 +121,8 @@ pub(super) fn called(function: &Function, site: Site) -> String {
 }
 
 impl Fault {
-    /// The `return`, `goto`, `break` or `continue` by which the path leaves the folio behind.
-    fn way_out(&self, function: &Function, jumps: &[(usize, usize)]) -> Option<usize> {
+    /// Returns the `return`, `goto`, `break` or `continue` by which the path abandons the folio.
+    fn exit_jump(&self, function: &Function, jumps: &[(usize, usize)]) -> Option<usize> {
         let is_written = |&&(jump, to): &&(usize, usize)| {
             let inst = &function.insts[jump];
             !inst.is_branch() && inst.place.line != 0 && to != function.block_of(jump) + 1
@@ -139,19 +139,19 @@ impl Fault {
         found.map(|it| it.0)
     }
 
-    /// Tells apart the paths that end at the same `ret`.
-    pub(super) fn last_way(&self, function: &Function) -> Site {
-        self.way_out(function, &self.trail.since(function, None))
+    /// Returns the path's exit jump, which separates paths that end at the same `ret` instruction.
+    pub(super) fn last_exit_jump(&self, function: &Function) -> Site {
+        self.exit_jump(function, &self.trail.since(function, None))
             .map(|it| it as u32)
     }
 
-    /// `puts` are where other paths put the same reference.
-    pub(super) fn tell(&self, function: &Function, puts: &[usize]) -> Finding {
+    /// Builds the finding. `puts` are the instructions at which other paths put the same reference.
+    pub(super) fn to_finding(&self, function: &Function, puts: &[usize]) -> Finding {
         let start = self.before.iter().find_map(|it| it.0);
         let mut jumps = self.trail.since(function, start);
         let mut end = self.at;
         if function.insts[end].op == Op::Return && self.kind != Kind::UseAfterPut {
-            end = self.way_out(function, &jumps).unwrap_or(end);
+            end = self.exit_jump(function, &jumps).unwrap_or(end);
             jumps.truncate(
                 jumps
                     .iter()
@@ -160,7 +160,7 @@ impl Fault {
             );
         }
         jumps.retain(|it| function.insts[it.0].is_branch() && function.insts[it.0].place.line != 0);
-        // A branch matters if its other way could still reach a put that this way cannot.
+        // A branch is decisive if its other outcome can still reach a put, and this outcome cannot.
         let home = start.map(|it| function.block_of(it as usize));
         let reached = |block| {
             let reachable = function.reachable(block, |it| Some(it) != home);
@@ -193,7 +193,7 @@ impl Fault {
             if next != line(jump) {
                 branches.push(Step {
                     line: line(jump),
-                    what: format!("the path goes on to line {next}"),
+                    what: format!("the branch to line {next} is taken"),
                 });
             }
         }

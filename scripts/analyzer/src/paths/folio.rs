@@ -5,21 +5,22 @@
 /// An instruction of the function that is being followed.
 pub(super) type Site = Option<u32>;
 
-/// How the function came by the folio.
+/// How the function obtained the folio.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) enum Source {
-    /// From its caller, or from memory. Somebody holds a reference, and it may be this function.
+    /// It came from the caller or from memory. Somebody holds a reference, possibly this function.
     #[default]
     Lent,
-    /// With the only reference.
+    /// It was allocated, so the function has the only reference.
     Allocated,
-    /// With a reference of its own, beside those of others.
+    /// A callee returned it with a reference for this function. Others may hold references too.
     Given,
-    /// Another path puts it, so it is taken to have come with a reference.
+    /// Another path puts it, so it is assumed to have come with a reference.
     Assumed,
-    /// From a batch, which holds the reference.
+    /// It is an element of a batch, which holds the reference.
     Element,
-    /// These three give no reference. A lock may keep the folio in place.
+    /// This lookup and the next two give no reference, but a lock may keep the folio from being
+    /// freed.
     Xarray,
     PageTable,
     Pfn,
@@ -35,18 +36,18 @@ impl Source {
     }
 }
 
-/// What keeps a folio in place that was found without a reference.
+/// What keeps a folio from being freed, if it was looked up without a reference.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) enum Guard {
-    /// Whatever the function's caller holds.
+    /// Whichever lock the function's caller holds.
     #[default]
     Caller,
-    /// The spinlock that the function took as its nth.
+    /// The spinlock that the function took at this depth of nesting.
     Lock(u8),
     Nothing,
 }
 
-/// For a batch or an array: whether it holds references.
+/// Whether a batch or an array holds references.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) enum Fill {
     #[default]
@@ -60,55 +61,55 @@ pub(super) enum Fill {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Folio {
     pub(super) source: Source,
-    /// The references that the function has gained, less those that it has dropped.
+    /// The number of references that the function has gained, minus those that it has dropped.
     pub(super) held: i8,
-    /// A further number of references, known only by the expression that computes it.
+    /// Further references whose number is not a constant, as a hash of the expression for it.
     pub(super) counted: Option<u64>,
     pub(super) fill: Fill,
-    /// Its references are pins.
+    /// The references are pins.
     pub(super) pinned: bool,
-    /// A page table or a list may have taken over a reference, so none is known to leak.
+    /// A page table or a list may have taken over a reference, so no leak can be reported.
     pub(super) handed: bool,
-    /// It has been stored, which may or may not hand over a reference.
+    /// The pointer has been stored, which may or may not hand over a reference.
     pub(super) stored: bool,
-    /// It has been stored while the function held a reference that it had taken for the purpose.
+    /// The pointer was stored while the function held an extra reference, taken for that store.
     pub(super) backed: bool,
-    /// Someone else's reference may have come to the function, so one more put is in order.
+    /// The function may have taken over someone else's reference, so one more put is allowed.
     pub(super) spare: bool,
-    /// The function has put a number of its caller's references that it computes.
+    /// The function has put a computed number of its caller's references.
     pub(super) put_many: bool,
-    /// That spare reference is only a guess, so a put may as well be of the caller's.
+    /// `spare` is only a guess, so a put may just as well drop the caller's reference.
     pub(super) maybe_spare: bool,
-    /// A cache holds it too, so its lock keeps it in place.
+    /// A cache also holds the folio, so the folio lock keeps it from being freed.
     pub(super) shared: bool,
-    /// Nothing more is known of it, and nothing more is reported.
+    /// The analysis has lost track of the folio, and reports nothing more about it.
     pub(super) lost: bool,
-    /// What is known of it rests on a guess.
+    /// What is known about the folio rests on a guess.
     pub(super) doubtful: bool,
-    /// It went to a function pointer, which is taken to have only borrowed it.
-    pub(super) lent_blindly: bool,
-    /// None until the function locks or unlocks it.
+    /// The folio went to a function pointer or to I/O, which is assumed to have only borrowed it.
+    pub(super) assumed_borrowed: bool,
+    /// Whether the folio is locked, or `None` until the function locks or unlocks it.
     pub(super) locked: Option<bool>,
     /// The function has passed its caller's folio to a free function.
     pub(super) freed: bool,
-    /// Its reference came from a speculative get.
+    /// The reference came from a speculative get.
     pub(super) speculative: bool,
     pub(super) guard: Guard,
-    /// Where it was found or allocated.
+    /// Where the folio was looked up or allocated.
     pub(super) found: Site,
-    /// Where its latest reference was taken.
+    /// Where the function last went from holding no reference to holding one.
     pub(super) taken: Site,
     /// The speculative get that has not been followed by a recheck.
     pub(super) unchecked: Site,
     /// Where a page table or a cache gave up its reference, which has not been put since.
     pub(super) unmapped: Site,
-    /// Where its count was made zero.
+    /// Where the refcount became zero.
     pub(super) frozen: Site,
-    /// Where the function's last reference went, or the lock that stood in for one.
+    /// Where the function put its last reference, or released the lock that protected the folio.
     pub(super) released: Site,
-    /// Where it was used while only the caller's locks could keep it in place.
+    /// Where the folio was used while only the caller's locks could protect it.
     pub(super) touched: Site,
-    /// Where the last pointer to it went out of use.
+    /// Where the last pointer to the folio went out of use.
     pub(super) dropped: Site,
 }
 
@@ -117,18 +118,17 @@ impl Folio {
         self.held > 0 || self.counted.is_some() || self.fill == Fill::Full
     }
 
-    /// Whether someone else may now be responsible for the function's references.
-    pub(super) fn is_out_of_sight(&self) -> bool {
+    /// Returns whether other code may now be responsible for the function's references.
+    pub(super) fn has_escaped(&self) -> bool {
         self.lost || self.put_many || self.handed || self.stored
     }
 
-    /// Whether returning now, without the folio, would leave something undone.
+    /// Returns whether the function still has to put, unfreeze or return the folio.
     pub(super) fn is_pending(&self) -> bool {
-        !self.is_out_of_sight()
-            && (self.holds() || self.frozen.is_some() || self.unmapped.is_some())
+        !self.has_escaped() && (self.holds() || self.frozen.is_some() || self.unmapped.is_some())
     }
 
-    /// Gives a reference that was taken for a store to the place where the folio was stored.
+    /// Hands a reference that was taken for a store over to the place where the folio was stored.
     pub(super) fn settle(&mut self) {
         let own = i8::from(self.source.is_owned());
         if (self.backed || self.stored)
@@ -148,13 +148,13 @@ impl Folio {
         self.backed = false;
     }
 
-    /// What two paths must agree on to be merged.
-    pub(super) fn essence(&self) -> Self {
+    /// Returns the part of the state on which two paths must agree in order to be merged.
+    pub(super) fn merge_key(&self) -> Self {
         let flag = |site: Site| site.map(|_| 0);
         Self {
             shared: false,
             doubtful: false,
-            lent_blindly: false,
+            assumed_borrowed: false,
             found: None,
             touched: None,
             taken: if self.holds() {
@@ -165,17 +165,17 @@ impl Folio {
             unchecked: flag(self.unchecked),
             unmapped: flag(self.unmapped),
             released: flag(self.released),
-            locked: self.locked.filter(|_| !self.is_out_of_sight()),
+            locked: self.locked.filter(|_| !self.has_escaped()),
             ..*self
         }
     }
 
-    /// With what another path, of the same essence, adds.
+    /// Merges in the state from another path that has the same merge key.
     pub(super) fn merged(self, other: Self) -> Self {
         Self {
             shared: self.shared || other.shared,
             doubtful: self.doubtful && other.doubtful,
-            lent_blindly: self.lent_blindly && other.lent_blindly,
+            assumed_borrowed: self.assumed_borrowed && other.assumed_borrowed,
             touched: self.touched.or(other.touched),
             ..self
         }

@@ -2,9 +2,10 @@
 
 //! Keeps the number of paths small.
 //!
-//! A state forgets what no longer matters. Paths that then agree about every reference are kept
-//! apart up to a limit, and beyond it merged into one that knows only what they have in common.
-//! This is the "property simulation" of Das, Lerner and Seigle (PLDI 2002).
+//! A state first forgets the values that are no longer used. Paths that then agree about every
+//! reference are kept apart up to a limit. Beyond the limit, they are merged into a state that
+//! knows only what they have in common. This is the "property simulation" of Das, Lerner and Seigle
+//! (PLDI 2002).
 
 use super::{
     folio::Site,
@@ -14,9 +15,10 @@ use crate::ir::Binary;
 use rustc_hash::FxHasher;
 use std::hash::{Hash, Hasher};
 
-/// The folios that a path has lost every pointer to, and that are kept to be reported at its end.
+/// The most folios that a path remembers after it has lost every pointer to them. They are reported
+/// when the path ends.
 const MOST_ORPHANS: usize = 2;
-/// How far back the operands of a condition are remembered.
+/// How many levels of a condition's operands are remembered.
 const DEEPEST_OPERAND: u32 = 3;
 
 fn mapped(value: Value, map: &[Option<Sym>]) -> Option<Value> {
@@ -26,7 +28,7 @@ fn mapped(value: Value, map: &[Option<Sym>]) -> Option<Value> {
     }
 }
 
-/// The symbols that are kept, in an order that depends only on what refers to them.
+/// The symbols that are kept. Their numbering depends only on what refers to them.
 struct Kept {
     order: Vec<Sym>,
     map: Vec<Option<Sym>>,
@@ -37,7 +39,7 @@ impl Kept {
         self.keep_with(state, sym, DEEPEST_OPERAND);
     }
 
-    /// An operand is kept too, so that a later test of the symbol tells about it as well.
+    /// Keeps `sym` and its operands, so that a later test of `sym` also narrows the operands.
     fn keep_with(&mut self, state: &State, sym: Sym, depth: u32) {
         if self.map[sym].is_some() {
             return;
@@ -71,7 +73,7 @@ impl Kept {
         }
     }
 
-    /// Adds what the kept symbols point to, and what has been learnt about expressions of them.
+    /// Also keeps what the kept symbols point to, and the recurring expressions over them.
     fn close(&mut self, state: &State) {
         loop {
             let known = self.order.len();
@@ -84,7 +86,8 @@ impl Kept {
                 else {
                     continue;
                 };
-                // Memory is followed only one step from a variable, or a list would grow for ever.
+                // Memory is followed for only one step from a variable, or a walk along a list
+                // would never end.
                 let is_near = base.is_local || base.input.is_some_and(|it| it.offset.is_none());
                 let is_live = state
                     .registers
@@ -92,7 +95,7 @@ impl Kept {
                     .any(|it| it.1.symbol() == Some(cell.base));
                 let is_worth = match state.folio(cell.value) {
                     Some(folio) => {
-                        is_near && !(folio.is_out_of_sight() && cell.value != Value::At(sym, 0))
+                        is_near && !(folio.has_escaped() && cell.value != Value::At(sym, 0))
                     }
                     None => is_near || (is_live && !cell.written),
                 };
@@ -118,7 +121,7 @@ impl Kept {
 }
 
 impl State {
-    /// Forgets the registers that are not `live`, and all that only they refer to.
+    /// Forgets the registers that are not `live`, and everything that only they refer to.
     pub(super) fn collect(&mut self, live: impl Fn(usize) -> bool, here: Site) {
         self.registers.retain(|it| live(it.0));
         for sym in 0..self.symbols.len() {
@@ -191,7 +194,7 @@ impl State {
         self.cells = cells.collect();
     }
 
-    /// Gives up the details that multiply states, for a function that has too many.
+    /// Drops the details that multiply states. This is for a function that has too many states.
     pub(super) fn coarsen(&mut self) {
         let mut has_orphan = false;
         for symbol in &mut self.symbols {
@@ -200,7 +203,7 @@ impl State {
             };
             let is_spare_orphan =
                 folio.dropped.is_some() && std::mem::replace(&mut has_orphan, true);
-            if folio.is_out_of_sight() || folio.backed || folio.spare || is_spare_orphan {
+            if folio.has_escaped() || folio.backed || folio.spare || is_spare_orphan {
                 folio.lose();
             }
             folio.locked = folio.locked.filter(|&it| it);
@@ -215,7 +218,7 @@ impl State {
         (link != Link::Derived && self.symbols[root].is_tracked()).then_some(root)
     }
 
-    /// The symbols with a folio, or that may get one, in an order that equal states share.
+    /// Returns the symbols that have a folio or may get one, in the same sequence for equal states.
     fn tracked_symbols(&self, hasher: &mut impl Hasher) -> Vec<Sym> {
         let mut order = Vec::new();
         let mut number = |sym: Sym| {
@@ -257,19 +260,20 @@ impl State {
                 self.symbols[it].input,
                 self.symbols[it]
                     .folio
-                    .map(|it| (it.essence().taken, it.dropped)),
+                    .map(|it| (it.merge_key().taken, it.dropped)),
             )
         });
         rest.into_iter().for_each(|it| _ = number(it));
         order
     }
 
-    /// Equal for states that agree about every reference, which are the ones that may be merged.
+    /// Returns a hash that is equal for states that agree about every reference. Only such states
+    /// may be merged.
     pub(super) fn key(&self) -> u64 {
         let mut hasher = FxHasher::default();
         for sym in self.tracked_symbols(&mut hasher) {
             let symbol = &self.symbols[sym];
-            (symbol.input, symbol.folio.map(|it| it.essence())).hash(&mut hasher);
+            (symbol.input, symbol.folio.map(|it| it.merge_key())).hash(&mut hasher);
             if symbol.folio.is_some_and(|it| it.source.is_unheld()) {
                 (self.locks.spinlocks, self.locks.rcu).hash(&mut hasher);
             }
@@ -278,7 +282,7 @@ impl State {
         hasher.finish()
     }
 
-    /// What this state and another with the same key have in common.
+    /// Returns what this state has in common with another that has the same key.
     pub(super) fn merged(&self, other: &Self) -> Merged {
         let locks = super::state::Locks {
             spinlocks: self.locks.spinlocks.max(other.locks.spinlocks),
@@ -313,13 +317,14 @@ impl State {
 
 pub(super) struct Merged {
     pub(super) state: State,
-    /// How many things the first state knew and this does not. With none, it covers the second.
+    /// The number of facts of the first state that the merge lost. If it is 0, the first state
+    /// already covers the second.
     pub(super) losses: u32,
 }
 
 struct Merging<'a> {
     sides: [&'a State; 2],
-    /// For each new symbol, what it is on each side.
+    /// For each merged symbol, its value in each of the two states.
     pairs: Vec<[Value; 2]>,
     state: State,
     losses: u32,
@@ -351,7 +356,7 @@ impl Merging<'_> {
         }
         let (ours, theirs) = (self.sides[0].facts(left), self.sides[1].facts(right));
         let is_covered = ours.includes(&theirs);
-        // If one of our symbols is two of theirs, we knew two values to be equal.
+        // If one symbol on the left pairs with two on the right, the merge loses an equality.
         let is_split = left.symbol().is_some() && self.pairs.iter().any(|it| it[0] == left);
         self.losses += u32::from(!is_covered) + u32::from(is_split);
         let facts = if is_covered {
@@ -381,7 +386,8 @@ impl Merging<'_> {
             }
             [None, None] => self.losses += u32::from(left.symbol().is_some()),
         }
-        // A value that is derived from a folio on either side may hand that folio over.
+        // A value that is derived from a folio on either side stays linked to that folio, because
+        // storing the value may hand the folio over.
         for (side, value) in [left, right].into_iter().enumerate() {
             let root = self.sides[side]
                 .root(value)
@@ -496,7 +502,7 @@ impl Merging<'_> {
                 break;
             }
         }
-        // A cell that only one side has written no longer holds what the caller put there.
+        // If only one side wrote a cell, the merged cell may no longer hold the caller's value.
         for (side, state) in self.sides.into_iter().enumerate() {
             for cell in state.cells.iter().filter(|it| it.written) {
                 let base = self
@@ -530,16 +536,17 @@ impl Merging<'_> {
     }
 }
 
-/// The states that have reached one place, by key.
+/// The states that have reached one instruction, each with its key.
 #[derive(Default)]
 pub(super) struct Seen {
     pub(super) states: Vec<(u64, State)>,
-    /// A measure of the time that comparing them has taken, which is the same on every machine.
+    /// The cost of comparing the states so far. Unlike time, it is the same on every machine.
     pub(super) work: usize,
 }
 
 impl Seen {
-    /// Gives the position of the state to go on from, or None if an earlier one covers this.
+    /// Adds a state. Returns the index of the state to continue from, or `None` if an earlier state
+    /// already covers the new one.
     ///
     /// At most `apart` states with one key are kept.
     pub(super) fn admit(&mut self, state: State, apart: usize) -> Option<usize> {

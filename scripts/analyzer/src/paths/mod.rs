@@ -2,11 +2,13 @@
 
 //! Follows each reference along every path of a function.
 //!
-//! A path knows a few facts about its values, so that it does not take a branch which contradicts
-//! an earlier one. For each folio it counts the references that the function holds. A callee is
-//! read once, into a summary of what it does for each kind of result. Where a folio goes out of
-//! sight, nothing more is said about it.
+//! A path records facts about its values, so that it never takes a branch that contradicts an
+//! earlier one. For each folio, it counts the references that the function holds. Each callee is
+//! analyzed once, into a summary of what it does for each kind of result. Once other code may have
+//! taken over a folio's reference, the analysis reports nothing more about that folio.
 
+mod access;
+mod batches;
 mod calls;
 mod exits;
 mod facts;
@@ -17,6 +19,7 @@ pub(crate) mod mutate;
 pub(crate) mod patch;
 mod plan;
 mod references;
+mod report;
 mod search;
 mod state;
 mod step;
@@ -39,12 +42,13 @@ use std::{
 };
 use summary::Summary;
 
-/// How many paths that agree about every reference are kept apart. A search that is cut short is
-/// made again with the next.
+/// How many paths that agree about every reference are kept apart. If a search exceeds its limits,
+/// it is repeated with the next value.
 const APART: [usize; 2] = [5, 1];
-/// How many files deep the callees of a function are read. Deeper ones are taken to borrow.
+/// How many files deep a function's callees are read. Deeper callees are assumed to borrow their
+/// arguments.
 const DEEPEST_FILE: usize = 2;
-/// How many calls deep, which bounds the stack.
+/// How many calls deep callees are summarized. This bounds the analyzer's own stack.
 const DEEPEST_CALL: usize = 40;
 
 /// A function's file and name.
@@ -54,14 +58,14 @@ fn key(body: &Body) -> Key {
     (body.function.file.clone(), body.function.name.clone())
 }
 
-/// Why a function whose search is not complete has not been judged.
+/// Returns the reason to show for a function whose search exceeded its limits.
 fn cut_short(name: &str) -> String {
-    format!("{name}() has too many paths to follow them all")
+    format!("{name}() has too many paths for the analyzer to follow")
 }
 
 #[derive(Default)]
 struct Analysis {
-    /// None if the search was cut short, or the function does too many different things.
+    /// `None` if the search was cut short, or if the function has too many different effects.
     summary: Option<Rc<Summary>>,
     is_complete: bool,
     findings: Vec<Finding>,
@@ -72,16 +76,16 @@ struct Analysis {
 #[derive(Default)]
 struct Analyzer {
     library: Library,
-    /// None while the function is being followed, which is what a recursive call finds.
+    /// The entry of a function is `None` while it is being analyzed, which stops recursion.
     analyses: FxHashMap<Key, Option<Rc<Analysis>>>,
-    /// For each function, the analyses that have used its own, or would have.
+    /// For each function, the analyses that used its summary, or would have if it had been loaded.
     users: FxHashMap<Name, FxHashSet<Key>>,
     stack: Vec<Key>,
     /// The callees that no unit defines, each with a C file that calls it.
     wanted: BTreeMap<Name, Name>,
-    /// Those that have been looked for.
+    /// The callees that the host command has already been asked for.
     sought: BTreeMap<Name, Name>,
-    /// 1 for a patched tree, and 0 for any other.
+    /// 1 for a patched tree, and 0 for any other tree.
     side: usize,
 }
 
@@ -106,7 +110,7 @@ impl Analyzer {
         self.sought.contains_key(name)
     }
 
-    /// Whether a call of `name` may make a speculative get.
+    /// Returns whether a call of `name` may make a speculative get.
     fn speculates(&self, unit: usize, name: &str) -> bool {
         let is_try =
             |name: &str| matches!(primitives::role(name), Some(Role::TryGet | Role::TryGetN));
@@ -117,7 +121,7 @@ impl Analyzer {
                 .is_some_and(|it| it.function.callees().any(|it| is_try(it)))
     }
 
-    /// Drops every analysis that rests on the function called `name`.
+    /// Drops every analysis that depends on the function `name`.
     fn forget(&mut self, name: &Name) {
         for user in self.users.remove(name).unwrap_or_default() {
             if self.analyses.remove(&user).is_some() {
@@ -141,16 +145,18 @@ impl Analyzer {
             balances,
             kept,
         } = exits::check(function, &mut found);
-        // What a function puts on one path, it owns on all. That is a guess, so no summary has it.
+        // If the function puts a folio on one path, assume that it owns that reference on all
+        // paths. This is a guess, so it stays out of the summary.
         let assumed = found.put_unowned.iter().copied().filter(|&it| {
             matches!(
                 function.insts[it as usize].op,
                 Op::Call | Op::Load { .. } | Op::Address { .. }
             )
         });
-        // One element of an array says nothing of the next.
+        // A put of one array element says nothing about the other elements.
         let is_element = |&it: &u32| {
-            function.insts[it as usize].op != Op::Call && function.insts[it as usize].inputs().any(|it| matches!(&function.insts[it].op, Op::Address { strides, .. } if !strides.is_empty()))
+            let inst = &function.insts[it as usize];
+            inst.op != Op::Call && inst.inputs().any(|it| function.insts[it].is_indexing())
         };
         let assumed: BTreeSet<_> = assumed.filter(|it| !is_element(it)).collect();
         if let Some(mut second) = (!assumed.is_empty()).then(|| search(&assumed)).flatten() {
@@ -174,10 +180,10 @@ impl Analyzer {
             if found.is_coarse && !fault.sure {
                 continue;
             }
-            let mut finding = fault.tell(function, &puts);
+            let mut finding = fault.to_finding(function, &puts);
             finding.sure &= !found.is_coarse;
             let is_same = |it: &&mut Finding| {
-                // Only the first use of a folio that has gone says anything.
+                // Report only the first use of a folio after its reference is gone.
                 let is_use = matches!(
                     it.kind,
                     finding::Kind::UseAfterPut | finding::Kind::UseWithoutReference
@@ -227,7 +233,7 @@ impl Analyzer {
         matches!(self.analyses.get(&key(body)), Some(Some(analysis)) if analysis.summary.is_none())
     }
 
-    /// Whether the function gets, puts or finds a folio, by itself or through what it calls.
+    /// Returns whether the function gets, puts or looks up a folio, directly or through a callee.
     fn is_worth_following(&self, body: &Body) -> bool {
         self.library.traits(body).counts
             && primitives::role(&body.function.name).is_none_or(|it| it == Role::Stable)
@@ -269,7 +275,7 @@ impl Analyzer {
     }
 
     /// Analyzes `bodies`, after asking the host command for the files that define their callees.
-    fn settle(&mut self, bodies: &[Body]) -> Result<Vec<Rc<Analysis>>, String> {
+    fn analyze_with_callees(&mut self, bodies: &[Body]) -> Result<Vec<Rc<Analysis>>, String> {
         for _ in 0..DEEPEST_FILE {
             self.wanted.clear();
             self.analyze_all(bodies);

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Measures the analyzer: each put is deleted in turn, and doubled, and judged as a patch would be.
+//! Measures the analyzer by mutation. Each put in turn is deleted and then doubled, and each mutant
+//! is judged like a patch.
 
 use super::{
     key,
@@ -23,7 +24,7 @@ pub(crate) struct Mutant {
     file: Name,
     function: Name,
     line: u32,
-    /// Whether each change gave a finding.
+    /// Whether deleting the put, and whether doubling it, led to a finding.
     deleted: bool,
     doubled: bool,
 }
@@ -49,11 +50,11 @@ fn doubled(function: &Function, at: usize) -> Function {
     function
 }
 
-/// One library that is either tree, by which version of one function it has.
+/// One library that serves as both trees, by switching between two versions of one function.
 struct Mutation<'a> {
     analyzer: &'a mut Analyzer,
     versions: [Body; 2],
-    /// The patched tree's analyses of the functions that have been judged. The others are shared.
+    /// The analyses that were made for the mutated tree. All others are shared with the baseline.
     patched: Vec<(Key, Rc<Analysis>)>,
 }
 
@@ -110,7 +111,7 @@ fn is_caught(analyzer: &mut Analyzer, old: &Body, function: Function) -> Result<
     Ok(!judge(&mut mutation, vec![pair], &[])?.findings.is_empty())
 }
 
-/// Only every `shares`th file is mutated, from the one at `share`. All are there as callers.
+/// Mutates every `shares`th file, starting at index `share`. All the files are loaded as callers.
 pub(crate) fn mutate(
     request: &Request,
     share: usize,
@@ -119,7 +120,7 @@ pub(crate) fn mutate(
     let (mut analyzer, mut mutants) = (Analyzer::default(), Vec::new());
     let files = analyzer.open(&request.files)?;
     for (bodies, (file, _)) in files.iter().zip(&request.files).skip(share).step_by(shares) {
-        analyzer.settle(bodies)?;
+        analyzer.analyze_with_callees(bodies)?;
         for body in bodies {
             let function = &*body.function;
             let is_put = |&at: &usize| {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a patch has brought about: the faults that the baseline does not have.
+//! Finds the faults that a patch introduces, by comparing its findings with the baseline's.
 
 use super::{
     finding::{Finding, Kind},
@@ -20,13 +20,13 @@ const MOST_LEVELS: usize = 4;
 
 #[derive(Deserialize)]
 pub(crate) struct Request {
-    /// The baseline's, and the patched tree's.
+    /// The units of the baseline, and those of the patched tree.
     units: [Vec<PathBuf>; 2],
-    /// Each changed function, with what it was in the baseline.
+    /// Each changed function, with its file and name in the baseline if it existed there.
     changed: Vec<(Key, Option<Key>)>,
 }
 
-/// The host command's answer to a question for the callers of a function.
+/// The host command's answer to a request for the callers of a function.
 #[derive(Deserialize)]
 struct Callers {
     units: Vec<[PathBuf; 2]>,
@@ -42,12 +42,12 @@ pub(crate) struct Response {
     handling_references: usize,
 }
 
-/// A function in both trees.
+/// The two versions of a function.
 #[derive(Clone)]
 pub(super) struct Pair {
     pub(super) old: Option<Body>,
     pub(super) new: Body,
-    /// The changed function for whose sake this one is read.
+    /// The changed function that caused this function to be analyzed.
     pub(super) cause: Key,
 }
 
@@ -57,15 +57,16 @@ struct Judged {
     pair: Pair,
 }
 
-/// The two trees, as far as they have been read.
+/// The baseline (side 0) and the patched tree (side 1), as far as they have been loaded.
 pub(super) trait Trees {
     fn analyze(&mut self, side: usize, bodies: &[Body]) -> Result<Vec<Rc<Analysis>>, String>;
-    /// The functions that call it, and whether those are all.
+    /// Returns the functions that call `callee`, and whether that list is complete.
     fn callers(&mut self, callee: &Pair) -> Result<(Vec<Pair>, bool), String>;
 }
 
-/// Whether the baseline treats the input as this path does, when it returns the same.
-fn is_customary(finding: &Finding, old: &Analysis) -> bool {
+/// Returns whether the baseline, when it returns the same result, treats the input as this path
+/// does.
+fn matches_baseline(finding: &Finding, old: &Analysis) -> bool {
     finding.contrast.as_ref().is_some_and(|ours| {
         let mut alike = old
             .balances
@@ -85,8 +86,9 @@ fn is_customary(finding: &Finding, old: &Analysis) -> bool {
     })
 }
 
-/// Each finding of the baseline excuses one like it, wherever the code has moved.
-fn brought_about(judged: &[Judged], gone: &[Rc<Analysis>]) -> Vec<Finding> {
+/// Returns the findings that the baseline does not have. Each finding of the baseline cancels one
+/// similar finding, even if the code has moved.
+fn introduced(judged: &[Judged], gone: &[Rc<Analysis>]) -> Vec<Finding> {
     let olds = judged.iter().enumerate().flat_map(|(at, it)| {
         it.old
             .iter()
@@ -101,34 +103,35 @@ fn brought_about(judged: &[Judged], gone: &[Rc<Analysis>]) -> Vec<Finding> {
         .enumerate()
         .flat_map(|(at, it)| it.new.findings.iter().map(move |it| (at, it)))
         .collect();
-    let is_akin = |a: &Finding, b: &Finding| {
+    let is_same_kind = |a: &Finding, b: &Finding| {
         let results = a.contrast.as_ref().zip(b.contrast.as_ref());
         a.kind == b.kind && results.is_none_or(|(a, b)| a.fails() == b.fails())
     };
-    let is_like = |a: &Finding, b: &Finding| is_akin(a, b) && a.origin == b.origin;
-    // Where the baseline never puts a reference, or already has this doubt about a use or a put,
-    // the analysis has probably misread the code, and one more such path says nothing.
+    let is_same_origin = |a: &Finding, b: &Finding| is_same_kind(a, b) && a.origin == b.origin;
+    // If the baseline never puts this reference, or already has the same unsure finding, the
+    // analysis has probably misread the code. One more such path is then no evidence.
     news.retain(|&(at, new)| {
         let misread = |old: &Finding| match new.kind {
             Kind::Leak => !old.is_put_elsewhere && old.contrast.is_none(),
             Kind::ExtraPut => !new.sure && new.contrast.is_some(),
             _ => !new.sure,
         };
-        // A function that has always put more than it took has a reference that we cannot see.
+        // A function that already put more than it took has a reference that the analysis cannot
+        // see.
         let has_another = |old: &Finding| {
             (old.kind, new.kind) == (Kind::ExtraPut, Kind::UseAfterPut) && old.origin == new.origin
         };
         !olds.iter().any(|&(home, old)| {
-            home == Some(at) && (has_another(old) || is_like(old, new) && misread(old))
+            home == Some(at) && (has_another(old) || is_same_origin(old, new) && misread(old))
         })
     });
     for strictness in 0..4 {
         news.retain(|&(at, new)| {
             let excuses = |&(home, old): &(Option<usize>, &Finding)| match strictness {
-                0 => home == Some(at) && is_like(old, new) && old.context == new.context,
-                1 => home == Some(at) && is_like(old, new),
-                2 => is_like(old, new),
-                _ => home == Some(at) && is_akin(old, new),
+                0 => home == Some(at) && is_same_origin(old, new) && old.context == new.context,
+                1 => home == Some(at) && is_same_origin(old, new),
+                2 => is_same_origin(old, new),
+                _ => home == Some(at) && is_same_kind(old, new),
             };
             let is_still_there = |&(home, old): &(Option<usize>, &Finding)| {
                 strictness >= 2
@@ -137,7 +140,7 @@ fn brought_about(judged: &[Judged], gone: &[Rc<Analysis>]) -> Vec<Finding> {
                             .new
                             .findings
                             .iter()
-                            .any(|it| is_like(old, it) && !it.sure)
+                            .any(|it| is_same_origin(old, it) && !it.sure)
                     })
             };
             olds.iter()
@@ -154,11 +157,14 @@ fn brought_about(judged: &[Judged], gone: &[Rc<Analysis>]) -> Vec<Finding> {
                     .iter()
                     .any(|it| it.kind == Kind::Leak && it.contrast.is_some());
             old.is_complete
-                && (was_unclear || !is_customary(new, old) || (new.sure && new.kind != Kind::Leak))
+                && (was_unclear
+                    || !matches_baseline(new, old)
+                    || (new.sure && new.kind != Kind::Leak))
         }
         None => new.sure,
     });
-    // A guess counts only where the baseline came by the folio in the same way, and gave no doubt.
+    // An unsure leak or frozen folio counts only if the baseline obtained the folio from the same
+    // callee, and had no such finding.
     news.retain(|&(at, new)| {
         let Pair { old, new: body, .. } = &judged[at].pair;
         let source = new
@@ -170,7 +176,8 @@ fn brought_about(judged: &[Judged], gone: &[Rc<Analysis>]) -> Vec<Finding> {
             .is_some_and(|(name, old)| !old.function.callees().any(|it| it == name));
         new.sure || !is_new_source || !matches!(new.kind, Kind::Leak | Kind::LeftFrozen)
     });
-    // What a callback has always done is what its callers expect, and they cannot be read.
+    // The callers of a callback cannot be found, so assume that they expect the baseline's
+    // behaviour.
     for (at, it) in judged
         .iter()
         .enumerate()
@@ -204,7 +211,7 @@ fn brought_about(judged: &[Judged], gone: &[Rc<Analysis>]) -> Vec<Finding> {
                 .map(|it| (at, it)),
         );
     }
-    // A caller only suffers from a fault that its callee has.
+    // If a changed function has a fault itself, the findings in its callers are only consequences.
     let is_own = |at: usize| key(&judged[at].pair.new) == judged[at].pair.cause;
     let at_fault: BTreeSet<_> = news
         .iter()
@@ -215,7 +222,8 @@ fn brought_about(judged: &[Judged], gone: &[Rc<Analysis>]) -> Vec<Finding> {
     news.into_iter().map(|it| it.1.clone()).collect()
 }
 
-/// `gone` are the baseline's functions that the patch has removed.
+/// Judges the changed functions and the callers that they affect. `gone` holds the functions that
+/// the patch removes.
 pub(super) fn judge(
     trees: &mut impl Trees,
     changed: Vec<Pair>,
@@ -254,25 +262,31 @@ pub(super) fn judge(
             }) {
                 let (callers, is_complete) = trees.callers(&pair)?;
                 if !is_complete || (depth == MOST_LEVELS && !callers.is_empty()) {
-                    doubt(format!("what {name}() does to a reference has changed, and it has too many callers to read"));
+                    doubt(format!(
+                        "the patch changes what {name}() does to a reference, and the analyzer \
+                         could not read all of its callers"
+                    ));
                 } else if pair.new.function.is_callback
                     && old
                         .as_ref()
                         .is_some_and(|it| it.takes_or_gives() != new.takes_or_gives())
                 {
-                    doubt(format!("what {name}() does to a reference has changed, and it is called through a pointer"));
+                    doubt(format!(
+                        "the patch changes what {name}() does to a reference, but it is called \
+                         through a pointer, so its callers cannot be checked"
+                    ));
                 }
                 next.extend(callers.into_iter().filter(|it| seen.insert(key(&it.new))));
             }
             judged.push(Judged { old, new, pair });
         }
         level = next;
-        // Its callers would only suffer from a fault that a function has itself.
-        if depth == 0 && judged.len() == 1 && !brought_about(&judged, &gone).is_empty() {
+        // If the only changed function has a fault itself, its callers need not be analyzed.
+        if depth == 0 && judged.len() == 1 && !introduced(&judged, &gone).is_empty() {
             break;
         }
     }
-    let findings = brought_about(&judged, &gone);
+    let findings = introduced(&judged, &gone);
     Ok(Response {
         findings,
         unfinished: unfinished.into_iter().collect(),
@@ -281,7 +295,7 @@ pub(super) fn judge(
 }
 
 impl Analysis {
-    /// What it may do to the references that its caller passes directly, and gets back.
+    /// Returns the function's possible effects on the references to its arguments and its result.
     fn takes_or_gives(&self) -> BTreeSet<(Option<usize>, i8)> {
         let symbols = self
             .summary
@@ -293,7 +307,7 @@ impl Analysis {
             Some((
                 it.input.map(|it| it.param),
                 it.folio
-                    .filter(|it| it.held != 0 && !it.is_out_of_sight())?
+                    .filter(|it| it.held != 0 && !it.has_escaped())?
                     .held,
             ))
         });
@@ -314,7 +328,7 @@ impl Analyzer {
             .find(|it| (&it.function.file, &it.function.name) == (&wanted.0, &wanted.1))
     }
 
-    /// The functions in the library that call `callee`, each once.
+    /// Returns the functions in the library that call `callee`, without duplicates.
     pub(super) fn callers_of(&self, callee: &Body) -> Vec<Body> {
         let (name, mut callers) = (&callee.function.symbol, BTreeMap::new());
         for body in self
@@ -336,8 +350,9 @@ impl Analyzer {
 
 impl Trees for [Analyzer; 2] {
     fn analyze(&mut self, side: usize, bodies: &[Body]) -> Result<Vec<Rc<Analysis>>, String> {
-        // Both trees have to be read equally deep, or they would differ for that reason alone.
-        let analyses = self[side].settle(bodies)?;
+        // Load the same callees into both trees, or their findings could differ for that reason
+        // alone.
+        let analyses = self[side].analyze_with_callees(bodies)?;
         let sought = self[side].sought.clone();
         self[1 - side].fetch(sought)?;
         Ok(analyses)
@@ -379,7 +394,8 @@ pub(crate) fn patch(request: &Request) -> Result<Response, String> {
         paths
             .iter()
             .try_for_each(|it| tree.library.load(it).map(drop))?;
-        // Other files are read as the baseline has them, with its copies of inline functions.
+        // Unchanged files are compiled in the baseline, so they carry its copies of inline
+        // functions. Prefer this tree's own copies.
         tree.library
             .bodies()
             .collect::<Vec<_>>()

@@ -1,24 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What is worked out about a function once, before any path is followed.
+//! The properties of a function that are computed once, before any path is followed.
 
 use crate::{
-    ir::{hash, Function, Op, Operand, Type},
+    ir::{hash, Function, Op, Operand},
     library::{Body, Library},
     primitives::{self, Role},
 };
 use rustc_hash::FxHashMap;
 
 pub(super) struct Plan {
-    /// For each block, its place in an order in which only loops go backwards.
+    /// For each block, its position in reverse postorder. Only a loop jumps to an earlier position.
     pub(super) rank: Vec<usize>,
     /// For each block, the instructions whose results are used after its end.
     live_out: Vec<Vec<bool>>,
     /// For each instruction, a hash of the expression that it computes.
     pub(super) numbers: Vec<u64>,
-    /// Whether another instruction computes the same.
+    /// For each instruction, whether another instruction computes the same expression.
     pub(super) recurs: Vec<bool>,
-    /// By register, whether it is used as a page or a folio.
+    /// For each register, whether it is used as a page or a folio.
     pub(super) is_page: Vec<bool>,
     pub(super) is_used: Vec<bool>,
 }
@@ -37,7 +37,7 @@ fn ranks(function: &Function) -> Vec<usize> {
     let mut stack = vec![(0, 0)];
     seen[0] = true;
     while let Some((block, way)) = stack.pop() {
-        // The later way first, so that a loop's body is ranked before its exit.
+        // Visit the last successor first, so that a loop's body is ranked before its exit.
         match function.successors(block).iter().rev().nth(way) {
             Some(&to) => {
                 stack.push((block, way + 1));
@@ -101,7 +101,8 @@ fn pages(library: &Library, body: &Body) -> Vec<bool> {
             todo.extend(arguments.filter(|it| it.1.is_page()).map(|it| it.0.clone()));
             todo.extend(signature.result.is_page().then_some(Operand::Inst(at)));
         }
-        let is_member = matches!(&inst.op, Op::Address { of: Type::Page | Type::Folio, strides, .. } if strides.is_empty());
+        let is_member =
+            matches!(inst.op, Op::Address { of, .. } if of.is_page()) && !inst.is_indexing();
         if is_member || (inst.op == Op::Return && function.signature.result.is_page()) {
             todo.extend(inst.operands.first().cloned());
         }
@@ -165,7 +166,7 @@ impl Plan {
         }
     }
 
-    /// By register, whether it is needed from the instruction `at` on. Parameters always are.
+    /// Returns, for each register, whether it is live at instruction `at`. Parameters always are.
     pub(super) fn live(&self, function: &Function, at: usize) -> Vec<bool> {
         let block = function.block_of(at);
         let mut live = self.live_out[block].clone();

@@ -1,17 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The rules: what a get, a put or a use does to a folio, and when it is a fault.
+//! The rules for changes to a folio's refcount: gets, puts, freezes and frees.
 
 use super::{
+    access::Use,
     facts::Facts,
     finding::{called, Fault, Kind},
-    folio::{Fill, Folio, Guard, Site, Source},
+    folio::{Fill, Folio, Guard, Source},
     search::Search,
     state::{uses, Link, State, Sym, Value},
 };
-use crate::ir::Type;
 
-/// A path that holds more references than this is taken to be in a loop that counts them.
+/// A path that holds more references than this is assumed to be in a loop, and loses track of them.
 const MOST_HELD: i8 = 3;
 
 /// A number of references.
@@ -20,120 +20,14 @@ pub(super) enum Count {
     Exactly(i64),
     /// The value of an expression, by its number in the plan.
     Computed(u64),
-    /// One less than that, which leaves one of the caller's to make up the number.
+    /// That value minus one. A reference that the function already holds makes up the difference.
     OneShort(u64),
 }
 
-/// What a use takes for granted, from the least to the most.
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub(super) enum Use {
-    /// Only that there is a `struct page`.
-    Page,
-    /// That the page is still the head of a folio.
-    Folio,
-    /// That nobody will free the folio meanwhile.
-    Own,
-}
-
-impl Use {
-    pub(super) fn of(of: Type, writes: bool) -> Self {
-        match of {
-            _ if writes => Self::Own,
-            Type::Folio => Self::Folio,
-            _ => Self::Page,
-        }
-    }
-}
-
-pub(super) const TAKEN: &str = "the reference is taken";
-
-fn history(folio: &Folio) -> Vec<(Site, &'static str)> {
-    let found =
-        folio.source.is_unheld() && folio.taken.is_none() || folio.source == Source::Element;
-    let ended = match folio.source {
-        Source::Element => "the batch's references are put",
-        _ if folio.taken.is_none() && folio.source.is_unheld() => "the lock is released",
-        _ => "the reference is put",
-    };
-    let first = if found {
-        (
-            folio.found,
-            "the folio is found, with no reference of its own",
-        )
-    } else {
-        (folio.taken, TAKEN)
-    };
-    vec![first, (folio.released, ended)]
-}
-
 impl Search<'_> {
-    /// Each fault is kept once, as sure if it is so on any path.
-    pub(super) fn report(&mut self, fault: Fault) {
-        let key = (
-            fault.kind,
-            fault.before.iter().find_map(|it| it.0),
-            fault.dropped,
-            fault.at,
-        );
-        if self
-            .found
-            .faults
-            .get(&key)
-            .is_none_or(|it| fault.sure && !it.sure)
-        {
-            self.found.faults.insert(key, fault);
-        }
-    }
-
-    pub(super) fn fault(
-        &self,
-        state: &State,
-        kind: Kind,
-        sure: bool,
-        folio: &Folio,
-        message: String,
-        what: &'static str,
-    ) -> Fault {
-        let (sure, trail) = (sure && !folio.doubtful, state.trail.clone());
-        Fault {
-            kind,
-            sure,
-            message,
-            before: history(folio),
-            at: self.at,
-            what,
-            trail,
-            dropped: None,
-            contrast: None,
-        }
-    }
-
-    /// Reports a fault of the folio at `sym`, and says no more about that folio on this path.
-    fn fail(
-        &mut self,
-        state: &mut State,
-        sym: Sym,
-        kind: Kind,
-        sure: bool,
-        message: String,
-        what: &'static str,
-    ) {
-        let folio = state.symbols[sym].folio.unwrap_or_default();
-        self.report(self.fault(state, kind, sure, &folio, message, what));
-        // After a mere doubt the counting goes on, since the function's callers depend on it.
-        match state.symbols[sym].folio.as_mut() {
-            Some(folio) if !sure => folio.doubtful = true,
-            Some(folio) => folio.lose(),
-            None => {}
-        }
-    }
-
-    fn here(&self) -> String {
-        called(self.function, self.site())
-    }
-
-    /// The folio that `value` points to, for a change to its count. None if it is not followed.
-    pub(super) fn subject(&mut self, state: &mut State, value: Value) -> Option<Sym> {
+    /// Returns the symbol of the folio that `value` points to, and starts to track it if necessary.
+    /// Returns `None` if `value` is no folio, or if the path has lost track of it.
+    pub(super) fn track(&mut self, state: &mut State, value: Value) -> Option<Sym> {
         let (sym, _) = state.root(value)?;
         if matches!(value, Value::At(_, 0)) && !state.assume(value, &Facts::pointer()) {
             return None;
@@ -146,11 +40,12 @@ impl Search<'_> {
         (!folio.lost).then_some(sym)
     }
 
-    /// As `subject`, and a debug assertion is no place for the change.
+    /// Works like [`Self::track`], but also reports a change of the count in a debug assertion.
     fn counted(&mut self, state: &mut State, value: Value) -> Option<Sym> {
         if state.assertions > 0 {
             let message = format!(
-                "{} is called inside a debug assertion, which kernels without DEBUG_VM leave out",
+                "{} is called inside a debug assertion, so the call is compiled out without \
+                 CONFIG_DEBUG_VM",
                 self.here()
             );
             let fault = self.fault(
@@ -159,11 +54,11 @@ impl Search<'_> {
                 true,
                 &Folio::default(),
                 message,
-                "the count changes here",
+                "the refcount changes here",
             );
             self.report(fault);
         }
-        self.subject(state, value)
+        self.track(state, value)
     }
 
     pub(super) fn edit(state: &mut State, sym: Sym) -> &mut Folio {
@@ -171,7 +66,7 @@ impl Search<'_> {
     }
 
     pub(super) fn lose(&mut self, state: &mut State, value: Value) {
-        if let Some(sym) = self.subject(state, value) {
+        if let Some(sym) = self.track(state, value) {
             Self::edit(state, sym).lose();
             state.symbols[sym]
                 .holder
@@ -180,7 +75,7 @@ impl Search<'_> {
         }
     }
 
-    /// What is found about this folio from now on rests on a guess.
+    /// Marks all later findings about this folio as resting on a guess.
     pub(super) fn doubt(&self, state: &mut State, value: Value) {
         let folio = state
             .root(value)
@@ -189,152 +84,6 @@ impl Search<'_> {
             .filter(|it| it.holds())
             .into_iter()
             .for_each(|it| it.doubtful = true);
-    }
-
-    /// A folio has been found without a reference.
-    pub(super) fn unheld(&self, state: &State, source: Source) -> Folio {
-        let guard = match (state.locks.spinlocks, state.locks.rcu) {
-            (0, 1..) if source != Source::PageTable => Guard::Nothing,
-            (0, _) => Guard::Caller,
-            (depth, _) => Guard::Lock(depth),
-        };
-        Folio {
-            source,
-            guard,
-            shared: true,
-            found: self.site(),
-            ..Folio::default()
-        }
-    }
-
-    /// Most PFNs come from a locked page table, so this matters only under RCU or with a later
-    /// speculative get.
-    pub(super) fn found_by_pfn(&mut self, state: &mut State, sym: Sym) {
-        let folio = self.unheld(state, Source::Pfn);
-        let symbol = &mut state.symbols[sym];
-        if symbol.born.is_none() {
-            (symbol.is_page, symbol.born) = (true, self.site());
-            let speculates = self
-                .function
-                .callees()
-                .any(|it| self.analyzer.speculates(self.body.unit, it));
-            symbol.folio = (speculates || folio.guard == Guard::Nothing).then_some(Folio {
-                doubtful: folio.guard != Guard::Nothing,
-                ..folio
-            });
-        }
-    }
-
-    pub(super) fn spin_unlock(&mut self, state: &mut State) {
-        let depth = state.locks.spinlocks;
-        state.locks.spinlocks = depth.saturating_sub(1);
-        state.locks.released |= depth == 0;
-        let guard = if depth == 0 {
-            Guard::Caller
-        } else {
-            Guard::Lock(depth)
-        };
-        for folio in state
-            .folios()
-            .filter(|it| it.source.is_unheld() && it.source != Source::Pfn && it.guard == guard)
-        {
-            folio.guard = Guard::Nothing;
-            folio.released = if folio.holds() { None } else { self.site() };
-        }
-    }
-
-    /// The function reads or writes the folio, or its data.
-    pub(super) fn use_folio(&mut self, state: &mut State, value: Value, how: Use) {
-        let Some((sym, link)) = state.root(value) else {
-            return;
-        };
-        let symbol = &mut state.symbols[sym];
-        let folio = symbol.folio.unwrap_or_default();
-        if folio.source == Source::Assumed && link == Link::Same {
-            symbol.facts = symbol
-                .facts
-                .meet(&Facts::pointer())
-                .unwrap_or(symbol.facts.clone());
-        }
-        let is_no_folio = link == Link::Same && !symbol.facts.overlaps(&Facts::pointer());
-        if is_no_folio || folio.holds() || folio.frozen.is_some() || folio.fill != Fill::Unknown {
-            return;
-        }
-        // A value that is computed from a pointer need not point into what that points to.
-        if link != Link::Derived || symbol.is_page {
-            symbol.uses |= uses::USED;
-        }
-        if folio.is_out_of_sight()
-            || folio.spare
-            || folio.backed
-            || (folio.locked == Some(true) && folio.shared)
-        {
-            return;
-        }
-        let origin = called(self.function, folio.taken.or(folio.found));
-        if folio.source.is_unheld() && folio.guard != Guard::Nothing
-            || folio.source == Source::Pfn && how == Use::Page
-        {
-            let relies =
-                folio.guard == Guard::Caller && (folio.source != Source::Pfn || how != Use::Page);
-            if relies && folio.source != Source::PageTable && folio.touched.is_none() {
-                Self::edit(state, sym).touched = self.site();
-                state.locks.relied = state
-                    .locks
-                    .relied
-                    .or(self.site().filter(|_| folio.source == Source::Xarray));
-            }
-        } else if folio.released.is_some() && (folio.taken.is_some() || !folio.source.is_unheld()) {
-            // The caller may have locked what it has lent, and a locked folio stays in its cache.
-            let sure = folio.source != Source::Lent;
-            let message = match folio.source {
-                Source::Lent => {
-                    "a folio is used after this function has put the reference to it".into()
-                }
-                Source::Element => {
-                    "a folio of a batch is used after the batch's references are put".into()
-                }
-                _ => format!("the folio from {origin} is used after its reference is put"),
-            };
-            self.fail(
-                state,
-                sym,
-                Kind::UseAfterPut,
-                sure,
-                message,
-                "the folio is used",
-            );
-        } else if folio.source.is_unheld() && (state.symbols[sym].is_page || how != Use::Page) {
-            let guard = if folio.released.is_some() {
-                "after its lock is released"
-            } else {
-                "under RCU alone"
-            };
-            let origin = if folio.source == Source::Pfn {
-                "a PFN".into()
-            } else {
-                origin
-            };
-            let message = format!("the folio from {origin} is used {guard}, with no reference");
-            self.fail(
-                state,
-                sym,
-                Kind::UseWithoutReference,
-                true,
-                message,
-                "the folio is used",
-            );
-        }
-    }
-
-    pub(super) fn rechecked(&mut self, state: &mut State, value: Value) {
-        state.note(value, uses::RECHECKED);
-        if let Some(folio) = state
-            .root(value)
-            .and_then(|it| state.symbols[it.0].folio.as_mut())
-        {
-            folio.unchecked = None;
-        }
     }
 
     pub(super) fn get(&mut self, state: &mut State, value: Value, count: Count, speculative: bool) {
@@ -363,7 +112,7 @@ impl Search<'_> {
                     called(self.function, folio.found)
                 };
                 let message = format!(
-                    "the folio from {origin} is used before {} has made sure of it",
+                    "the folio from {origin} is used before {} has taken a reference to it",
                     self.here()
                 );
                 let sure = folio.source == Source::Xarray;
@@ -405,12 +154,12 @@ impl Search<'_> {
         }
     }
 
-    /// A put through a pointer of unknown origin may be of any reference that the path has taken
-    /// through another such pointer.
+    /// Handles a put through a pointer of unknown origin, which may alias another such pointer that
+    /// holds a reference. If it may, stops tracking both and returns true.
     fn put_alias(&mut self, state: &mut State, sym: Sym) -> bool {
         let is_vague = |it: &super::state::Symbol| {
             it.folio
-                .is_some_and(|it| it.source == Source::Lent && it.held > 0 && !it.is_out_of_sight())
+                .is_some_and(|it| it.source == Source::Lent && it.held > 0 && !it.has_escaped())
         };
         let is_input = state.symbols[sym]
             .input
@@ -427,7 +176,7 @@ impl Search<'_> {
             .is_some()
     }
 
-    /// Drops a reference that the function does not know itself to hold.
+    /// Drops a reference that the function is not known to hold.
     fn put_unowned(&mut self, state: &mut State, sym: Sym) {
         let symbol = &state.symbols[sym];
         let (folio, is_input, born) = (
@@ -476,15 +225,18 @@ impl Search<'_> {
             }
             Source::Lent => (
                 false,
-                "a reference that this function was given is put twice".into(),
+                "a reference that this function did not take itself is put twice".into(),
             ),
-            Source::Element => (true, "a folio is put that its batch has put already".into()),
+            Source::Element => (
+                true,
+                "the reference that a batch held to this folio is put twice".into(),
+            ),
             _ if folio.taken.is_none() => (
                 false,
-                format!("the folio from {origin} is put, and no reference to it was taken"),
+                format!("the folio from {origin} is put, but no reference to it was taken"),
             ),
             _ => (
-                !folio.is_out_of_sight(),
+                !folio.has_escaped(),
                 format!("the reference from {origin} is put twice"),
             ),
         };
@@ -494,7 +246,7 @@ impl Search<'_> {
         }
     }
 
-    /// `pin` says whether this is an unpin.
+    /// Drops `count` references, or pins if `pin` is true.
     pub(super) fn put(&mut self, state: &mut State, value: Value, count: Count, pin: bool) {
         let lost = state
             .root(value)
@@ -508,7 +260,7 @@ impl Search<'_> {
         };
         Self::edit(state, sym).unmapped = None;
         let folio = *Self::edit(state, sym);
-        // Each page of a block that has been split has a count of its own.
+        // Each page of a split allocation has its own refcount.
         let is_other_page = state.root(value).is_some_and(|it| it.1 != Link::Same)
             || matches!(value, Value::At(_, offset) if offset.abs() >= 64);
         if is_other_page && !folio.holds() {
@@ -523,11 +275,11 @@ impl Search<'_> {
             let (kind, message) = match pin {
                 true => (
                     Kind::ExtraPut,
-                    "a plain reference is dropped as if it were a pin",
+                    "the folio is unpinned, but this function holds a plain reference and no pin",
                 ),
                 false => (
                     Kind::Leak,
-                    "a pin is dropped as if it were a plain reference",
+                    "a pin is dropped with a plain put, but it needs an unpin",
                 ),
             };
             return self.fail(
@@ -536,7 +288,7 @@ impl Search<'_> {
                 kind,
                 true,
                 message.into(),
-                "it is dropped in the wrong way",
+                "this call does not match the call that took the reference",
             );
         }
         let number = match count {
@@ -584,7 +336,8 @@ impl Search<'_> {
         }
     }
 
-    /// The folio has gone where the path does not follow. That place `owns` a reference, or may.
+    /// Notes that the folio was stored where the analysis cannot follow it. `owns` is true if that
+    /// place, such as a list, is known to take over a reference.
     pub(super) fn keep(&mut self, state: &mut State, value: Value, owns: bool) {
         let Some((sym, _)) = state.root(value) else {
             return;
@@ -605,7 +358,7 @@ impl Search<'_> {
             && (folio.held > i8::from(folio.source.is_owned()) || folio.counted.is_some())
         {
             folio.backed = true;
-            // Whoever takes the folio from the list puts that reference, and it may be this function.
+            // Whoever takes the folio off the list puts that reference, which may be this function.
             (folio.spare, folio.maybe_spare) = (folio.spare || owns, folio.maybe_spare || owns);
         } else if !folio.backed || is_short {
             folio.handed |= owns || is_short;
@@ -616,7 +369,7 @@ impl Search<'_> {
         }
     }
 
-    /// The count has become zero, by a freeze or by the last put.
+    /// Notes that the refcount has become zero, by a freeze or by the last put.
     pub(super) fn freeze(&mut self, state: &mut State, value: Value) {
         if let Some(sym) = self.counted(state, value) {
             let folio = Self::edit(state, sym);
@@ -624,7 +377,7 @@ impl Search<'_> {
         }
     }
 
-    /// A count is stored.
+    /// Notes that `count` is stored in the refcount.
     pub(super) fn unfreeze(&mut self, state: &mut State, value: Value, count: Count) {
         let Some(sym) = self.counted(state, value) else {
             return;
@@ -653,12 +406,12 @@ impl Search<'_> {
         }
     }
 
-    /// The folio goes to a function that expects a count of zero.
+    /// Checks a call that frees the folio, and so expects a refcount of zero.
     pub(super) fn free(&mut self, state: &mut State, value: Value) {
-        let Some(sym) = self.subject(state, value) else {
+        let Some(sym) = self.track(state, value) else {
             return;
         };
-        // A function that has read the count may know it to be zero.
+        // A function that has read the refcount may know that it is zero.
         let has_looked = state.symbols[sym].uses & uses::COUNTED != 0;
         let folio = Self::edit(state, sym);
         if let Some(frozen) = folio.frozen.take() {
@@ -666,7 +419,7 @@ impl Search<'_> {
             (folio.held, folio.released) = (folio.held.min(0), self.site());
         } else if folio.holds() {
             let message = format!(
-                "{} is given a folio that still has the reference from {}",
+                "{} expects a refcount of zero, but the folio still has the reference from {}",
                 self.here(),
                 called(self.function, folio.taken)
             );
@@ -681,90 +434,5 @@ impl Search<'_> {
         } else {
             folio.freed = !has_looked;
         }
-    }
-
-    /// A batch or an array has been emptied, with or without a `put` of its references.
-    pub(super) fn empty(&mut self, state: &mut State, array: Value, put: bool) {
-        let Some((sym, _)) = state.root(array) else {
-            return;
-        };
-        if !matches!(array, Value::At(whole, 0) if whole == sym) {
-            return state.symbols[sym]
-                .folio
-                .iter_mut()
-                .filter(|it| it.fill != Fill::Unknown)
-                .for_each(Folio::lose);
-        }
-        let old = state.symbols[sym].folio.unwrap_or_default();
-        let origin = called(self.function, old.taken);
-        if old.fill == Fill::Full && !put && !old.is_out_of_sight() {
-            let message =
-                format!("the batch from {origin} is emptied, and its references are not put");
-            self.fail(
-                state,
-                sym,
-                Kind::Leak,
-                true,
-                message,
-                "the batch is emptied",
-            );
-        } else if old.fill == Fill::Drained && put {
-            let message = format!(
-                "the batch from {origin} is put, though one of its folios has been put by itself"
-            );
-            self.fail(
-                state,
-                sym,
-                Kind::ExtraPut,
-                true,
-                message,
-                "the batch is put",
-            );
-        }
-        if put {
-            self.found.balanced.insert((old.taken, self.at));
-        }
-        for symbol in state.symbols.iter_mut().filter(|it| it.holder == Some(sym)) {
-            symbol.holder = None;
-            match symbol.folio.as_mut() {
-                Some(folio) if folio.holds() => folio.source = Source::Given,
-                Some(folio) if put => folio.released = folio.released.or(self.site()),
-                _ => symbol.folio = None,
-            }
-        }
-        let has_put = put
-            && (old.fill == Fill::Unknown || old.held < 0)
-            && state.symbols[sym].input.is_some();
-        state.cells.retain(|it| it.base != sym);
-        state.symbols[sym].folio = Some(Folio {
-            fill: Fill::Empty,
-            held: -i8::from(has_put),
-            ..Folio::default()
-        });
-    }
-
-    /// A batch or an array now holds references.
-    pub(super) fn fill(&mut self, state: &mut State, array: Value, like: Folio) {
-        let Value::At(sym, 0) = array else {
-            return;
-        };
-        let symbol = &state.symbols[sym];
-        if symbol.parent.is_some() {
-            return self.lose(state, array);
-        }
-        let is_own = symbol.is_local || symbol.input.is_some_and(|it| it.offset.is_none());
-
-        let folio = Self::edit(state, sym);
-        if folio.fill != Fill::Full {
-            let (pinned, doubtful) = (like.pinned, like.doubtful || !is_own);
-            *folio = Folio {
-                fill: Fill::Full,
-                taken: self.site(),
-                pinned,
-                doubtful,
-                ..Folio::default()
-            };
-        }
-        state.cells.retain(|it| it.base != sym);
     }
 }

@@ -18,7 +18,7 @@ use crate::{
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::{BTreeMap, BTreeSet};
 
-/// The steps from one merge of paths to the next, after which a search is cut short.
+/// The limits beyond which a search is cut short. A step runs a path from one merge to the next.
 const MOST_STEPS: usize = 30_000;
 const MOST_STATES: usize = 600;
 const MOST_WORK: usize = 60_000_000;
@@ -29,7 +29,7 @@ pub(super) struct Search<'a> {
     pub(super) body: &'a Body,
     pub(super) function: &'a Function,
     pub(super) plan: &'a Plan,
-    /// The instructions whose results are taken to come with a reference.
+    /// The instructions whose results are assumed to come with a reference.
     pub(super) assumed: &'a BTreeSet<u32>,
     /// The instruction that is being followed.
     pub(super) at: usize,
@@ -37,25 +37,41 @@ pub(super) struct Search<'a> {
     apart: usize,
     work: usize,
     places: FxHashMap<usize, (Vec<bool>, Seen)>,
-    /// The rank of a block, an instruction in it, and a position among the states there.
+    /// The states to continue from: a block's rank, an instruction, and the state's index there.
     todo: BTreeSet<(usize, usize, usize)>,
     pub(super) found: Found,
 }
 
 #[derive(Default)]
 pub(super) struct Found {
-    /// By kind, where the folio came from, where it was let go, and where the fault is.
+    /// The faults, keyed by kind, origin of the folio, exit jump and faulting instruction.
     pub(super) faults: BTreeMap<(Kind, Site, Site, usize), Fault>,
-    /// Each path's last state and its `ret`. The result is in the register after the parameters.
+    /// Each path's final state and `ret` instruction. The result is in the register that follows
+    /// the parameters.
     pub(super) exits: Vec<(State, usize)>,
-    /// Each site at which a reference is taken, with one at which that reference is put.
+    /// Pairs of an instruction that takes a reference and an instruction that puts that reference.
     pub(super) balanced: FxHashSet<(Site, usize)>,
     /// The instructions whose results some path puts without having taken a reference.
     pub(super) put_unowned: BTreeSet<u32>,
     pub(super) is_coarse: bool,
 }
 
-/// Whether the pointer is, on some path, the `phi` plus an offset.
+impl Found {
+    /// Records each fault once. A fault is sure if it is sure on any path.
+    pub(super) fn add(&mut self, fault: Fault, exit: Site) {
+        let origin = fault.before.iter().find_map(|it| it.0);
+        let key = (fault.kind, origin, exit, fault.at);
+        if self
+            .faults
+            .get(&key)
+            .is_none_or(|it| fault.sure && !it.sure)
+        {
+            self.faults.insert(key, fault);
+        }
+    }
+}
+
+/// Returns whether, on some path, `pointer` is `phi` plus an offset.
 fn steps_from(function: &Function, pointer: &Operand, phi: usize, depth: u32) -> bool {
     let Operand::Inst(at) = *pointer else {
         return false;
@@ -64,7 +80,9 @@ fn steps_from(function: &Function, pointer: &Operand, phi: usize, depth: u32) ->
     match inst.op {
         Op::Address { .. } => {
             function.slice(at).contains(&phi)
-                && !matches!(inst.operands[0], Operand::Inst(it) if !matches!(function.insts[it].op, Op::Phi(_) | Op::Address { .. } | Op::Select))
+                && function
+                    .definition(&inst.operands[0])
+                    .is_none_or(|it| matches!(it.op, Op::Phi(_) | Op::Address { .. } | Op::Select))
         }
         Op::Phi(_) | Op::Select if at != phi && depth < DEEPEST_PHI => inst
             .operands
@@ -75,7 +93,7 @@ fn steps_from(function: &Function, pointer: &Operand, phi: usize, depth: u32) ->
 }
 
 impl<'a> Search<'a> {
-    /// None if the search was cut short.
+    /// Follows every path of `body`. Returns `None` if the search exceeds its limits.
     pub(super) fn run(
         analyzer: &'a mut Analyzer,
         body: &'a Body,
@@ -114,7 +132,7 @@ impl<'a> Search<'a> {
         search.follow(state, 0);
         for _ in 0..MOST_STEPS {
             let Some((_, at, position)) = search.todo.pop_first() else {
-                // Paths that have been merged so freely may not be possible ones.
+                // Paths that were merged this freely may not be feasible.
                 search.found.is_coarse = apart == 1;
                 return Some(search.found);
             };
@@ -134,7 +152,7 @@ impl<'a> Search<'a> {
         self.function.params.len() + self.at
     }
 
-    /// Brings a path to a place where it may meet others.
+    /// Queues a path at an instruction where it may merge with other paths.
     fn arrive(&mut self, mut state: State, at: usize) {
         let here = self.site();
         let (live, seen) = self
@@ -153,8 +171,9 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// A walker works out its next PFN from the folio that it has just seen. That number leads
-    /// to another folio, so it is no way to reach this one. `head` is the loop's first block.
+    /// Detaches a loop variable from the folio that it was computed from. A PFN walker computes its
+    /// next PFN from the current folio, but that PFN leads to a different folio. `head` is the
+    /// loop's first block.
     fn next_position(&self, state: &mut State, value: Value, head: usize) -> Value {
         let is_in_loop =
             |at: u32| self.plan.rank[self.function.block_of(at as usize)] >= self.plan.rank[head];
@@ -177,12 +196,15 @@ impl<'a> Search<'a> {
             if let Some(position) = blocks.iter().position(|&it| it == from) {
                 let operand = &function.insts[start].operands[position];
                 let mut value = self.value(&mut state, operand);
-                // A pointer that steps through an array would never repeat a state.
-                if goes_back && steps_from(function, operand, start, 0) {
-                    value = self.element_of(&mut state, value);
-                }
-                if goes_back && !function.insts[start].is_pointer {
-                    value = self.next_position(&mut state, value, to);
+                // Forget the offset of a pointer that steps through an array, or the loop would
+                // never reach a state that it has seen before.
+                if goes_back {
+                    if steps_from(function, operand, start, 0) {
+                        value = self.element_of(&mut state, value);
+                    }
+                    if !function.insts[start].is_pointer {
+                        value = self.next_position(&mut state, value, to);
+                    }
                 }
                 assigned.push((function.params.len() + start, value));
             }
@@ -201,7 +223,8 @@ impl<'a> Search<'a> {
             .operands
             .first()
             .map_or(Value::Int(0), |it| self.value(&mut state, it));
-        // What a truth value says about the parameters is kept by giving each value a path.
+        // Split a boolean result into two paths, so that the summary records what each value
+        // implies about the parameters.
         let is_truth = state.facts(result) == Facts::between(0, 1);
         for facts in if is_truth {
             vec![Facts::exactly(0), Facts::exactly(1)]

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::ir::{Binary, Relation};
 
-/// A position in [`State::symbols`].
+/// An index into [`State::symbols`].
 pub(super) type Sym = usize;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -23,9 +23,9 @@ pub(super) enum Value {
 pub(super) enum Operator {
     Compare(Relation),
     Binary(Binary),
-    /// The address of an element, with the size of one.
+    /// The address of an array element, with the size of an element.
     Index(i64),
-    /// A call that gives the same result until one of its arguments is written through.
+    /// A call that returns the same result until memory is written through one of its arguments.
     Call(u64),
     /// A call that always gives the same result, or the address of a variable.
     Constant(u64),
@@ -34,37 +34,37 @@ pub(super) enum Operator {
 /// How a symbol is computed. The same expression gives the same symbol.
 pub(super) type Expression = (Operator, [Value; 2]);
 
-/// How a symbol belongs to another.
+/// How a symbol relates to its parent symbol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum Link {
-    /// It is the same folio.
+    /// The symbol is the same folio as its parent.
     Same,
-    /// It is some page of that folio, or some element of that array.
+    /// The symbol is some page of the parent folio, or some element of the parent array.
     Indexed,
-    /// It is computed from that pointer, as a PFN, a page table entry or the address of the data is.
+    /// The symbol is computed from its parent, like a PFN, a page table entry or a data address.
     Derived,
 }
 
-/// A parameter, or what that points to at some offset when the function begins.
+/// A parameter, or the value at `offset` in the memory that it points to on entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Input {
     pub(super) param: usize,
     pub(super) offset: Option<i64>,
 }
 
-/// What has been done with an input. Paths that differ only in this are merged.
+/// Flags for what the function has done with an input. Paths that differ only in these are merged.
 pub(super) mod uses {
-    /// It was read or written through while the function had no reference of its own.
+    /// The input was dereferenced while the function had no reference of its own.
     pub(in crate::paths) const USED: u8 = 1;
-    /// It was compared with where it came from.
+    /// The input was compared with the slot that it came from.
     pub(in crate::paths) const RECHECKED: u8 = 2;
-    /// It was stored, or passed to what may store it.
+    /// The input was stored, or passed to a function that may store it.
     pub(in crate::paths) const STORED: u8 = 4;
-    /// What it points to was changed in ways that no cell records.
+    /// The memory that the input points to has changes that no cell records.
     pub(in crate::paths) const CHANGED: u8 = 8;
-    /// It went to code that was not read, which may have taken the folios that it points to.
+    /// The input went to code that was not read, which may have taken the folios that it points to.
     pub(in crate::paths) const PASSED: u8 = 16;
-    /// Its count was read.
+    /// The input's refcount was read.
     pub(in crate::paths) const COUNTED: u8 = 32;
 }
 
@@ -72,23 +72,23 @@ pub(super) mod uses {
 pub(super) struct Symbol {
     pub(super) facts: Facts,
     pub(super) expression: Option<Expression>,
-    /// The function computes its expression again, so its facts outlive the value.
+    /// The function computes the same expression again later, so the facts must outlive the value.
     pub(super) recurs: bool,
     pub(super) parent: Option<(Sym, Link)>,
-    /// The batch or the array that it was read from.
+    /// The batch or the array that the symbol was read from.
     pub(super) holder: Option<Sym>,
     pub(super) input: Option<Input>,
-    /// The instruction that made it, if it is a page or a folio.
+    /// The instruction that produced the symbol, if it is a page or a folio.
     pub(super) born: Site,
     pub(super) is_page: bool,
-    /// It is the address of a variable on the stack.
+    /// The symbol is the address of a variable on the stack.
     pub(super) is_local: bool,
     pub(super) uses: u8,
     pub(super) folio: Option<Folio>,
 }
 
 impl Symbol {
-    /// Whether paths on which different values are this symbol have to be kept apart.
+    /// Returns whether two paths must stay apart if they hold this symbol in different registers.
     pub(super) fn is_tracked(&self) -> bool {
         self.folio.is_some() || (self.is_page && self.input.is_some())
     }
@@ -109,18 +109,18 @@ pub(super) struct Locks {
     pub(super) rcu: u8,
     /// The function has released a spinlock that it did not take.
     pub(super) released: bool,
-    /// Where it used a folio from an xarray that only its caller's lock could keep in place.
+    /// Where the function used a folio from an xarray that only its caller's lock could protect.
     pub(super) relied: Site,
 }
 
 #[derive(Clone, Default)]
 pub(super) struct State {
-    /// In order of register. The parameters come first, and then the instructions.
+    /// The values, sorted by register. The parameters come first, and then the instructions.
     pub(super) registers: Vec<(usize, Value)>,
     pub(super) symbols: Vec<Symbol>,
     pub(super) cells: Vec<Cell>,
     pub(super) locks: Locks,
-    /// The depth of debug assertions.
+    /// The number of debug assertions that the path is inside.
     pub(super) assertions: u8,
     pub(super) trail: Trail,
 }
@@ -195,7 +195,7 @@ impl State {
         }
     }
 
-    /// The symbol that a value belongs to in the end, and the weakest link on the way there.
+    /// Returns the topmost ancestor of a value's symbol, and the weakest link between the two.
     pub(super) fn root(&self, value: Value) -> Option<(Sym, Link)> {
         let (mut sym, mut link) = (value.symbol()?, Link::Same);
         while let Some((parent, weaker)) = self.symbols[sym].parent {
@@ -204,7 +204,7 @@ impl State {
         Some((sym, link))
     }
 
-    /// The symbol for an expression. `facts` hold for it if it is new.
+    /// Returns the symbol for an expression. If there is none yet, creates it with `facts`.
     pub(super) fn express(&mut self, expression: Expression, facts: Facts, recurs: bool) -> Value {
         if let Some(value) = facts.constant() {
             return Value::Int(value);
@@ -251,7 +251,8 @@ impl State {
         self.compare(Relation::Equal, value, Value::Int(0), false)
     }
 
-    /// Goes on with the part of the path on which `facts` hold. False if there is none.
+    /// Narrows the path to the cases in which `value` fits `facts`. Returns false if there are
+    /// none.
     #[must_use]
     pub(super) fn assume(&mut self, value: Value, facts: &Facts) -> bool {
         let sym = match value {
@@ -289,7 +290,7 @@ impl State {
         }
     }
 
-    /// Two values have turned out to be equal. If they are folios, they are one from now on.
+    /// Records that two values are equal. If they are folios, they are one folio from now on.
     fn equate(&mut self, left: Value, right: Value) -> bool {
         let facts = [self.facts(right), self.facts(left)];
         let roots =
@@ -298,15 +299,13 @@ impl State {
             let [ours, theirs] = [a, b].map(|it| self.symbols[it].is_tracked());
             let is_new = |it: Sym| {
                 self.symbols[it].folio.is_some_and(|it| {
-                    it.source == super::folio::Source::Allocated
-                        && !it.shared
-                        && !it.is_out_of_sight()
+                    it.source == super::folio::Source::Allocated && !it.shared && !it.has_escaped()
                 })
             };
             match (a != b, ours, theirs) {
                 (true, true, true) if is_new(a) || is_new(b) => return false,
                 (true, true, true) => {
-                    // Either pointer may be the one that is put.
+                    // The function may put either pointer.
                     if [a, b].iter().all(|&it| {
                         self.symbols[it]
                             .folio
@@ -347,7 +346,7 @@ impl State {
         }
     }
 
-    /// The folio that a value points to, or is derived from, if anything is known of it.
+    /// Returns the tracked folio that a value points to or is derived from.
     pub(super) fn folio(&self, value: Value) -> Option<&Folio> {
         self.symbols[self.root(value)?.0].folio.as_ref()
     }

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the instructions other than calls and jumps do to a path.
+//! Applies the instructions other than calls and jumps to a path.
 
 use super::{
+    access::Use,
     facts::Facts,
     folio::{Fill, Folio, Source},
-    references::Use,
     search::Search,
     state::{uses, Input, Link, Operator, State, Sym, Symbol, Value},
 };
@@ -13,7 +13,7 @@ use crate::ir::{Binary, Inst, Op, Operand, Relation, Type};
 
 /// `pfn_to_page()` is a macro that indexes this array.
 const MEMMAP: &str = "vmemmap_base";
-/// A value that is masked down to this says nothing of which page it came from.
+/// A value that is masked down to these bits no longer identifies a page.
 const PAGE_OFFSET: i64 = 0xfff;
 const POINTER_SIZE: i64 = 8;
 /// The offset of `mapping` in a page and in a folio.
@@ -32,7 +32,7 @@ impl Search<'_> {
         &self.function.insts[self.at]
     }
 
-    /// A value of which nothing is known, as the result of this instruction.
+    /// Returns a new unknown value for the result of the current instruction.
     pub(super) fn fresh(&mut self, state: &mut State) -> Value {
         let facts = if self.inst().bits == 1 {
             Facts::between(0, 1)
@@ -75,7 +75,7 @@ impl Search<'_> {
         }
     }
 
-    /// Some element of the array, or some page of the folio, that `pointer` points into.
+    /// Returns an unspecified element of the array, or page of the folio, that `pointer` is in.
     pub(super) fn element_of(&self, state: &mut State, pointer: Value) -> Value {
         let parent = pointer.symbol().map(|it| (it, Link::Indexed));
         state.add(Symbol {
@@ -85,7 +85,7 @@ impl Search<'_> {
         })
     }
 
-    /// The folio or the input that a value comes from, if it is worth following into `result`.
+    /// Returns the folio or the parameter that `value` comes from, if there is one to track.
     fn lineage(state: &State, value: Value) -> Option<Sym> {
         let (root, _) = state.root(value)?;
         let symbol = &state.symbols[root];
@@ -119,7 +119,7 @@ impl Search<'_> {
             (Binary::Or | Binary::Add | Binary::Sub, _, Some(0)) => return left,
             (Binary::Or, Some(a), Some(b)) => Facts::exactly(a | b),
             (Binary::Or, ..) if bits != 1 => ours.or(&theirs),
-            // Only the sign of a sum is kept, so that a loop's counter repeats its state.
+            // Only the sign of a sum is kept, so that a loop with a counter reaches a fixed point.
             (Binary::Add, ..) if ours.lowest() >= 0 && theirs.lowest() >= 0 => {
                 Facts::between((ours.lowest() > 0 || theirs.lowest() > 0).into(), i64::MAX)
             }
@@ -186,7 +186,7 @@ impl Search<'_> {
                 address = address.plus(index.wrapping_mul(stride));
             } else {
                 let base = address;
-                // Which of the folios in an array this is cannot be known.
+                // The index is unknown, so the access may be to any of the folios in this array.
                 if base.symbol().is_some_and(|it| state.symbols[it].is_local)
                     && stride == POINTER_SIZE
                     && Self::array_at(state, base).is_none()
@@ -206,7 +206,7 @@ impl Search<'_> {
             && !of.is_page()
             && state.folio(address).is_none()
         {
-            // This is container_of(), which finds a folio from its place in a list.
+            // This is container_of(), which finds a folio from its list entry.
             let folio = state.express(
                 (Operator::Index(0), [address, Value::Int(offset)]),
                 Facts::pointer(),
@@ -218,16 +218,8 @@ impl Search<'_> {
         address.plus(offset)
     }
 
-    /// The batch or the array of references that an address is in.
-    pub(super) fn array_at(state: &State, address: Value) -> Option<Sym> {
-        let (root, link) = state.root(address)?;
-        let folio = state.symbols[root]
-            .folio
-            .filter(|_| link != Link::Derived && !state.symbols[root].is_page)?;
-        (folio.fill != Fill::Unknown).then_some(root)
-    }
-
-    /// `remember` says whether the value is needed again, if it is not a page.
+    /// Loads from `address`. Pages and local variables are always remembered for later loads, and
+    /// other values only if `remember` is true.
     pub(super) fn load(
         &mut self,
         state: &mut State,
@@ -288,19 +280,6 @@ impl Search<'_> {
         value
     }
 
-    /// The number of folios in a batch is its first member.
-    pub(super) fn batch_count(&mut self, state: &mut State, batch: Value) -> Value {
-        match state
-            .folio(batch)
-            .filter(|_| matches!(batch, Value::At(_, 0)))
-            .map(|it| it.fill)
-        {
-            Some(Fill::Full) => state.unknown(Facts::between(1, i64::MAX)),
-            Some(Fill::Empty) => Value::Int(0),
-            _ => state.unknown(Facts::between(0, i64::MAX)),
-        }
-    }
-
     pub(super) fn store(&mut self, state: &mut State, address: Value, value: Value) {
         let Some((root, link)) = state.root(address) else {
             return self.keep(state, value, false);
@@ -320,7 +299,7 @@ impl Search<'_> {
             .is_some_and(|it| state.symbols[it.0].is_page || state.symbols[it.0].folio.is_some());
         let is_own_member = state.root(value).is_some_and(|it| it.0 == root);
         if !is_own_member && !(is_followed && (base.is_local || (is_whole && is_page))) {
-            // The list that a folio's own `lru` is linked into holds the folio.
+            // A list that links to a folio's own `lru` member takes over the folio.
             let is_listed = matches!(value, Value::At(_, offset) if offset != 0)
                 && state.root(value).is_some_and(|it| it.1 != Link::Derived);
             self.keep(state, value, is_listed);
@@ -349,7 +328,8 @@ impl Search<'_> {
         }
     }
 
-    /// Forgets what `pointer` points to. The folios there are `lost` too, or else stay in place.
+    /// Forgets the memory that `pointer` points to. If `lost` is true, also stops tracking the
+    /// folios in that memory.
     pub(super) fn clobber(&mut self, state: &mut State, pointer: Value, lost: bool) {
         let Some((root, _)) = state.root(pointer).filter(|it| it.1 != Link::Derived) else {
             return;
@@ -369,7 +349,8 @@ impl Search<'_> {
         for cell in inside {
             let held = state.root(cell.value).filter(|it| it.1 != Link::Derived);
             match held.map(|it| &mut state.symbols[it.0]) {
-                // A variable that has been written again no longer points to the folio that was put.
+                // A variable that may have been overwritten no longer points to a folio that was
+                // put.
                 Some(symbol)
                     if symbol.is_tracked()
                         && !lost
@@ -388,12 +369,10 @@ impl Search<'_> {
         }
     }
 
-    /// Notes it if this way of a branch has found that a folio has left its file.
+    /// Notes whether this outcome of a branch on `folio->mapping` means that the folio was
+    /// truncated.
     pub(super) fn note_truncation(&self, state: &mut State, truth: bool) {
-        let inst = |operand: &Operand| match operand {
-            Operand::Inst(at) => Some(&self.function.insts[*at]),
-            _ => None,
-        };
+        let inst = |operand: &Operand| self.function.definition(operand);
         let Some(Inst {
             op:
                 Op::Compare {
@@ -474,7 +453,7 @@ impl Search<'_> {
             Op::Load { volatile } => {
                 self.use_folio(state, values[0], Use::of(member_of(0), false));
                 if state.folio(values[0]).is_some() && inst.is_pointer {
-                    // A look at `folio->mapping` is how a locked folio is checked.
+                    // Code rechecks a locked folio by reading `folio->mapping`.
                     self.rechecked(state, values[0]);
                 }
                 let is_page = self.plan.is_page[register];
@@ -485,9 +464,10 @@ impl Search<'_> {
             }
             Op::Store { .. } => {
                 self.use_folio(state, values[1], Use::of(member_of(1), true));
-                // The index is known only in a loop's first round.
-                if matches!(inst.operands[1], Operand::Inst(at) if matches!(&self.function.insts[at].op, Op::Address { strides, .. } if !strides.is_empty()))
-                {
+                // The index is known only in a loop's first iteration, so treat the value as
+                // escaped.
+                let address = self.function.definition(&inst.operands[1]);
+                if address.is_some_and(Inst::is_indexing) {
                     self.keep(state, values[0], false);
                 }
                 return self.store(state, values[1], values[0]);

@@ -1,13 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a function does to its arguments and its result, and how that carries over to a caller.
+//! Summarizes what a function does to its arguments and its result, and applies that in a caller.
 
 use super::{
+    access::Use,
     facts::Facts,
     finding::{called, Kind},
     folio::{Fill, Folio, Guard, Source},
     merge::Seen,
-    references::{Count, Use},
+    references::Count,
     search::Search,
     state::{uses, Input, Link, State, Sym, Symbol, Value},
 };
@@ -17,20 +18,20 @@ use crate::{
 };
 use std::collections::BTreeSet;
 
-/// How many ways to return with the same effect are told apart.
+/// How many returns with the same effect on references are kept apart.
 const APART: usize = 4;
-/// A function with more different effects than this is not followed by its callers.
+/// A function with more different effects than this gets no summary.
 const MOST_OUTCOMES: usize = 40;
 const MOST_PARAMS: usize = 12;
 
 #[derive(Default)]
 pub(super) struct Summary {
-    /// Each is the state at a return. Its registers are the parameters, and then the result.
+    /// The state at each return. Its registers are the parameters, followed by the result.
     pub(super) outcomes: Vec<State>,
     params: usize,
 }
 
-/// What of a folio's history its function's callers need.
+/// Returns the part of a folio's state that the function's callers need.
 fn exported(mut folio: Folio, is_input: bool) -> Option<Folio> {
     folio.settle();
     folio.unmapped = None;
@@ -42,7 +43,7 @@ fn exported(mut folio: Folio, is_input: bool) -> Option<Folio> {
         });
     }
     if is_input {
-        // A number of references that the caller cannot name is for a cache or a page table.
+        // A number of references that is not a parameter is meant for a cache or a page table.
         let is_named = |number| (0..MOST_PARAMS).any(|it| hash(Operand::Param(it)) == number);
         if folio.counted.is_some_and(|it| !is_named(it)) {
             (folio.counted, folio.handed) = (None, true);
@@ -52,7 +53,7 @@ fn exported(mut folio: Folio, is_input: bool) -> Option<Folio> {
             guard: Guard::Caller,
             unchecked: flag(folio.unchecked),
             frozen: flag(folio.frozen),
-            lent_blindly: false,
+            assumed_borrowed: false,
             found: None,
             taken: None,
             released: None,
@@ -78,7 +79,7 @@ fn exported(mut folio: Folio, is_input: bool) -> Option<Folio> {
         source,
         guard,
         shared: folio.shared || source != Source::Allocated,
-        lent_blindly: false,
+        assumed_borrowed: false,
         speculative: false,
         unchecked: None,
         frozen: flag(folio.frozen),
@@ -92,7 +93,7 @@ fn exported(mut folio: Folio, is_input: bool) -> Option<Folio> {
     .filter(|it| it.counted.is_none())
 }
 
-/// Leaves in a function's last state only what its callers can see.
+/// Reduces a function's final state to what its callers can see.
 fn outcome(mut state: State, params: usize) -> State {
     let is_param = |state: &State, sym: Sym| {
         state.symbols[sym]
@@ -118,7 +119,7 @@ fn outcome(mut state: State, params: usize) -> State {
             .and_then(|it| exported(it, symbol.input.is_some()));
     }
     state.collect(|it| it <= params, None);
-    // What is left and has no name has leaked, which this function's own findings say.
+    // A folio that the caller cannot reach has leaked, which the function's own findings report.
     for symbol in state
         .symbols
         .iter_mut()
@@ -153,7 +154,8 @@ impl Summary {
         (effects.len() <= MOST_OUTCOMES).then_some(Self { outcomes, params })
     }
 
-    /// Equal for two functions that do the same to every reference, by the sign of their result.
+    /// Returns a fingerprint that is equal for two functions if, for each sign of the result, they
+    /// do the same to every reference.
     pub(super) fn effect(&self) -> BTreeSet<u64> {
         let mut effects = BTreeSet::new();
         for state in &self.outcomes {
@@ -162,7 +164,7 @@ impl Summary {
                     it.held,
                     it.counted.is_some(),
                     it.fill,
-                    it.is_out_of_sight(),
+                    it.has_escaped(),
                     it.frozen.is_some(),
                     it.freed,
                     it.unchecked.is_some(),
@@ -188,7 +190,7 @@ impl Summary {
                 Facts::exactly(0),
                 Facts::between(1, i64::MAX),
             ];
-            // Only a result that tells one effect from another matters.
+            // The sign of the result matters only if the function has more than one effect.
             let possible = (0..signs.len()).filter(|&it| result.overlaps(&signs[it]));
             effects.extend(possible.map(|sign| (hash((&folios, state.locks.relied)), sign)));
         }
@@ -205,21 +207,21 @@ impl Summary {
             .collect()
     }
 
-    /// Whether some path leaves a reference otherwise than it found it.
+    /// Returns whether some path changes the number of references that the caller holds.
     pub(super) fn moves_references(&self) -> bool {
         let mut folios = self
             .outcomes
             .iter()
             .flat_map(|it| &it.symbols)
             .filter_map(|it| it.folio);
-        folios.any(|it| !it.is_out_of_sight() && (it.holds() || it.held < 0))
+        folios.any(|it| !it.has_escaped() && (it.holds() || it.held < 0))
     }
 }
 
-/// One outcome on its way into a caller.
+/// One outcome of a callee, while it is being applied in a caller.
 struct Import<'a> {
     outcome: &'a State,
-    /// What each of its symbols is in the caller.
+    /// The caller's value for each of the outcome's symbols.
     values: Vec<Option<Value>>,
 }
 
@@ -262,7 +264,7 @@ impl Search<'_> {
         ours.plus(offset)
     }
 
-    /// The callee's number of references, if it is one of its parameters.
+    /// Translates a number of references that the callee computed into the caller's terms.
     fn imported_count(&self, state: &State, number: u64, arguments: &[Value]) -> Count {
         let position = (0..arguments.len()).find(|&it| hash(Operand::Param(it)) == number);
         position.map_or(Count::Computed(hash((number, self.at))), |it| {
@@ -270,13 +272,13 @@ impl Search<'_> {
         })
     }
 
-    /// Does to a caller's value what the callee did to its input.
+    /// Applies to the caller's `value` what the callee did to its input `theirs`.
     fn affect(&mut self, state: &mut State, value: Value, theirs: &Symbol, arguments: &[Value]) {
         let effect = theirs.folio.unwrap_or_default();
         let is_followed = state
             .root(value)
             .is_some_and(|it| state.symbols[it.0].is_tracked());
-        // A callee that changes something on behalf of a page uses it, if only by its PFN.
+        // A callee that is given a page and writes to memory uses the page, if only by its PFN.
         let is_gone = state
             .folio(value)
             .is_some_and(|it| it.released.is_some() && it.source.is_owned());
@@ -359,7 +361,8 @@ impl Search<'_> {
             let is_member = matches!(value, Value::At(_, offset) if offset != 0)
                 && state.root(value).is_some_and(|it| it.1 != Link::Derived);
             let owns = effect.handed || is_member;
-            // I/O borrows a folio that is locked in its cache, however it stores the pointer.
+            // I/O only borrows a folio that is locked in its cache, even though it stores the
+            // pointer.
             let is_borrowed =
                 |it: &Folio| !owns && it.shared && it.locked == Some(true) && it.source.is_owned();
             match state
@@ -367,7 +370,7 @@ impl Search<'_> {
                 .and_then(|it| state.symbols[it.0].folio.as_mut())
                 .filter(|it| is_borrowed(it))
             {
-                Some(folio) => folio.lent_blindly = true,
+                Some(folio) => folio.assumed_borrowed = true,
                 None => self.keep(state, value, owns),
             }
         }
@@ -390,7 +393,7 @@ impl Search<'_> {
         }
     }
 
-    /// None if the arguments rule this outcome out.
+    /// Applies one outcome of the callee. Returns `None` if the arguments rule that outcome out.
     fn take(
         &mut self,
         mut state: State,
@@ -418,7 +421,7 @@ impl Search<'_> {
             import.values[sym] = Some(value);
             inputs.push((value, symbol));
         }
-        // The callee was read as if its inputs were different folios.
+        // The summary assumes that the inputs are different folios, so give up on any that alias.
         let changed: Vec<_> = inputs
             .iter()
             .filter(|it| it.1.folio.is_some_and(|it| it.held != 0 || it.lost))
@@ -454,7 +457,7 @@ impl Search<'_> {
                 .symbol()
                 .is_some_and(|it| import.values[it].is_none());
             let value = self.import(&mut state, &mut import, cell.value);
-            // A member of a structure may keep pointing to a folio whose reference has gone elsewhere.
+            // A structure may still point to a folio after the reference has been handed elsewhere.
             let param = outcome.symbols[cell.base].input.map(|it| it.param);
             let declared = param.and_then(|it| self.signature().params.get(it).copied());
             if is_new && declared != Some(crate::ir::Type::Slots) {
@@ -476,13 +479,15 @@ impl Search<'_> {
         Some((state, result))
     }
 
-    /// The callee uses a folio from an xarray, and counts on a lock that this path has not taken.
+    /// Reports a call under RCU alone, when the callee relies on its caller's spinlock to protect a
+    /// folio from an xarray.
     fn rely(&mut self, state: &mut State) {
         if state.locks.rcu == 0 {
             return;
         }
         let message = format!(
-            "{} uses a folio from an xarray with no reference, and is called under RCU alone",
+            "{} uses a folio from an xarray without a reference, but this caller holds only the \
+             RCU read lock",
             called(self.function, self.site())
         );
         let fault = self.fault(
@@ -491,7 +496,7 @@ impl Search<'_> {
             false,
             &Folio::default(),
             message,
-            "it is called here",
+            "the call is made without a spinlock",
         );
         self.report(fault);
     }
@@ -517,7 +522,14 @@ impl Search<'_> {
             };
             let is_plain =
                 |it: &Symbol| it.parent.is_none() && it.folio.is_none() && it.input.is_none();
-            let is_new = matches!(result, Value::At(sym, 0) if sym >= known && is_plain(&state.symbols[sym]) && !state.cells.iter().any(|it| it.value == result));
+            let is_new = match result {
+                Value::At(sym, 0) => {
+                    sym >= known
+                        && is_plain(&state.symbols[sym])
+                        && !state.cells.iter().any(|it| it.value == result)
+                }
+                _ => false,
+            };
             if is_new && is_repeatable {
                 let facts = state.facts(result);
                 result = self.repeatable(&mut state, arguments, facts);
@@ -529,7 +541,7 @@ impl Search<'_> {
                 );
             }
             state.set(self.result_register(), result);
-            // An `int` that is only known not to be 0 is an errno by convention.
+            // By convention a nonzero `int` is a negative errno, so a positive result is doubtful.
             if summary.outcomes.len() > 1
                 && self.inst().bits == 32
                 && state.facts(result) == Facts::truth(true)

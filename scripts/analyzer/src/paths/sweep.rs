@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Every function of some files, with no baseline.
+//! Analyzes every function of some files, without a baseline to compare with.
 
 use super::{finding::Finding, Analyzer};
 use crate::{
@@ -14,7 +14,7 @@ use std::path::PathBuf;
 
 #[derive(Deserialize)]
 pub(crate) struct Request {
-    /// Each file, with the unit that has its functions.
+    /// Each file, with the unit that contains its functions.
     pub(super) files: Vec<(Name, PathBuf)>,
 }
 
@@ -24,7 +24,7 @@ struct Followed {
     file: Name,
     line: u32,
     handles_references: bool,
-    /// Why it was not followed to its end.
+    /// Why the search did not finish, if it did not.
     doubt: Option<String>,
 }
 
@@ -35,7 +35,7 @@ pub(crate) struct Response {
 }
 
 impl Analyzer {
-    /// The functions that each file defines.
+    /// Loads the files, and returns the functions that each defines.
     pub(super) fn open(&mut self, files: &[(Name, PathBuf)]) -> Result<Vec<Vec<Body>>, String> {
         let mut bodies = Vec::new();
         for (file, path) in files {
@@ -50,7 +50,7 @@ impl Analyzer {
         Ok(bodies)
     }
 
-    /// Whether it takes or drops a reference, by a primitive or by a callee that is known to.
+    /// Returns whether the function takes or drops a reference, directly or through a callee.
     pub(super) fn handles_references(&self, body: &Body) -> bool {
         body.function
             .callees()
@@ -71,7 +71,7 @@ impl Analyzer {
 pub(crate) fn sweep(request: &Request) -> Result<Response, String> {
     let (mut analyzer, mut response) = (Analyzer::default(), Response::default());
     for (bodies, (file, _)) in analyzer.open(&request.files)?.iter().zip(&request.files) {
-        for (body, analysis) in bodies.iter().zip(analyzer.settle(bodies)?) {
+        for (body, analysis) in bodies.iter().zip(analyzer.analyze_with_callees(bodies)?) {
             response.functions.push(Followed {
                 name: body.function.name.clone(),
                 file: file.clone(),

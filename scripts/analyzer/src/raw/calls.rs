@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The sites of one file: its calls of the helpers, and its own accesses to the word.
+//! Finds the sites of one file: its calls of the helpers, and its direct accesses to `_refcount`.
 //!
-//! Nothing here depends on what a helper does with its arguments. So a file that a patch leaves
-//! alone is read once, in the baseline, whatever the patch does to the helpers.
+//! Nothing here depends on what a helper does with its arguments. A file that the patch leaves
+//! alone is therefore read only once, in the baseline, however the patch changes the helpers.
 
 use super::{
     holding::Site,
@@ -21,21 +21,21 @@ use std::{
     path::PathBuf,
 };
 
-/// The word's name in `struct page` and in `struct folio`.
+/// The name of the refcount in `struct page` and in `struct folio`.
 const MEMBER: &str = "_refcount";
 
 #[derive(Deserialize)]
 pub(crate) struct Request {
     file: Name,
     text: String,
-    /// The file under each of some configs. With none, only its text is read.
+    /// The file, compiled under each of several configs. If this is empty, only the text is read.
     units: Vec<PathBuf>,
     helpers: BTreeMap<Name, Helper>,
     offset: i64,
     dead: u32,
 }
 
-/// How a function shows that a page is live at a site, and stays so.
+/// How a function's own code shows that the page is live throughout a site.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Proof {
@@ -49,17 +49,18 @@ pub(crate) struct Call {
     pub(super) file: Name,
     pub(super) line: u32,
     pub(super) function: Name,
-    /// The helper, or for a direct access what is given the word's address, or else the member.
+    /// The helper that is called. For a direct access, this is the function that is given the
+    /// address of `_refcount`, or else `_refcount` itself.
     pub(super) callee: Name,
     pub(super) operation: Operation,
-    /// Those that are constants.
+    /// The value of each argument that is a constant.
     pub(super) arguments: Vec<Option<i64>>,
-    /// What it does, if it goes through no helper.
+    /// The effect on `_refcount`, if the access does not use a helper.
     pub(super) direct: Option<Effect>,
     pub(super) proof: Option<Proof>,
-    /// The line of a put of the same page that leads to it.
+    /// The line of a put of the same page from which every path reaches this site.
     pub(super) put_before: Option<u32>,
-    /// Otherwise it was found in the text alone, and nothing is known of its arguments.
+    /// False if the site was found only in the text, so that nothing is known about its arguments.
     pub(super) is_compiled: bool,
 }
 
@@ -80,12 +81,12 @@ impl Call {
     }
 }
 
-/// The sites that the text has, whether a config compiles them or not.
+/// Returns the sites that appear in the text, whether or not a config compiles them.
 fn mentions(request: &Request, lines: &[Line], has_unit: bool) -> Vec<Call> {
     let (mut found, mut depth, mut function) = (Vec::new(), 0usize, Name::default());
     let mut is_named = false;
     for line in lines {
-        // What a compiled file's own macro does is seen where that is used.
+        // In a file that is compiled, a macro's sites are found where the macro is used.
         if line.directive().is_some() && has_unit {
             continue;
         }
@@ -119,8 +120,8 @@ fn mentions(request: &Request, lines: &[Line], has_unit: bool) -> Vec<Call> {
     found
 }
 
-/// The pointer that an address is at a constant offset from, that offset, and whether the types
-/// show that the pointer is to a page.
+/// Splits an address into a base pointer and a constant offset. The third value says whether the
+/// types show that the base is a page.
 fn within<'a>(function: &'a Function, address: &'a Operand) -> (&'a Operand, i64, bool) {
     let inst = match address {
         Operand::Inst(inst) => &function.insts[*inst],
@@ -148,10 +149,10 @@ fn within<'a>(function: &'a Function, address: &'a Operand) -> (&'a Operand, i64
 struct Reader<'a> {
     request: &'a Request,
     machine: &'a Machine<'a>,
-    /// The lines whose text names the word.
+    /// The lines whose text names `_refcount`.
     naming: &'a BTreeSet<u32>,
     calls: Vec<Call>,
-    /// The mentions that the compiler has made code for, by line and name.
+    /// The sites in the text that the compiler generated code for, by line and name.
     compiled: BTreeSet<(u32, Name)>,
 }
 
@@ -163,7 +164,7 @@ fn constants(operands: &[Operand]) -> Vec<Option<i64>> {
     operands.iter().map(constant).collect()
 }
 
-/// Whether an integer that the site is given may come from memory or from a call.
+/// Returns whether an integer operand of the site may come from memory or from a call.
 fn is_read_from_memory(site: &Site<'_>) -> bool {
     let function = &site.body.function;
     let inputs = function.insts[site.at].inputs();
@@ -178,7 +179,7 @@ fn is_read_from_memory(site: &Site<'_>) -> bool {
 }
 
 impl Reader<'_> {
-    /// The operands that the instruction `at` may have, when `body` is called with `arguments`.
+    /// Returns the operands that instruction `at` may have when `body` is called with `arguments`.
     fn operands(&self, body: &Body, at: usize, arguments: &[Option<i64>]) -> Vec<Vec<Option<i64>>> {
         let arguments = arguments
             .iter()
@@ -199,7 +200,8 @@ impl Reader<'_> {
         found.into_iter().collect()
     }
 
-    /// What the instruction `at` does to the word, whose address is its operand number `word`.
+    /// Returns the effect of instruction `at` on `_refcount`, whose address is operand number
+    /// `word`.
     fn direct(&self, body: &Body, at: usize, word: usize, known: &[Option<i64>]) -> Option<Effect> {
         let inst = &body.function.insts[at];
         let access = match &inst.op {
@@ -230,13 +232,13 @@ impl Reader<'_> {
         };
         let effect = |stand_in| Effect::of(COUNTS, |before| run(&stand_in, before));
         match effect(Value::Unknown) {
-            // The way in which an addition goes does not depend on its amount.
+            // If the amount is unknown, a sample amount still tells an increment from a decrement.
             Some(Effect::Unknown) => match effect(Value::Int(SOME)) {
                 Some(adds @ Effect::Adds(_)) => Some(adds),
                 _ => Some(Effect::Unknown),
             },
             Some(effect) => Some(effect),
-            // A compare-and-exchange changes only the word that it is given.
+            // A compare-and-exchange changes only its expected value, so try each constant operand.
             None => known.iter().flatten().find_map(|&before| {
                 let before = before as i32;
                 let mut after = run(&Value::Unknown, before).into_iter().map(|it| it.word);
@@ -248,7 +250,7 @@ impl Reader<'_> {
         }
     }
 
-    /// The call that `site` is, given its operands. `word` is as for [`Self::direct`].
+    /// Describes `site`, given its `known` operands. `word` is as for [`Self::direct`].
     fn call(&self, site: &Site<'_>, word: Option<usize>, known: &[Option<i64>]) -> Option<Call> {
         let function = &site.body.function;
         let callee = function.insts[site.at].callee().map_or(MEMBER, |it| it);
@@ -264,7 +266,7 @@ impl Reader<'_> {
         call.direct = direct;
         match operation {
             Operation::Increment if site.is_held() => call.proof = Some(Proof::Held),
-            Operation::Increment if site.refuses(self.request.dead as i32) => {
+            Operation::Increment if site.warns_if_dead(self.request.dead as i32) => {
                 call.proof = Some(Proof::Asserted);
             }
             Operation::Decrement if site.is_put_later() => call.proof = Some(Proof::PutLater),
@@ -274,7 +276,8 @@ impl Reader<'_> {
         Some(call)
     }
 
-    /// Adds `site`. If its callers decide what it stores, their calls are the sites instead.
+    /// Adds `site`. If the stored value comes from the function's callers, adds their calls
+    /// instead.
     fn add(&mut self, site: &Site<'_>, word: Option<usize>) {
         let (body, function) = (site.body, &site.body.function);
         let is_ours = function.file == self.request.file;
@@ -284,7 +287,7 @@ impl Reader<'_> {
         };
         let is_open = |it: &Call| match it.direct {
             Some(effect) => effect == Effect::Unknown,
-            // One argument is the page.
+            // The page is never a constant, so one unknown argument is expected.
             None => {
                 it.operation == Operation::Store
                     && it.arguments.iter().flatten().count() + 1 < it.arguments.len()
@@ -301,7 +304,7 @@ impl Reader<'_> {
                 .collect()
         };
         let mut found = given(&[]);
-        // A guess about memory may lead down a path that no kernel takes, to a count that none has.
+        // A guess about memory may lead down an infeasible path, and so to an impossible count.
         if is_read_from_memory(site) {
             let is_constant = found.len() == 1;
             let call = found.pop().filter(|_| is_constant).unwrap_or(plain);
@@ -389,7 +392,7 @@ pub(crate) fn calls(index: &clang::Index<'_>, request: &Request) -> Result<Vec<C
                 reader.read(&body);
             }
         }
-        // The first config that compiles a line speaks for it.
+        // Each line is judged under the first config that compiles it.
         let known: BTreeSet<_> = calls.iter().map(|it: &Call| it.line).collect();
         calls.extend(
             reader

@@ -9,14 +9,14 @@ use crate::{
     primitives::{self, Role},
 };
 
-/// How many wrappers deep an allocation is looked for.
+/// How many levels of wrappers are searched for an allocation.
 const DEEPEST_WRAPPER: u32 = 6;
 
 fn role(inst: &Inst) -> Option<Role> {
     primitives::role(inst.callee()?)
 }
 
-/// The pointer that `operand` is only another name for, such as the folio of a page.
+/// Strips the casts and the page-to-folio conversions from `operand`.
 pub(super) fn origin<'a>(function: &'a Function, operand: &'a Operand) -> &'a Operand {
     let Operand::Inst(inst) = operand else {
         return operand;
@@ -35,7 +35,7 @@ pub(super) fn origin<'a>(function: &'a Function, operand: &'a Operand) -> &'a Op
     }
 }
 
-/// Whether two such instructions with the same operands are taken to give the same result.
+/// Returns whether the instruction is assumed to give the same result for the same operands.
 fn repeats(inst: &Inst) -> bool {
     matches!(
         inst.op,
@@ -78,7 +78,7 @@ impl Site<'_> {
         matches!(role(inst), Some(Role::Put | Role::PutN)) && self.has_page(inst)
     }
 
-    /// Whether the instruction `at` gives a new meaning to `operand`, which names the page.
+    /// Returns whether `operand` may refer to a different page after instruction `at`.
     fn redefines(&self, at: usize, operand: &Operand) -> bool {
         let function = self.function();
         let &Operand::Inst(made) = origin(function, operand) else {
@@ -93,21 +93,21 @@ impl Site<'_> {
         is_overwritten || inst.operands.iter().any(|it| self.redefines(at, it))
     }
 
-    /// Whether what is known of the page's references stops being true at an instruction.
+    /// Returns whether instruction `at` invalidates what is known about the page's references.
     fn disturbs(&self, at: usize) -> bool {
         let inst = &self.function().insts[at];
         let counts = || self.machine.library.traits_of(self.body, inst).counts;
         self.redefines(at, self.page) || (self.has_page(inst) && counts())
     }
 
-    /// Whether `operand`, in `body`, is a page that has just been allocated, or else NULL.
+    /// Returns whether `operand`, in `body`, is either a newly allocated page or NULL.
     fn is_new(&self, body: &Body, operand: &Operand, depth: u32) -> bool {
         let inst = match origin(&body.function, operand) {
             Operand::Inst(inst) if depth < DEEPEST_WRAPPER => &body.function.insts[*inst],
             other => return *other == Operand::Int(0),
         };
         if let Op::Phi(_) = inst.op {
-            // Any other use of a page may be a put of it, before the phi.
+            // Any other use of an incoming page could be a put that comes before the phi.
             let users = body.function.users();
             let are_unused = inst.inputs().all(|it| users[it].len() == 1);
             return are_unused
@@ -119,7 +119,7 @@ impl Site<'_> {
         let callee = inst
             .callee()
             .and_then(|it| self.machine.library.defined(body.unit, it));
-        // A function in a C file may well keep or put what it returns.
+        // Only inline wrappers count. A function in a C file may keep or put the page it returns.
         let wrapper = callee.filter(|it| it.function.file.ends_with(".h"));
         role(inst) == Some(Role::Allocate)
             || wrapper.is_some_and(|wrapper| {
@@ -133,7 +133,7 @@ impl Site<'_> {
             })
     }
 
-    /// Whether a speculative get of the page has succeeded, given that `condition` is `truth`.
+    /// Returns whether a speculative get of the page has succeeded if `condition` equals `truth`.
     fn has_got(&self, condition: &Operand, truth: bool) -> bool {
         let Operand::Inst(inst) = origin(self.function(), condition) else {
             return false;
@@ -157,8 +157,8 @@ impl Site<'_> {
         }
     }
 
-    /// Whether every path to the site allocates the page or gets it, and then does nothing that
-    /// might drop that reference.
+    /// Returns whether every path to the site allocates or gets the page, and then does nothing
+    /// that might drop that reference.
     pub(super) fn is_held(&self) -> bool {
         let function = self.function();
         let acquires = |at: usize| {
@@ -167,7 +167,7 @@ impl Site<'_> {
             (is_page && self.is_new(self.body, self.page, 0))
                 || (role(inst) == Some(Role::Get) && self.has_page(inst))
         };
-        // Each is an instruction before which the reference has to be held.
+        // Walk backwards. The reference must be held before each instruction in `todo`.
         let (mut todo, mut seen) = (vec![self.at], vec![false; function.insts.len()]);
         while let Some(at) = todo.pop() {
             let block = function.block_of(at);
@@ -197,7 +197,7 @@ impl Site<'_> {
         true
     }
 
-    /// Whether every path from `start` comes to a `goal`, with the page undisturbed on the way.
+    /// Returns whether every path from `start` reaches a `goal` before the page is disturbed.
     fn leads(&self, start: usize, goal: impl Fn(usize) -> bool) -> bool {
         let function = self.function();
         let (mut todo, mut seen) = (vec![start + 1], vec![false; function.insts.len()]);
@@ -215,20 +215,20 @@ impl Site<'_> {
         true
     }
 
-    /// Whether every path from the site puts the page, so that the site has left a reference.
+    /// Returns whether every path from the site puts the page, so that a reference must remain.
     pub(super) fn is_put_later(&self) -> bool {
         self.leads(self.at, |at| self.is_put(at))
     }
 
-    /// The line of a put of the page, from which every path comes to the site.
+    /// Returns the line of a put of the page from which every path reaches the site.
     pub(super) fn put_before(&self) -> Option<u32> {
         let mut puts = (0..self.function().insts.len()).filter(|&it| self.is_put(it));
         let put = puts.find(|&put| self.leads(put, |at| at == self.at));
         put.map(|it| self.function().line_of(it))
     }
 
-    /// Whether the function, given a page whose word is `dead`, warns before it comes to the site.
-    pub(super) fn refuses(&self, dead: i32) -> bool {
+    /// Returns whether the function warns before it reaches the site if `_refcount` is `dead`.
+    pub(super) fn warns_if_dead(&self, dead: i32) -> bool {
         let &Operand::Param(param) = origin(self.function(), self.page) else {
             return false;
         };

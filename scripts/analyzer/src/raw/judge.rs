@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Whether a site still does what it did while dead pages rested at 0.
+//! Judges whether a site is still correct when a dead page's `_refcount` is no longer 0.
 
 use super::{
     calls::{Call, Proof},
@@ -10,7 +10,7 @@ use super::{
 use crate::library::Body;
 use serde::Serialize;
 
-/// The worst comes last.
+/// The status of a site, from best to worst.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Status {
@@ -30,7 +30,7 @@ pub(super) enum Kind {
 pub(super) struct Ruling {
     pub(super) status: Status,
     reason: String,
-    /// The violation that a broken site is.
+    /// The kind of violation, if the site is broken.
     kind: Option<Kind>,
 }
 
@@ -57,15 +57,15 @@ fn broken(kind: Kind, reason: String) -> Ruling {
     }
 }
 
-const UNFOLLOWED: &str = "what it does to the word could not be followed";
-const MAY_STORE_ZERO: &str = "it may store a raw 0, which a get would take";
+const UNFOLLOWED: &str = "the effect on _refcount could not be determined";
+const MAY_STORE_ZERO: &str = "the call may store a raw 0, on which a speculative get would succeed";
 
 /// One call under one protocol.
 pub(super) struct Judge<'a> {
     pub(super) machine: &'a Machine<'a>,
     pub(super) protocol: &'a Protocol,
     pub(super) call: &'a Call,
-    /// The patch has taken an increment out of the function, and put a store in.
+    /// Whether the patch has replaced an increment in this function with a store.
     pub(super) replaces_increment: bool,
 }
 
@@ -74,7 +74,7 @@ impl Judge<'_> {
         self.protocol.is_gettable(self.machine, word)
     }
 
-    /// The words that the call may leave of `word`. None is for one that is not known.
+    /// Returns the raw values that the call may turn `word` into. `None` is an unknown value.
     fn after(&self, helper: Option<&Body>, word: i32) -> Vec<Option<i32>> {
         match (helper, self.call.direct) {
             (Some(helper), _) => {
@@ -89,9 +89,10 @@ impl Judge<'_> {
         }
     }
 
-    /// Whether `word` is where mainline leaves a dead page, and a get would now take it.
+    /// Returns whether `word` is mainline's dead value, on which a speculative get now succeeds.
     fn is_left_at_zero(&self, word: i32, arguments: &[Option<i64>]) -> Option<bool> {
-        // Where the count is biased, 0 is also what a store of one reference rightly leaves.
+        // If the count is biased, a raw 0 correctly means one reference, so test the argument
+        // instead.
         let means_dead = match self.protocol.one {
             0 => arguments.contains(&Some(0)),
             _ => word == 0,
@@ -102,7 +103,7 @@ impl Judge<'_> {
         }
     }
 
-    /// For a store whose count is not a constant: whether it is safe even if that count is 0.
+    /// Returns whether a store of a variable count is safe even if that count is 0.
     fn takes_zero(&self, helper: &Body) -> bool {
         let mut arguments = self.call.arguments.clone();
         arguments.resize(helper.function.params.len(), None);
@@ -120,7 +121,7 @@ impl Judge<'_> {
     }
 
     fn store(&self, helper: Option<&Body>) -> Ruling {
-        // No helper stores this word, so a way that leaves it has stored nothing.
+        // No helper stores this value, so a path that leaves it in place has stored nothing.
         let before = self.protocol.live(i32::MAX / 3);
         let after = self
             .after(helper, before)
@@ -132,7 +133,10 @@ impl Judge<'_> {
         let at_zero = |&word: &i32| self.is_left_at_zero(word, &self.call.arguments);
         if !words.is_empty() && words.iter().all(|it| at_zero(it) == Some(true)) {
             let (word, dead) = (words[0], self.protocol.dead);
-            let reason = format!("it stores a raw {word}, which a get would take now that dead pages rest at {dead:#x}");
+            let reason = format!(
+                "a raw {word} is stored in _refcount, but the dead value is now {dead:#x}, so a \
+                 speculative get would succeed on this page"
+            );
             return broken(Kind::GettableDeadPage, reason);
         }
         if words.iter().any(|it| at_zero(it) != Some(false))
@@ -141,15 +145,21 @@ impl Judge<'_> {
             return unsettled(MAY_STORE_ZERO);
         }
         if words.iter().all(|&it| self.is_gettable(it) == Some(false)) {
-            return settled("it stores a word that no get takes");
+            return settled("the call stores a value on which a speculative get fails");
         }
         if let Some(line) = self.call.put_before {
-            let reason = format!("it stores a count after the put on line {line}, which wipes out any reference that a scanner still holds");
+            let reason = format!(
+                "a count is stored after the put on line {line}, which overwrites any reference \
+                 that a PFN walker still holds"
+            );
             return broken(Kind::LostReference, reason);
         }
         match self.replaces_increment {
-            true => unsettled("it stores a count in place of an increment, which loses a reference unless the page is dead"),
-            false => settled("it stores a live count"),
+            true => unsettled(
+                "the patch replaces an increment with a store, which loses a reference unless the \
+                 page is dead",
+            ),
+            false => settled("the call stores the count of a live page"),
         }
     }
 
@@ -165,9 +175,9 @@ impl Judge<'_> {
 
     fn by_proof(&self, otherwise: &str) -> Ruling {
         match self.call.proof {
-            Some(Proof::Held) => settled("the function has taken a reference before it"),
-            Some(Proof::Asserted) => settled("the function warns of a dead page before it"),
-            Some(Proof::PutLater) => settled("the function still has a reference to put after it"),
+            Some(Proof::Held) => settled("the function already holds a reference"),
+            Some(Proof::Asserted) => settled("the function first warns if the page is dead"),
+            Some(Proof::PutLater) => settled("the function puts another reference afterwards"),
             None => unsettled(otherwise),
         }
     }
@@ -179,9 +189,9 @@ impl Judge<'_> {
                 .iter()
                 .all(|&it| it == Some(self.protocol.live(count)))
         {
-            true => settled("it brings a dead page back, as it did"),
+            true => settled("the call still revives a dead page"),
             false => self.by_proof(
-                "it may be meant to revive a dead page, which an addition no longer does",
+                "the call may be meant to revive a dead page, which an increment no longer does",
             ),
         }
     }
@@ -190,9 +200,10 @@ impl Judge<'_> {
         let after = self.after(helper, self.protocol.live(count));
         let is_dead = |it: &Option<i32>| it.and_then(|it| self.is_gettable(it)) == Some(false);
         match !after.is_empty() && after.iter().all(is_dead) {
-            true => settled("without its last reference, the page is left dead"),
+            true => settled("the call leaves the page dead if it drops the last reference"),
             false => self.by_proof(
-                "it may drop the last reference and stop at a raw 0, which a get would take",
+                "the call may drop the last reference and leave a raw 0, on which a speculative \
+                 get would succeed",
             ),
         }
     }
@@ -205,11 +216,11 @@ impl Judge<'_> {
             (Some(effect), _) => Some(effect),
             (None, Some(helper)) => self.protocol.effect(self.machine, helper, &call.arguments),
             (None, None) if call.operation == Operation::Unknown => Some(Effect::Unknown),
-            (None, None) => return unsettled("the patch takes away the helper that it calls"),
+            (None, None) => return unsettled("the patch removes the helper that is called"),
         };
         let (helper, step) = (helper.as_ref(), self.protocol.step);
         let ruling = match effect {
-            None => settled("it leaves the word as it is"),
+            None => settled("the call does not change _refcount"),
             Some(Effect::Stores(_)) => self.store(helper),
             Some(Effect::Adds(added @ 1..)) => self.increment(helper, added / step),
             Some(Effect::Adds(added)) => self.decrement(helper, added.wrapping_neg() / step),
@@ -219,7 +230,7 @@ impl Judge<'_> {
             call.operation == Operation::Store && helper.is_some_and(|it| self.warns(it));
         match ruling.status {
             Status::Settled if is_refused => {
-                unsettled("the helper warns of this store to a dead page")
+                unsettled("the helper warns if this store is made to a dead page")
             }
             _ => ruling,
         }

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Runs a function on one page, alone, to learn what it does to the page's word.
+//! Interprets a function on one page, with no other CPU, to learn what it does to `_refcount`.
 //!
-//! The word is known, and most other memory is not. Where a branch depends on an unknown value,
-//! the function is run once for each way.
+//! The raw value of `_refcount`, called the word here, is known. Most other memory is unknown.
+//! Where a branch depends on an unknown value, the function is run once for each outcome.
 
 use crate::{
     ir::{Access, Binary, Function, Inst, Name, Op, Operand, Relation},
@@ -20,7 +20,7 @@ use std::{
 const MOST_RUNS: usize = 512;
 const MOST_STEPS: usize = 20_000;
 const DEEPEST_CALL: usize = 24;
-/// How often one call may guess at the same branch. This ends a loop on an unknown value.
+/// How often one call may guess the outcome of one branch. This ends a loop on an unknown value.
 const MOST_GUESSES: u8 = 2;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -32,7 +32,7 @@ pub(super) enum Base {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Value {
-    /// As in [`Operand::Int`].
+    /// An integer, represented as in [`Operand::Int`].
     Int(i64),
     Pointer(Base, i64),
     /// The result of a compare-and-exchange: what it found, and whether it succeeded.
@@ -63,30 +63,30 @@ impl Value {
     }
 }
 
-/// The values that some global variables are taken to have.
+/// The values that some global variables are assumed to have.
 pub(super) type Globals = BTreeMap<Name, i64>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum End {
     Returned,
-    /// It gave the page to a function that frees it.
+    /// The run passed the page to a function that frees it.
     Freed,
-    /// It went round a loop on unknown values, or it warned and was told to stop there.
+    /// The run was abandoned, in a loop on unknown values, at a warning or at unreachable code.
     Left,
-    /// It could not be followed.
+    /// The run exceeded the interpreter's limits.
     Lost,
 }
 
-/// What one way through the function comes to.
+/// The result of one path through the function.
 pub(super) struct Outcome {
     pub(super) end: End,
     pub(super) word: Option<i32>,
     pub(super) result: Value,
     pub(super) warned: bool,
     pub(super) globals: Globals,
-    /// The offset of its first atomic update of 32 bits of the page.
+    /// The offset in the page of the path's first 32-bit atomic update.
     pub(super) updated: Option<i64>,
-    /// The operands of the watched instruction, each time that it was reached.
+    /// The operands of the watched instruction, once for each time that the path reached it.
     pub(super) arrivals: Vec<Vec<Value>>,
 }
 
@@ -95,17 +95,17 @@ pub(super) struct Start {
     pub(super) arguments: Vec<Value>,
     pub(super) word: Option<i32>,
     pub(super) globals: Globals,
-    /// An instruction of the function itself.
+    /// The instruction whose operands are recorded. It is in the function itself, not in a callee.
     pub(super) watch: Option<usize>,
     pub(super) stops_at_warning: bool,
 }
 
 pub(super) struct Machine<'a> {
     pub(super) library: &'a Library,
-    /// Where the word is in a `struct page`.
+    /// The offset of `_refcount` in a `struct page`.
     pub(super) offset: i64,
-    /// The functions and variables that no unit defines, and for want of which a word was unknown.
-    /// Each has a file that uses it.
+    /// The functions and variables whose missing definitions left `_refcount` unknown. Each comes
+    /// with a file that uses it.
     pub(super) wanted: RefCell<BTreeMap<Name, Name>>,
     settings: RefCell<FxHashMap<Name, Vec<i64>>>,
 }
@@ -120,8 +120,9 @@ impl<'a> Machine<'a> {
         }
     }
 
-    /// The values that a variable may have once the kernel has booted. It starts with one, and code
-    /// may store others. A 0 or a 1 that no code stores to is taken to be a switch.
+    /// Returns the values that a variable may have after boot: its initial value and any constant
+    /// that is stored in it. A variable that is only ever 0, or only ever 1, is assumed to be a
+    /// switch.
     fn settings(&self, name: &Name) -> Vec<i64> {
         let find = || {
             let mut variables = self.library.units().flat_map(|it| &it.variables);
@@ -145,7 +146,7 @@ impl<'a> Machine<'a> {
         entry.or_insert_with(|| find().unwrap_or_default()).clone()
     }
 
-    /// Every way through `body`. The last is lost if there are too many.
+    /// Runs every path through `body`. If there are too many, the last outcome is [`End::Lost`].
     pub(super) fn run(&self, body: &Body, start: &Start) -> Vec<Outcome> {
         let (mut outcomes, mut choices) = (Vec::<Outcome>::new(), Vec::new());
         let mut missing = BTreeMap::new();
@@ -179,7 +180,7 @@ struct Choice {
     ways: usize,
 }
 
-/// One way through a function. It repeats the `choices` that it is given, and then adds its own.
+/// One path through a function. It replays the `choices` that it is given, and then adds its own.
 struct Run<'a> {
     machine: &'a Machine<'a>,
     start: &'a Start,
@@ -252,7 +253,7 @@ fn compare(relation: Relation, left: &Value, right: &Value) -> Option<bool> {
     }
 }
 
-/// The width of a parameter, which only the prototype has.
+/// Returns the width of a parameter, which only the prototype records.
 fn param_bits(function: &Function, param: usize) -> u16 {
     let (_, list) = function.prototype.split_once('(').unwrap_or_default();
     let name = list.trim_end_matches(')').split(", ").nth(param);
@@ -371,7 +372,7 @@ impl<'a> Run<'a> {
                 self.store(&operands[1], &operands[0]);
                 return Value::Unknown;
             }
-            // Its own result is a pair, whose width says nothing of the access.
+            // The result of a `cmpxchg` is a pair, so its width is not the width of the access.
             Access::CompareExchange => (&operands[0], None),
             _ => (&operands[0], Some(inst.bits)),
         };
@@ -396,7 +397,7 @@ impl<'a> Run<'a> {
         old
     }
 
-    /// Code that cannot be read may write through the pointers that it is given.
+    /// Forgets the memory behind `pointers`, because code that is not available may write to it.
     fn forget(&mut self, pointers: &[Value]) {
         for pointer in pointers {
             if let Value::Pointer(base @ (Base::Page | Base::Local(_)), _) = pointer {
@@ -451,7 +452,7 @@ impl<'a> Run<'a> {
         Ok(Value::Unknown)
     }
 
-    /// The result of an instruction that goes on to the next.
+    /// Executes an instruction that is neither a call nor a jump, and returns its result.
     fn evaluate(&mut self, body: &Body, inst: &Inst, operands: &[Value]) -> Value {
         match (&inst.op, operands) {
             (Op::Local(_), _) => {
@@ -479,7 +480,8 @@ impl<'a> Run<'a> {
                 1 => Value::Int((*succeeded).into()),
                 _ => Value::clone(old),
             },
-            // A bit operation on the page's flags is assembly too, and leaves the word alone.
+            // Forget only the operands' own addresses, because a bit operation on the page's flags
+            // is assembly too and leaves `_refcount` alone.
             (Op::Assembly(_), _) => {
                 operands
                     .iter()

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Audits the code that stores a count, or changes one without a test.
+//! Audits the code that stores a refcount, or changes it without testing the result.
 //!
-//! Mainline's dead pages rest at 0. So callers kill a page by storing 0, revive one by an
-//! increment, and may let a plain decrement be the last. None of that holds once a patch gives dead
-//! pages another value. The patch may name its helpers as it likes, so they are run to see what
-//! they do.
+//! In mainline, a dead page has 0 in `_refcount`. Callers therefore kill a page by storing 0,
+//! revive it with an increment, and may drop the last reference with a plain decrement. None of
+//! that works once a patch gives dead pages another value. The patch can name its helpers freely,
+//! so the audit runs them to see what they do.
 
 pub(crate) mod calls;
 mod holding;
@@ -28,12 +28,12 @@ use std::{
     path::PathBuf,
 };
 
-/// How many files deep the functions and the variables that the helpers use are looked for.
+/// How many files deep the audit searches for the functions and variables that the helpers use.
 const DEEPEST_FILE: usize = 3;
 
 #[derive(Deserialize)]
 pub(crate) struct Request {
-    /// The tree's put, get and freeze, and if calls are to be judged, its helpers.
+    /// The units with the tree's put, get and freeze. To judge calls, the helpers are needed too.
     units: Vec<PathBuf>,
     calls: Vec<Call>,
     /// The calls that the baseline has in the files that the patch changes.
@@ -56,16 +56,16 @@ struct Site {
 
 #[derive(Serialize)]
 pub(crate) struct Response {
-    /// The words at which dead pages rest, one for each protocol that the tree can boot with.
+    /// The raw values of a dead page, one for each protocol that the tree can boot with.
     dead: BTreeSet<u32>,
     offset: i64,
     helpers: BTreeMap<Name, Helper>,
-    /// A hash of what the helpers do, which changes if a site's ruling may.
+    /// A hash of what the helpers do. It changes whenever the ruling on a site may change.
     behaviour: u64,
     sites: Vec<Site>,
 }
 
-/// Whether the patch has traded an increment for a store in the function that makes `call`.
+/// Returns whether the patch replaces an increment with a store in the function that makes `call`.
 fn replaces_increment(request: &Request, call: &Call) -> bool {
     let count = |calls: &[Call], operation| {
         let same = calls
@@ -99,11 +99,12 @@ fn sites(machine: &Machine<'_>, protocols: &[Protocol], request: &Request) -> Ve
         let ruling = match rulings.max_by_key(|it| it.status) {
             Some(it) if it.status == Status::Broken && request.doubtful.contains(&call.file) => {
                 judge::unsettled(
-                    "it looks broken, but only another config than the patch's builds it",
+                    "the call looks broken, but it is compiled only in a config with a different \
+                     dead value",
                 )
             }
             Some(it) => it,
-            None => judge::settled("dead pages rest at 0"),
+            None => judge::settled("the dead value is 0, as in mainline"),
         };
         // One call has several entries if its arguments can have several values.
         let key = (call.file.clone(), call.line, call.callee.clone());
@@ -128,11 +129,11 @@ fn sites(machine: &Machine<'_>, protocols: &[Protocol], request: &Request) -> Ve
 
 fn respond(machine: &mut Machine<'_>, request: &Request) -> Option<Response> {
     machine.offset = protocol::offset(machine)?;
-    // That run began with an unknown word, so what it lacked was not to blame for the word.
+    // That run started with an unknown `_refcount`, so no missing definition was the cause.
     machine.wanted.take();
     let machine = &*machine;
     let mut protocols: Vec<_> = protocol::protocols(machine)?.into_iter().collect();
-    // A word that a get takes is no dead value. The explorer reports that.
+    // A value on which a get succeeds is not a dead value. The explorer reports that bug.
     protocols.retain(|it| it.dead == 0 || it.is_gettable(machine, it.dead) != Some(true));
     let (mut helpers, mut words) = (BTreeMap::new(), BTreeSet::new());
     for body in protocol::candidates(machine.library) {
@@ -167,12 +168,13 @@ fn respond(machine: &mut Machine<'_>, request: &Request) -> Option<Response> {
     })
 }
 
-/// None if the dead value cannot be found.
+/// Runs the audit. Returns `None` if the dead value cannot be found.
 pub(crate) fn audit(request: &Request) -> Result<Option<Response>, String> {
     let (mut library, mut sought) = (Library::of(&request.units)?, BTreeSet::new());
     let mut depth = 0;
     loop {
-        // No offset is negative, so until the word's is known no access is taken for one to it.
+        // No member has the offset -1, so no access counts as `_refcount` until its offset is
+        // found.
         let mut machine = Machine::new(&library, -1);
         let response = respond(&mut machine, request);
         let mut wanted = machine.wanted.into_inner();

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a tree's words mean, and what each of its helpers does to one, as running them shows.
+//! Learns what the raw values of `_refcount` mean in a tree, and what each helper does to them, by
+//! running the tree's code.
 
 use super::machine::{End, Globals, Machine, Outcome, Start, Value};
 use crate::{
@@ -11,18 +12,18 @@ use crate::{
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 
-/// The header of the helpers through which callers reach the word.
+/// The header with the helpers through which callers access `_refcount`.
 pub(super) const HEADER: &str = "include/linux/page_ref.h";
 const PUT: &str = "folio_put";
 const GET: &str = "folio_try_get";
 const FREEZE: &str = "folio_ref_freeze";
-/// The words that may stand for one reference. The count may be biased, or have a flag below it.
+/// The raw values that may mean one reference. The count may be biased, or have a flag in bit 0.
 const ONES: [i32; 3] = [1, 0, 2];
-/// Gets that fail may still move a word towards the live ones, so a few are tried.
+/// How many gets in a row are tried, since a failed get may move the value towards a live one.
 const GETS: usize = 3;
-/// It stands in for an argument whose value is not known.
+/// The value that is passed for an unknown argument.
 pub(super) const SOME: i64 = 2;
-/// Two counts from which a store leaves the same word, and an addition does not.
+/// Two starting counts. A store gives the same result from both, and an addition does not.
 pub(super) const COUNTS: [i32; 2] = [5, 9];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -31,11 +32,11 @@ pub(crate) enum Operation {
     Store,
     Increment,
     Decrement,
-    /// It may write the word, in a way that could not be followed.
+    /// The code may write `_refcount`, but the effect could not be determined.
     Unknown,
 }
 
-/// What some code does to the word of a live page.
+/// What some code does to the `_refcount` of a live page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) enum Effect {
     Stores(i32),
@@ -44,7 +45,8 @@ pub(crate) enum Effect {
 }
 
 impl Effect {
-    /// `run` gives the outcomes from a word. None if it leaves both `words` as they are.
+    /// Classifies the code that `run` executes, by running it from both `words`. Returns `None` if
+    /// it changes neither.
     pub(super) fn of(words: [i32; 2], run: impl Fn(i32) -> Vec<Outcome>) -> Option<Self> {
         let [first, second] = words.map(|word| {
             let ended = run(word).into_iter().filter(|it| it.end != End::Left);
@@ -54,7 +56,7 @@ impl Effect {
         let added = |new: i32, old: usize| new.wrapping_sub(words[old]);
         Some(match (first.first(), second.first()) {
             (None, None) => return None,
-            // It stores one of the two words, which changes only the other.
+            // A store of one of the two starting values changes only the other.
             (None, Some(&Some(new))) if new == words[0] => Self::Stores(new),
             (Some(&Some(new)), None) if new == words[1] => Self::Stores(new),
             (Some(&Some(new)), _) if first == second => Self::Stores(new),
@@ -83,11 +85,11 @@ pub(crate) struct Helper {
     pub(super) page: usize,
 }
 
-/// One protocol of a tree. There are several if global variables choose between them.
+/// One refcount protocol of a tree. A tree has several if global variables choose between them.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Protocol {
     pub(super) dead: i32,
-    /// The word of a page with one reference, and what each further reference adds.
+    /// The raw value of a page with one reference. Each further reference adds `step`.
     pub(super) one: i32,
     pub(super) step: i32,
     globals: Globals,
@@ -102,14 +104,15 @@ fn page_of(body: &Body) -> Option<usize> {
     params.iter().position(|it| it.is_page())
 }
 
-/// The functions that may be helpers.
+/// Returns the functions that may be helpers.
 pub(super) fn candidates(library: &Library) -> impl Iterator<Item = Body> + '_ {
     library.bodies().filter(|it| {
         &*it.function.file == HEADER || primitives::role(&it.function.name) == Some(Role::FirstGet)
     })
 }
 
-/// The functions that the protocol is made of, by file and name. Their accesses are not sites.
+/// Returns the functions that implement the protocol, by file and name. Their accesses are not
+/// sites.
 pub(super) fn parts(library: &Library) -> BTreeSet<(Name, Name)> {
     let entries = [PUT, GET].into_iter().filter_map(|it| named(library, it));
     let mut todo: Vec<_> = candidates(library).chain(entries).collect();
@@ -124,7 +127,7 @@ pub(super) fn parts(library: &Library) -> BTreeSet<(Name, Name)> {
     found
 }
 
-/// Where the word is in a `struct page`: it is what a put updates.
+/// Returns the offset of `_refcount` in a `struct page`, which is the member that a put updates.
 pub(super) fn offset(machine: &Machine<'_>) -> Option<i64> {
     let start = Start {
         arguments: vec![Value::PAGE],
@@ -134,7 +137,8 @@ pub(super) fn offset(machine: &Machine<'_>) -> Option<i64> {
     outcomes.iter().find_map(|it| it.updated)
 }
 
-/// The protocols that a last put and a freeze show. None if one of those cannot be followed.
+/// Finds the protocols by running a last put and a freeze. Returns `None` if the value that either
+/// leaves cannot be determined.
 pub(super) fn protocols(machine: &Machine<'_>) -> Option<BTreeSet<Protocol>> {
     let run = |name, word| {
         let start = Start {
@@ -171,13 +175,13 @@ pub(super) fn protocols(machine: &Machine<'_>) -> Option<BTreeSet<Protocol>> {
 }
 
 impl Protocol {
-    /// The word of a page with that many references.
+    /// Returns the raw value of a page that has `count` references.
     pub(super) fn live(&self, count: i32) -> i32 {
         let more = count.wrapping_sub(1).wrapping_mul(self.step);
         self.one.wrapping_add(more)
     }
 
-    /// Calls `body` on a page that has `word`. [`SOME`] stands in for what `arguments` lack.
+    /// Runs `body` on a page whose raw value is `word`. Unknown `arguments` become [`SOME`].
     pub(super) fn run(
         &self,
         machine: &Machine<'_>,
@@ -201,7 +205,8 @@ impl Protocol {
         outcomes
     }
 
-    /// Whether a speculative get would take a page that rests at `word`, if that can be told.
+    /// Returns whether a speculative get succeeds on the raw value `word`, or `None` if that is
+    /// unknown.
     pub(super) fn is_gettable(&self, machine: &Machine<'_>, word: i32) -> Option<bool> {
         let get = named(machine.library, GET)?;
         let mut words = BTreeSet::from([word]);
@@ -227,8 +232,8 @@ impl Protocol {
         Effect::of(words, |word| self.run(machine, body, arguments, word))
     }
 
-    /// None for a function that leaves the word alone, and for a get or a put that tells its caller
-    /// of a dead page or of the last reference.
+    /// Classifies `body` as a helper. Returns `None` if it leaves `_refcount` alone, or if it is a
+    /// get or a put that tells its caller about a dead page or the last reference.
     pub(super) fn helper(&self, machine: &Machine<'_>, body: &Body) -> Option<Helper> {
         let page = page_of(body)?;
         let effect = self.effect(machine, body, &[])?;

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The text of a C file as clang reads it, which shows what the IR cannot: the macros, the types,
-//! and the code that was compiled away.
+//! Reads the text of a C file through libclang. The text shows what the IR cannot: the macros, the
+//! types, and the code that was compiled away.
 
 pub(crate) mod outline;
 pub(crate) mod tokens;

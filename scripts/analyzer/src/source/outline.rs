@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What is where in a file, under one config: definitions, statements and skipped lines.
+//! The outline of a file under one config: the positions of its definitions, statements and skipped
+//! lines.
 
 use super::place;
 use crate::ir::Place;
@@ -42,16 +43,16 @@ pub(crate) struct Item {
     /// The value of a constant.
     pub(crate) value: i64,
     pub(crate) touches_pages: bool,
-    /// The statements that ought to have code.
+    /// The statements for which the compiler should generate code.
     pub(crate) statements: Vec<Range<Place>>,
-    /// The conditions that the compiler has decided, with their values.
+    /// The conditions that are constant at compile time, with their values.
     pub(crate) decided: Vec<(Range<Place>, bool)>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Outline {
     pub(crate) items: Vec<Item>,
-    /// Each starts and ends with a directive. The preprocessor has skipped the lines between.
+    /// The ranges that the preprocessor skipped. The first and last line of each are directives.
     pub(crate) skipped: Vec<RangeInclusive<u32>>,
 }
 
@@ -81,7 +82,8 @@ fn is_pages(of: Type<'_>) -> bool {
     }
 }
 
-/// Whether one macro has made all of it, so that its parts are not in this file's text.
+/// Returns whether a single macro expands to the whole statement, whose parts are then not in the
+/// text.
 fn is_from_macro(entity: Entity<'_>) -> bool {
     let children = entity.get_children();
     !children.is_empty()
@@ -182,7 +184,7 @@ fn is_written_out(entity: Entity<'_>) -> bool {
     first == Some(clang::token::TokenKind::Literal)
 }
 
-/// Whether `&&` or `||` stands just before `right`.
+/// Returns whether the token just before `right` is `&&` or `||`.
 fn is_logical(left: Entity<'_>, right: Entity<'_>) -> bool {
     let start = |entity: Entity<'_>| {
         entity
@@ -228,7 +230,7 @@ fn item(entity: Entity<'_>, kind: ItemKind) -> Item {
     item.touches_pages |=
         entity.visit_children(|inner, _| match inner.get_type().is_some_and(is_pages) {
             true => EntityVisitResult::Break,
-            // `sizeof(struct page)` touches none.
+            // `sizeof(struct page)` does not touch a page.
             false if inner.get_kind() == Kind::UnaryExpr => EntityVisitResult::Continue,
             false => EntityVisitResult::Recurse,
         });

@@ -6,14 +6,14 @@ use clang::{source::SourceRange, token::TokenKind, Index, Unsaved};
 use similar::{capture_diff_slices, Algorithm, DiffTag};
 use std::{collections::BTreeSet, ops::RangeInclusive};
 
-/// A line with code on it. A directive is one line, however it is continued.
+/// A line that has code on it. A directive counts as one line, even if backslashes continue it.
 pub(crate) struct Line {
     pub(crate) numbers: RangeInclusive<u32>,
     pub(crate) tokens: Vec<String>,
 }
 
 impl Line {
-    /// The word after the `#`.
+    /// Returns the name of the directive, if the line starts with `#`.
     pub(crate) fn directive(&self) -> Option<&str> {
         (self.tokens[0] == "#").then(|| self.tokens.get(1).map_or("", String::as_str))
     }
@@ -41,7 +41,9 @@ pub(crate) fn lines(index: &Index<'_>, text: &str) -> Result<Vec<Line>, String> 
         .unsaved(&[Unsaved::new(name, &wrapped)])
         .single_file_parse(true)
         .parse()?;
-    let file = unit.get_file(name).ok_or("clang lost the file")?;
+    let file = unit
+        .get_file(name)
+        .ok_or("libclang did not return the file that it parsed")?;
     let ends = [6, 6 + text.len()].map(|it| file.get_offset_location(it as u32));
     let (mut lines, mut end) = (Vec::<Line>::new(), 5);
     let mut broken = true;
@@ -60,7 +62,7 @@ pub(crate) fn lines(index: &Index<'_>, text: &str) -> Result<Vec<Line>, String> 
         let spelling = spelling.trim_start_matches(['\\', '\n']);
         match lines.last_mut().filter(|_| !std::mem::take(&mut broken)) {
             Some(line) => {
-                // A space after its name decides whether a macro has parameters.
+                // A space after a macro's name means that it has no parameters, so keep that space.
                 if line.directive() == Some("define") && line.tokens.len() == 3 && !gap.is_empty() {
                     line.tokens.push(" ".into());
                 }
@@ -79,7 +81,7 @@ pub(crate) fn lines(index: &Index<'_>, text: &str) -> Result<Vec<Line>, String> 
     Ok(lines)
 }
 
-/// The tokens of `lines` in a row, in which only a directive's end of line counts.
+/// Returns the tokens of `lines` as one sequence, in which only a directive keeps its line end.
 pub(crate) fn stream<'a>(lines: impl IntoIterator<Item = &'a Line>) -> Vec<&'a str> {
     let with_end = |line: &'a Line| {
         line.tokens
@@ -90,7 +92,7 @@ pub(crate) fn stream<'a>(lines: impl IntoIterator<Item = &'a Line>) -> Vec<&'a s
     lines.into_iter().flat_map(with_end).collect()
 }
 
-/// For each version, the positions of the lines that the other lacks.
+/// Returns, for each version, the indices of the lines that the other version lacks.
 pub(crate) fn differences(versions: [&[Line]; 2]) -> [BTreeSet<usize>; 2] {
     let [old, new] = versions.map(|it| it.iter().map(|line| &line.tokens).collect::<Vec<_>>());
     let mut changed = [BTreeSet::new(), BTreeSet::new()];

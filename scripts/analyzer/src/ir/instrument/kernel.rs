@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Makes the changed functions of a real kernel tell which ways they have gone.
+//! Instruments the changed functions of a kernel that will be booted, so that they report the
+//! blocks that they enter and the outcome of each condition.
 //!
-//! The kernel's IR is not the analyzer's: it has another config, and real warnings. So a mark is
-//! known by its place in the source. `mm/debug_code_marks.c` in our patch has the function that
-//! the marks call.
+//! The kernel's IR differs from the analyzer's, because it has another config and the real
+//! `WARN_ON()`. A mark is therefore identified by its line and column. The marks call a function in
+//! `mm/debug_code_marks.c`, which folio_storm's kernel patches add.
 
 use crate::ir::{
     self,
@@ -23,9 +24,9 @@ use std::{
 #[derive(Deserialize)]
 pub(crate) struct Request {
     bitcode: PathBuf,
-    /// Each is a file and a name.
+    /// The file and the name of each function to mark.
     functions: Vec<(String, String)>,
-    /// The numbers that this file's marks may have. A function that does not fit gets none.
+    /// The range of numbers reserved for this file. A function that does not fit gets no marks.
     numbers: Range<usize>,
     output: PathBuf,
 }
@@ -35,12 +36,12 @@ pub(crate) struct Request {
 pub(crate) struct Marked {
     pub(crate) file: Name,
     pub(crate) name: Name,
-    /// Each block's number, and the places of its code. The entry comes first.
+    /// The number of each block, with the source positions of its code. The entry block is first.
     pub(crate) blocks: Vec<(usize, Vec<Place>)>,
     pub(crate) tests: Vec<Test>,
 }
 
-/// A branch, or else a truth value. `number` is for false, and the next one for true.
+/// A branch or a boolean value. It reports `number` when false, and `number + 1` when true.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Test {
     pub(crate) number: usize,
@@ -52,7 +53,8 @@ fn is(inst: Value<'_>, opcodes: &[Opcode]) -> bool {
     opcodes.iter().any(|&it| inst.opcode() == it as u32)
 }
 
-/// The instruction before which a test's mark goes, the truth value, and whether it is a branch's.
+/// Finds the conditions in a block. For each, returns the instruction to insert the mark before,
+/// the boolean value, and whether the condition is a branch.
 fn tests<'m>(insts: &[Value<'m>]) -> Vec<(Value<'m>, Value<'m>, bool)> {
     let test = |(at, &inst): (usize, &Value<'m>)| {
         if is(inst, &[Opcode::LLVMBr]) && inst.blocks().len() == 2 {
@@ -102,17 +104,20 @@ fn mark(module: &Module, function: Value<'_>, numbers: &mut Range<usize>) -> Opt
     Some(marked)
 }
 
-/// Kbuild runs the compiler in the object tree, and has it name files from the top of the source.
+/// Returns the function's file, relative to the top of the source. Kbuild runs the compiler in the
+/// object tree, and maps the paths of the source onto that directory.
 fn file_of(function: Value<'_>) -> Option<String> {
     let source = function.source()?;
     let file = Path::new(&source.directory).join(&source.file);
     Some(relative(&env::current_dir().ok()?, &file))
 }
 
-/// Rewrites the bitcode, and saves what its numbers stand for. Gives each function's first number.
+/// Instruments the bitcode in place, and saves the meaning of each number. Returns the number of
+/// each function's entry block.
 pub(crate) fn instrument(request: Request) -> Result<Vec<(usize, Name)>, String> {
     let mut module = Module::read(&request.bitcode)?;
-    // As for the analyzer's IR, except that __builtin_constant_p() must wait for the inliner.
+    // These are the passes of `lower::simplify()`, except that `__builtin_constant_p()` must stay
+    // unresolved until the inliner has run.
     module.run(c"function(sroa<preserve-cfg>,lower-expect,instsimplify,lower-switch)")?;
     let is_wanted = |it: &Value<'_>| {
         let key = file_of(*it).zip(it.source().map(|it| it.name));
