@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The C patches in tests/patches, and what their comments expect."""
+"""Helpers for the C patches in tests/patches, whose header lines say what a test expects."""
 
 import difflib
 import json
@@ -16,7 +16,7 @@ def comment(path, word):
 
 
 def series(name):
-    """The patch of that name, after any that it builds on."""
+    """Return the patch of that name, preceded by any patches that it builds on."""
     return detectors.series(PATCHES / f"{name}.patch")
 
 
@@ -25,7 +25,7 @@ def names(folder):
 
 
 def written(folder, edits):
-    """A patch that makes each edit to the stock tree. One is (file, old text, new text)."""
+    """Write a patch to the stock tree. Each edit is a tuple of file, old text and new text."""
     tree, texts = source.debian(source.SERIES), {}
     for file, old, new in edits:
         before = (tree / file).read_text()
@@ -41,7 +41,7 @@ def written(folder, edits):
 
 
 def check(cli, *words, **options):
-    """The exit status and the result."""
+    """Run `check --json`, and return its exit status and its result."""
     done = cli("check", "--json", *words, **options)
     assert done.stdout, done.stderr
     return done.returncode, json.loads(done.stdout)

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Violations as SARIF 2.1.0, which CI systems show beside the source."""
+"""Writes violations as SARIF 2.1.0, which CI systems show beside the source."""
 
 import argparse
 import errno
@@ -17,12 +17,17 @@ SCHEMA = "https://json.schemastore.org/sarif-2.1.0.json"
 
 def _writable(text: str) -> Path:
     if not Path(text).parent.is_dir() or Path(text).is_dir():
-        raise argparse.ArgumentTypeError(f"'{text}' is not a file in a folder that exists")
+        raise argparse.ArgumentTypeError(f"'{text}' is not a file in an existing directory")
     return Path(text)
 
 
 def add_argument(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--sarif", type=_writable, metavar="FILE", help="also write SARIF, for CI")
+    parser.add_argument(
+        "--sarif",
+        type=_writable,
+        metavar="FILE",
+        help="also write the findings to FILE as SARIF, for CI",
+    )
 
 
 def _location(site: Mapping[str, Any], message: str = "") -> dict[str, object]:
@@ -52,9 +57,9 @@ def _result(violation: Mapping[str, Any]) -> dict[str, object]:
 
 
 def write(file: Path, result: Mapping[str, Any]) -> None:
-    """`result` is what --json prints. What was not judged becomes a warning."""
+    """Write `result`, the object that --json prints. Each of its doubts becomes a warning."""
     found = result["violations"]["list"]
-    # The explorer finds one fault in many scenarios.
+    # The explorer may find one fault in many scenarios, so keep only the first report.
     distinct = {
         (it["kind"], str(it["site"])): it for it in reversed(found) if not it.get("explained")
     }
@@ -75,7 +80,7 @@ def write(file: Path, result: Mapping[str, Any]) -> None:
             json.dumps({"$schema": SCHEMA, "version": "2.1.0", "runs": [run]}, indent=1)
         )
     except OSError as error:
-        # A disk that is full or failing is no fault of the command line.
+        # A full or failing disk is not a usage error.
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EFBIG):
             raise
         raise UsageError(f"cannot write '{file}': {error.strerror}") from error

@@ -17,13 +17,13 @@ class Violation(TypedDict):
     expected: int | None
     found: int | None
     at_ns: int
-    # Added by a full check: the keys that repeat the storm.
+    # A full check adds the keys that reproduce the storm.
     keys: NotRequired[str]
 
 
-# One from any judge of a user's code. It has at least the fields of Violation, and `allowed`.
+# A violation from any judge of a user's code. It has `allowed` and all the fields of Violation.
 Finding = Mapping[str, Any]
-# A program that reads the explorer's violations expects these fields in every other judge's too.
+# Empty values for the explorer's own fields, because programs expect those in every violation.
 UNEXPLORED: Finding = {
     **dict.fromkeys(("race", "scenario", "case", "condition", "litmus")),
     "trace": (),
@@ -35,7 +35,7 @@ UNEXPLORED: Finding = {
 class Violations(TypedDict):
     total: int
     unknown: int
-    # Null if `total` is 0, so a reader who has looked at that need not check.
+    # This is null if `total` is 0. It is not optional in the type, as readers test `total` first.
     first_ns: int | Any
     list: list[Violation]
 
@@ -86,7 +86,7 @@ class Step(TypedDict):
 
 
 class Measurement(TypedDict):
-    """What a storm and a benchmark in user space both report."""
+    """The fields that a storm and a benchmark in user space both report."""
 
     ops: int
     elapsed_ns: int
@@ -109,9 +109,9 @@ class ModuleResult(Measurement):
 class RunResult(ModuleResult):
     memory_bytes: int
     latency: Latency | None
-    # Results that an earlier release saved have none.
+    # This is missing from results that an earlier release saved.
     removal: NotRequired[Removal | None]
-    # Added by a benchmark that watches the storm from outside.
+    # A benchmark that watches the storm from outside adds these two.
     wall_ns: NotRequired[int]
     peak_bytes: NotRequired[int]
 
@@ -119,12 +119,12 @@ class RunResult(ModuleResult):
 class ReplayResult(ModuleResult):
     actors: list[str]
     trace: list[Step]
-    # Added by the command.
+    # The host command adds this.
     file: NotRequired[str]
 
 
 def violation(kind: str, detail: str) -> Violation:
-    """One that the host has seen, and not the module."""
+    """Return a violation that the host command has detected, rather than the module."""
     return Violation(
         kind=kind,
         known=False,

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Verdicts, and the one rule by which several add up."""
+"""Verdicts, and the rule by which several verdicts combine."""
 
 from collections.abc import Iterable
 from enum import StrEnum
@@ -8,7 +8,7 @@ from .errors import Exit
 
 
 class Verdict(StrEnum):
-    """The gravest comes first."""
+    """The outcome of a command, from worst to best."""
 
     FAIL = "fail"
     INCONCLUSIVE = "inconclusive"

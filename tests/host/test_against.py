@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What helps an author from one revision to the next: the cures, and `check --against`."""
+"""Tests what helps an author between revisions: the suggested fixes, and `check --against`."""
 
 import re
 
@@ -16,7 +16,7 @@ from folio_storm.races import cures
 from folio_storm.target import Target
 
 FILE = "mm/zswap.c"
-# Each leaks the same reference, in the same function, on a path of its own.
+# The first three edits leak the same reference in the same function, each on a different path.
 GONE = FILE, "\t\tret = -ENOMEM;\n\t\tgoto out;", "\t\treturn -ENOMEM;"
 DAMAGED = FILE, "\t\tret = -EIO;\n\t\tgoto out;", "\t\treturn -EIO;"
 ERASED = FILE, "\tcount_vm_event(ZSWPWB);", "\tif (!entry->length)\n\t\treturn 1;"

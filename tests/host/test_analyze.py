@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The analyzer, through `check` and `analyze`, on C patches to callers of the refcount."""
+"""Tests the analyzer through `check` and `analyze`, on C patches to callers of the refcount."""
 
 import json
 import re
@@ -18,7 +18,7 @@ ACCEPT = "--accept", "analyzed"
 
 
 def sampled(folder, every):
-    """All of them in `make test-all`. Each file system that one touches has to be compiled."""
+    """Mark all but every nth patch as slow, since each compiles the file system it touches."""
     return [
         pytest.param(name, marks=[pytest.mark.slow] if number % every else [])
         for number, name in enumerate(names(folder))
@@ -111,7 +111,7 @@ def test_a_function_with_too_many_paths_is_not_judged(cli, tmp_path):
     [
         ("mm/gupp.c", "Did you mean 'mm/gup.c'?"),
         ("/etc", "is not in the tree"),
-        ("mm/Kconfig", "is not C"),
+        ("mm/Kconfig", "is not a C file"),
     ],
 )
 def test_a_wrong_name_is_refused(cli, name, told):

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What `check` takes a patch to have changed, and the verdicts that it must not give."""
+"""Tests which changes `check` finds in a patch, and the verdicts that it must not give."""
 
 import resource
 from concurrent.futures import ThreadPoolExecutor
@@ -36,7 +36,7 @@ def test_a_patch_with_no_code_passes(cli, tmp_path):
 
 
 def test_only_the_function_that_changed_is_named(cli, tmp_path):
-    """The functions below it move down, and their warnings carry the number of a line."""
+    """The functions further down move, which changes the line numbers in their warnings."""
     old = "void kfree_const(const void *x)\n{\n"
     edits = [("mm/util.c", old, f"{old}\tif (!x)\n\t\treturn;\n\n")]
     status, result = check(cli, written(tmp_path, edits))
@@ -83,13 +83,13 @@ NOT_EXPLORED = {
 
 
 @pytest.mark.parametrize("what", NOT_EXPLORED)
-def test_a_way_that_no_scenario_takes_is_not_explored(cli, tmp_path, what):
+def test_a_branch_that_no_scenario_takes_is_not_explored(cli, tmp_path, what):
     status, result = check(cli, written(tmp_path, [(PAGE_REF, TEST, NOT_EXPLORED[what])]))
     assert status == Exit.INCONCLUSIVE
-    assert "went only one way" in result["reason"]
+    assert "only one outcome of a condition" in result["reason"]
 
 
-def test_a_way_that_only_warns_need_not_be_taken(cli, tmp_path):
+def test_a_branch_that_only_warns_need_not_be_taken(cli, tmp_path):
     new = f'{TEST}\n\tif (PageReserved(page))\n\t\tdump_page(page, "reserved");\n'
     assert check(cli, written(tmp_path, [(PAGE_REF, TEST, new)]))[0] == Exit.PASS
 

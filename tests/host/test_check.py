@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""`check`, on C patches, as a user runs it."""
+"""Tests `check` on C patches, as a user runs it."""
 
 import json
 import re
@@ -17,7 +17,7 @@ from folio_storm.setup import source
 
 
 def kinds(result):
-    """Those that some order shows before anything else has gone wrong."""
+    """Return the kinds of violation that come first in some interleaving."""
     return {it["kind"] for it in result["violations"]["list"] if not it["consequence"]}
 
 
@@ -42,7 +42,7 @@ def test_stock_passes(cli, release, tmp_path):
 @pytest.mark.parametrize("name", names("correct"))
 def test_a_correct_patch_passes(cli, name):
     status, result = check(cli, *series(name))
-    # A patch that changes the dead value also has to answer for the callers that it left alone.
+    # A patch that changes the dead value is also responsible for the callers that it leaves alone.
     audited = (result.get("raw_counts") or {"sites": []})["sites"]
     unsettled = [it for it in audited if it["status"] == "unsettled"]
     assert (kinds(result), len(result["doubts"])) == (set(), len(unsettled)), result["reason"]
@@ -93,7 +93,7 @@ def test_our_locked_bit_shows_its_defects_and_handoff_passes(cli):
 
     status, result = check(cli, "--kernel", "handoff")
     assert status == Exit.PASS, result["reason"] or kinds(result)
-    # Our own series is the baseline.
+    # With --kernel, folio_storm's own patches are part of the baseline.
     assert result["functions"] == []
 
 

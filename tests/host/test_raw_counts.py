@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The audit of the sites that a patch leaves alone when it changes the dead value."""
+"""Tests the audit of the sites that a patch leaves alone when it changes the dead value."""
 
 import json
 
@@ -45,7 +45,8 @@ STATICS = """
 static void wrapper(struct page *page, int word) { atomic_set(&page->_refcount, word); }
 static void guarded(struct page *page, int word) { if (word) store_word(word, page); }
 """
-# The body of a function that has `page`, `pages` and `n`, and what becomes of its worst site.
+# Each case is the body of a function with the parameters `page`, `pages` and `n`, and the violation
+# or status expected of its worst site. None means that it has no site.
 BODIES = {
     "own_helper": ("page_is_over(page);", "gettable_dead_page"),
     "own_helper_for_many": ("pages_are_over(page, n);", "gettable_dead_page"),
@@ -144,7 +145,7 @@ def test_a_site_is_judged_by_what_it_does(cli, tmp_path):
 def test_a_new_dead_value_is_no_pass_until_every_site_is_settled(cli, tmp_path):
     status, result = check(cli, FROZEN_ZONE, "--accept", "analyzed", "--reviewed", REVIEWED)
     assert (status, result["violations"]["list"]) == (Exit.INCONCLUSIVE, [])
-    # These are what our own series had to convert.
+    # folio_storm's own kernel patches had to convert exactly these functions.
     left = REVIVERS | {"virtio_mem_fake_offline_cancel_offline"}
     assert functions(result, "unsettled") == {it["site"]["function"] for it in result["doubts"]}
     assert functions(result, "unsettled") == left
@@ -168,7 +169,7 @@ def test_a_store_of_zero_fails_in_a_file_that_the_patch_left_alone(cli, tmp_path
     assert "page_ref_inc in page_handle_poison()" in done.stdout
 
 
-def test_a_store_in_place_of_an_increment_is_no_cure(cli, tmp_path):
+def test_a_store_in_place_of_an_increment_is_no_fix(cli, tmp_path):
     file = "mm/memory-failure.c"
     edits = [(file, f"page_ref_inc({it});", f"init_page_count({it});") for it in ("page", "p")]
     _, result = raw_counts(cli, "--patch", FROZEN_ZONE, "--patch", written(tmp_path, edits), file)

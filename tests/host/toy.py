@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""A toy kernel tree, whose Makefile answers to the kernel's targets, and patches for it."""
+"""A toy kernel tree, whose Makefile has the kernel's targets, and helpers that patch it."""
 
 import os
 import subprocess
@@ -61,12 +61,12 @@ def commit(tree, number):
 
 
 def changed(text):
-    """The numbers of the lines of mm/page.c that have been changed."""
+    """Return the numbers of the lines of mm/page.c that have been changed."""
     return [int(line.split()[1]) for line in text.splitlines() if line.startswith("changed")]
 
 
 def judged(tree, *patches, **fields):
-    """The lines that are changed in what would be judged, and what is said of it."""
+    """Resolve the patches, and return the changed lines of mm/page.c and the description."""
     found = change.resolve(Target(source=tree, patches=patches, **fields))
     ((_, file),) = trees.edited(found.tree, found.edits, ["mm/page.c"])
     return changed(file.data.decode()), "\n".join(found.description)

@@ -1,2 +1,2 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Following every path of a function, with nothing run."""
+"""Static analysis: following every path of a function without running it."""

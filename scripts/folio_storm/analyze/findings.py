@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The analyzer's findings as violations, and as text."""
+"""Converts the analyzer's findings to violations, and formats them as text."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
@@ -18,7 +18,7 @@ KINDS = (
 def violations(
     found: Sequence[Mapping[str, Any]], tree: Headers, allow: Collection[str]
 ) -> list[Finding]:
-    """In order of file and line, and each only once."""
+    """Return the findings as violations, sorted by file and line and without duplicates."""
     distinct = {(it["file"], it["line"], it["kind"], it["function"]): it for it in found}
     texts = {file: tree.text(file).split("\n") for file in {it["file"] for it in found}}
     made: list[Finding] = []
@@ -47,7 +47,7 @@ def _printable(text: str) -> str:
 
 
 def text(violation: Finding) -> Iterator[str]:
-    """Its first line is in the form that editors jump to."""
+    """Format a violation. The first line has the FILE:LINE form that editors can jump to."""
     site, allowed = violation["site"], " (allowed)" if violation["allowed"] else ""
     yield f"{site['file']}:{site['line']}: {violation['kind']}: {violation['detail']}{allowed}"
     yield f"  in {violation['function']}():"

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Compiling the files that the analyzer asks for: those of callees, and those of callers."""
+"""Compiles the files that the analyzer asks for, which define callees or contain callers."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cache as memoize
@@ -14,17 +14,18 @@ from ..steps import in_parallel, say
 from ..target import Target
 from ..userspace import configs, hosts, units
 
-# After a file's own subsystem, its callees are looked for in these folders.
+# A callee is searched for in its caller's own subsystem, and then in these directories.
 SHARED = """
 mm fs block lib fs/iomap fs/netfs fs/jbd2 fs/crypto fs/verity mm/damon kernel kernel/dma net/core
 arch/x86/mm arch/x86/mm/pat
 """.split()
-# A function with callers in more files is not judged when its effect changes.
+# If a function's effect on a reference changes and more files than this call it, the function
+# cannot be judged.
 MOST_CALLERS = 48
 
 
 class Built(NamedTuple):
-    """A file, in a tree whose config builds it."""
+    """A source file, with a tree whose config builds it."""
 
     tree: Headers
     source: units.Source
@@ -39,7 +40,7 @@ def _first_built(trees: Iterable[Headers], names: Sequence[str]) -> Built | None
 
 
 def _unit(built: Built | None) -> Path | None:
-    """None too if the file needs what only a kernel's build makes."""
+    """Return the file's unit, or None if the file does not compile outside a kernel build."""
     try:
         return built.unit() if built else None
     except CompileError:
@@ -47,7 +48,7 @@ def _unit(built: Built | None) -> Path | None:
 
 
 class Library:
-    """One tree under each config, from the quickest to compile to the widest."""
+    """One tree under several configs, from the quickest to compile to the most complete."""
 
     def __init__(self, target: Target, change: Change, first: Settings | None = None) -> None:
         self.change = change
@@ -58,7 +59,7 @@ class Library:
         return map(self._prepared, range(len(self.settings))[:widest])
 
     def built(self, name: str, widest: int | None = None) -> Built | None:
-        """In the first tree that builds the file."""
+        """Return the file in the first config that builds it, among the first `widest` configs."""
         return _first_built(self.trees(widest), [name])
 
     def _definition(self, name: str, caller: str) -> Built | None:
@@ -71,18 +72,18 @@ class Library:
         return _first_built(self.trees(2), files) if files else None
 
     def define(self, wanted: Mapping[str, str]) -> dict[str, list[Path]]:
-        """`wanted` has each function with a file that calls it."""
+        """Compile the files that define the functions in `wanted`, given where each is called."""
         files = dict.fromkeys(filter(None, (self._definition(*it) for it in wanted.items())))
         return {"units": [it for it in in_parallel(_unit, files) if it]}
 
 
 def callers(sides: Sequence[Library], file: str, name: str) -> dict[str, object]:
-    """The units, in the baseline and in the patched tree, of the files that may call a function."""
+    """Compile the files that may call a function, in the baseline and in the patched tree."""
     tree = next(sides[1].trees())
     folders = hosts.scope(file) if file.endswith(".h") else hosts.EVERYWHERE
     say(f"looking for the callers of {name}()")
     files = [it for it in tree.mentioning([name], folders) if it.endswith(".c")]
-    # The changed files are loaded already, and only a file built for x86-64 can be read.
+    # The changed files are already loaded, and only files that x86-64 builds can be read.
     files = [it for it in files if it not in sides[1].change.files and sides[1].built(it, 2)]
 
     def compiled(job: tuple[Library, str]) -> Path | None:
@@ -96,8 +97,10 @@ def callers(sides: Sequence[Library], file: str, name: str) -> dict[str, object]
 def server(
     sides: Sequence[Library], done: Callable[[str], object] = lambda file: None, apart: bool = False
 ) -> Callable[[Mapping[str, Any]], object]:
-    """Answers the analyzer's questions. Callees come from the first tree, unless the trees are
-    so far `apart` that each needs its own.
+    """Return a function that answers the analyzer's questions.
+
+    Callees are compiled in the first tree. If `apart` is true, the trees differ so much that each
+    gets its own callees.
     """
 
     def serve(question: Mapping[str, Any]) -> object:

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Every function of some files and folders, with no baseline."""
+"""Analyzes every function in some files and directories, without a baseline."""
 
 import json
 import os
@@ -16,15 +16,15 @@ from ..steps import in_parallel, say
 from ..userspace import analyzer, hosts
 from .library import Library, server
 
-# The files that one process reads. It keeps them and their callees in memory.
+# The number of files that one analyzer process reads. It keeps them and their callees in memory.
 BATCH = 24
 PROGRESS_SECONDS = 5
 
 
 @dataclass(frozen=True)
 class Swept:
-    # Each has a name, a file and a line, says whether it handles references, and has a
-    # `doubt` if it was not followed to its end.
+    # Each function has a `name`, `file`, `line` and `handles_references`. Its `doubt` says why the
+    # search did not finish, or is None.
     functions: Sequence[Mapping[str, Any]]
     findings: Sequence[Mapping[str, Any]]
     files: Sequence[str]
@@ -57,14 +57,14 @@ def _under(tree: Headers, name: str) -> Iterator[str]:
 
 
 def place(tree: Headers, name: str) -> str:
-    """A C file, or a folder that has some, as the user has named it from the tree's top."""
+    """Check and normalize the name of a C file or a directory, relative to the top of the tree."""
     name = os.path.normpath(name)
     if name.startswith(("/", "..")):
         raise UsageError(
-            f"'{name}' is not in the tree: name a file or a folder of it, such as mm/gup.c"
+            f"'{name}' is not in the tree: name a file or a directory in it, such as mm/gup.c"
         )
     if tree.has(name) and not name.endswith((".c", ".h")):
-        raise UsageError(f"'{name}' is not C")
+        raise UsageError(f"'{name}' is not a C file")
     if not any(_under(tree, name)) and not any((tree.source / name).rglob("*.h")):
         folder = os.path.dirname(name)
         beside = [str(it.relative_to(tree.source)) for it in (tree.source / folder).glob("*")]
@@ -74,22 +74,22 @@ def place(tree: Headers, name: str) -> str:
 
 
 def files(tree: Headers, names: Sequence[str]) -> list[str]:
-    """A folder stands for its C files that mention pages."""
+    """Expand the names to C files. A directory stands for its C files that mention pages."""
     found: list[str] = []
     for name in (place(tree, it) for it in names):
         if not (inside := list(_under(tree, name))):
-            raise UsageError(f"the tree has no C file at '{name}', only headers: name one of those")
+            raise UsageError(f"'{name}' contains only headers: name the header that you mean")
         found += inside if inside == [name] else with_pages(tree, inside)
     return list(dict.fromkeys(found))
 
 
 def with_pages(tree: Headers, names: Sequence[str]) -> list[str]:
-    """Those that have the word somewhere. To compile the others would double a sweep's time."""
+    """Keep the files that contain "page" or "folio". Compiling the rest would double the time."""
     return [it for it in names if any(word in tree.text(it).lower() for word in ("page", "folio"))]
 
 
 def _compile(library: Library, name: str) -> Path | str:
-    """The file's unit, or why there is none."""
+    """Return the file's unit, or the reason why it could not be compiled."""
     try:
         if built := library.built(name):
             return built.unit()
@@ -100,11 +100,11 @@ def _compile(library: Library, name: str) -> Path | str:
         if name in library.change.files:
             raise
         return f"it does not compile by itself: {str(error).splitlines()[1]}"
-    return "no config for x86-64 builds it"
+    return "no x86-64 config builds it"
 
 
 def compiled(library: Library, names: Sequence[str]) -> tuple[dict[str, Path], dict[str, str]]:
-    """The unit of each file that has one, and for each other file the reason."""
+    """Return the unit of each file that compiles, and the reason for each file that does not."""
     progress = Progress("compiled", len(names))
 
     def one(name: str) -> Path | str:
@@ -112,7 +112,7 @@ def compiled(library: Library, names: Sequence[str]) -> tuple[dict[str, Path], d
         progress.advance()
         return made
 
-    # The configs are made one at a time, and before any thread needs them.
+    # Prepare the configs one at a time, before any thread needs them.
     for name in names:
         library.built(name)
     made = dict(zip(names, in_parallel(one, names), strict=True))

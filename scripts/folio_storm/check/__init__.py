@@ -1,2 +1,2 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The verdict on a user's patch."""
+"""The `check` command's judges, and the verdict on a user's patch."""

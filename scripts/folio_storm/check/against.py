@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Sorting the findings of two revisions of a patch into fixed, new and still there."""
+"""Sorts the findings of two revisions of a patch into fixed, new and still there."""
 
 import difflib
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -14,22 +14,22 @@ from ..verdict import Verdict
 from .case import Status
 from .result import Result
 
-# What an unsettled site of the audit has in place of a kind of violation.
+# The `kind` of an unsettled site of the audit, which is not a violation.
 UNSETTLED = "unsettled"
-# With more than this, the scenarios of a kind, and the unsettled sites, are only counted.
+# Longer lists of scenarios or of unsettled sites are only counted.
 MOST_NAMED = 4
 FIELDS = ("kind", "case", "detail", "site", "scenario", "step", "allowed")
 
 
-class Fate(StrEnum):
+class Group(StrEnum):
     FIXED = "fixed"
     NEW = "new"
     STILL_THERE = "still_there"
-    # The new revision lacks it, but the judge that found it did not finish there.
+    # The new revision does not have the finding, but the judge that found it did not finish there.
     NOT_SEEN = "not_seen"
 
 
-Sorted = Mapping[Fate, Sequence[Finding]]
+Sorted = Mapping[Group, Sequence[Finding]]
 
 
 def _findings(result: Result) -> list[Finding]:
@@ -42,7 +42,7 @@ def _name(finding: Finding) -> str:
 
 
 def _label(finding: Finding) -> object:
-    """Two findings can be the same only if this is."""
+    """Return a key that must be equal for two findings to be the same."""
     return _name(finding), finding.get("scenario"), finding.get("step")
 
 
@@ -51,7 +51,7 @@ def _sources(finding: Finding) -> list[str]:
 
 
 def _lines_now(old: str, new: str) -> dict[int, range]:
-    """For each line of `old`, those of `new` that it has become."""
+    """Map each line number of `old` to the line numbers that it has become in `new`."""
     matcher = difflib.SequenceMatcher(None, old.split("\n"), new.split("\n"))
     found = {}
     for tag, start, end, new_start, new_end in matcher.get_opcodes():
@@ -62,15 +62,16 @@ def _lines_now(old: str, new: str) -> dict[int, range]:
     return found
 
 
-def _likenesses(old: Result, new: Result) -> Sequence[Callable[[Finding, Finding], bool]]:
-    """The ways in which findings with one label can be the same, the surest first."""
+def _matchers(old: Result, new: Result) -> Sequence[Callable[[Finding, Finding], bool]]:
+    """Return the tests for whether two findings with one label are the same, strictest first."""
 
     @memoize
     def lines_now(file: str) -> dict[int, range]:
         return _lines_now(old.change.text(file), new.change.text(file))
 
     def is_in_place(was: Finding, now: Finding) -> bool:
-        # A scenario is the place of its finding, since a revision may rewrite all the primitives.
+        # The scenario alone identifies an explorer's finding, since a revision may rewrite all the
+        # primitives.
         if was.get("scenario") or not (was["site"] and now["site"]):
             return True
         if was.get("step"):
@@ -86,7 +87,7 @@ def _likenesses(old: Result, new: Result) -> Sequence[Callable[[Finding, Finding
 
 
 def _was_sought(finding: Finding, new: Result) -> bool:
-    """Whether the check of the new revision would have found it again."""
+    """Return whether the check of the new revision got far enough to have found this again."""
     fields = new.fields
     if scenario := finding.get("scenario"):
         return all(it["complete"] for it in fields["scenarios"] if it["name"] == scenario)
@@ -100,27 +101,27 @@ def _was_sought(finding: Finding, new: Result) -> bool:
 
 def sort(old: Result, new: Result) -> Sorted:
     gone, fresh, kept = _findings(old), _findings(new), list[Finding]()
-    for is_same in _likenesses(old, new):
+    for is_same in _matchers(old, new):
         for now in list(fresh):
             same = (it for it in gone if _label(it) == _label(now) and is_same(it, now))
             if was := next(same, None):
                 gone.remove(was)
                 fresh.remove(now)
                 kept.append(now)
-    fates = {
-        Fate.FIXED: [it for it in gone if _was_sought(it, new)],
-        Fate.NEW: fresh,
-        Fate.STILL_THERE: kept,
-        Fate.NOT_SEEN: [it for it in gone if not _was_sought(it, new)],
+    groups = {
+        Group.FIXED: [it for it in gone if _was_sought(it, new)],
+        Group.NEW: fresh,
+        Group.STILL_THERE: kept,
+        Group.NOT_SEEN: [it for it in gone if not _was_sought(it, new)],
     }
-    # What only follows from a graver finding has that one's fate.
-    return {fate: [it for it in same if not it.get("explained")] for fate, same in fates.items()}
+    # Leave out the findings that are only consequences of another finding.
+    return {group: [it for it in same if not it.get("explained")] for group, same in groups.items()}
 
 
-def json(old: Result, fates: Sorted) -> dict[str, object]:
+def json(old: Result, groups: Sorted) -> dict[str, object]:
     lists = {
-        str(fate): [{key: it.get(key) for key in FIELDS} for it in same]
-        for fate, same in fates.items()
+        str(group): [{key: it.get(key) for key in FIELDS} for it in same]
+        for group, same in groups.items()
     }
     return {"judged": list(old.change.description), "verdict": old.verdict, **lists}
 
@@ -140,13 +141,13 @@ def _entries(name: str, same: Sequence[Finding]) -> Iterator[str]:
         yield ", ".join([name, *place, *([f"in the step '{step}'"] if step else [])])
 
 
-def text(old: Result, fates: Sorted) -> Iterator[str]:
-    yield from ("", f"Against the earlier revision, whose verdict is {old.verdict}:")
-    for fate, found in fates.items():
-        title = fate.replace("_", " ")
+def text(old: Result, groups: Sorted) -> Iterator[str]:
+    yield from ("", f"Compared with the earlier revision, whose verdict is '{old.verdict}':")
+    for group, found in groups.items():
+        title = group.replace("_", " ")
         if found:
             yield f"  {title}:"
-        elif fate != Fate.NOT_SEEN:
+        elif group != Group.NOT_SEEN:
             yield f"  {title}: nothing"
         for name in dict.fromkeys(map(_name, found)):
             same = [it for it in found if _name(it) == name]

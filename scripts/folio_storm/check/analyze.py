@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The second judge: every path of each changed function, and of the callers that it affects.
+"""The second judge, which follows every path of each changed function and its affected callers.
 
-It also has the audit of raw counts made, which reads code in the same way.
+It also runs the audit of raw counts, which uses the same analyzer.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ KINDS = (*findings.KINDS, *audit.KINDS)
 
 
 def follow(sides: Sequence[Library], variant: Variant, changed: Sequence[Changed]) -> Any:
-    """The analyzer's answer for the functions that have changed under one config."""
+    """Return the analyzer's answer for the functions that have changed under one config."""
     units = [list(dict.fromkeys(it.unit.file for it in seen.values())) for seen in variant.seen]
     request = {"units": units, "changed": [(it.key, it.origin) for it in changed]}
     return analyzer.ask("patch", request, server(sides))
@@ -42,9 +42,9 @@ def _paths(case: Case, explored: Report) -> Report:
     violations = findings.violations(found, case.trees.variants[0].trees[1], case.allow)
     for site in (it["site"] for it in violations if not it["allowed"]):
         if (key := Key(site["file"], site["function"])) in functions:
-            functions[key] = "the analyzer has found a fault in it"
+            functions[key] = "the analyzer found a bug in it"
     lines = [line for it in violations for line in findings.text(it)]
-    summary = f"Followed the paths of {report.count(len(changed), 'changed function')}."
+    summary = f"Analyzed the paths of {report.count(len(changed), 'changed function')}."
     return Report(
         text="\n".join(["", *lines, summary] if lines else [summary]),
         violations=violations,

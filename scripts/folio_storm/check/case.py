@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What a judge is given, and what it gives back."""
+"""The input of a judge, and the report that it returns."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ from ..userspace.changes import Changed, Key, Trees
 
 
 class Status(StrEnum):
-    """What became of a changed function. The strongest evidence comes first."""
+    """How a changed function was judged. The strongest evidence comes first."""
 
     UNRELATED = "unrelated"
     EXPLORED = "explored"
@@ -29,9 +29,9 @@ class Case:
     target: Target
     change: Change
     trees: Trees
-    # The kinds of violation that are listed, and do not decide the verdict.
+    # The kinds of violation that are listed but do not affect the verdict.
     allow: Collection[str]
-    # Makes the folder for results, the first time that it is called.
+    # Returns the directory for results, and creates it on the first call.
     folder: Callable[[], Path]
     # The functions whose raw counts the user vouches for.
     reviews: Reviews = field(default_factory=dict)
@@ -39,24 +39,25 @@ class Case:
 
 @dataclass(frozen=True)
 class Report:
-    # What to print. It names no verdict.
+    # The text to print. It does not include a verdict.
     text: str = ""
     violations: Sequence[Finding] = ()
-    # The kinds of those that the verdict's line names.
+    # The kinds of violation that the verdict's line names.
     kinds: Sequence[str] = ()
-    # What kept the judge from finishing. Any of these rules out a pass.
+    # The reasons why the judge could not finish. Any doubt rules out a pass.
     doubts: Sequence[Remark] = ()
     notes: Sequence[Remark] = ()
-    # What the patch changes, from the judge that works that out.
+    # What the patch changes. Only the first judge fills this in.
     changed: Sequence[Changed] = ()
-    # For a changed function: None if this judge has seen all of the change, or else why not.
+    # For each changed function: None if this judge covered the whole change, or else why it did
+    # not.
     functions: Mapping[Key, str | None] = field(default_factory=dict)
-    # Its own fields of the JSON.
+    # The JSON fields that this judge adds.
     fields: Mapping[str, object] = field(default_factory=dict)
-    # Whether it could repeat an earlier judge's violation, by that one's kind and race.
+    # Whether this judge reproduced an earlier judge's violation, by that violation's kind and race.
     reproduced: Mapping[tuple[str, str], bool] = field(default_factory=dict)
-    # The raw counts that the patch has to answer for, if dead pages do not rest at 0.
+    # The sites that the patch is responsible for, if the dead value is not 0.
     audit: Audit | None = None
-    # The file and line of every frame, inlined ones included, of each operation on a count that
-    # ran under the tracker with no finding.
+    # The file and line of every stack frame, inlined or not, of each refcount operation that ran
+    # under the tracker with no finding.
     ran_sites: Collection[tuple[str, int]] = ()

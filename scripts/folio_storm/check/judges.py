@@ -12,11 +12,11 @@ from .result import Result
 
 @dataclass(frozen=True)
 class Judge:
-    # Of a changed function that it has seen whole.
+    # The status that a changed function gets if this judge covers the whole change.
     status: Status
-    # It is given the reports of the judges before it.
+    # Runs the judge, given the reports of the earlier judges.
     run: Callable[[Case, Sequence[Report]], Report]
-    # The kinds of violation that only it reports, or that it is the first to.
+    # The kinds of violation that this judge reports and no earlier judge does.
     kinds: Sequence[str]
     boots: bool = False
 
@@ -35,7 +35,10 @@ def run(
     accept: Collection[Status] = (),
     show: Callable[[Report], object] = lambda report: None,
 ) -> Result:
-    """`show` is given each report as soon as it is made. The statuses to `accept` pass too."""
+    """Run the judges, and pass each report to `show` as soon as it is ready.
+
+    A function whose status is in `accept` passes too.
+    """
     began = time.monotonic_ns()
     reports: dict[Status, Report] = {}
     for judge in JUDGES:

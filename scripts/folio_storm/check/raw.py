@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The audit of raw counts, for a patch under which dead pages do not rest at 0."""
+"""Runs the audit of raw counts if the dead value of the patched tree is not 0."""
 
 from ..analyze import findings
 from ..analyze.raw import audit

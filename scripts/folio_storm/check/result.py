@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""From the judges' reports to the status of each changed function, and to the verdict."""
+"""Combines the judges' reports into a status for each changed function, and into a verdict."""
 
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -23,16 +23,16 @@ PASSING = frozenset({Status.UNRELATED, Status.EXPLORED, Status.RAN})
 class Function:
     changed: Changed
     status: Status
-    # Why its status is no better.
+    # Why the function did not get a better status.
     reason: str | None = None
 
 
 @dataclass(frozen=True)
 class Result:
     change: Change
-    # By the status that each judge gives.
+    # Each judge's report, by the status that the judge gives.
     reports: Mapping[Status, Report]
-    # The statuses that pass beside the usual ones.
+    # The statuses that pass in addition to PASSING.
     accepted: Collection[Status]
     elapsed_ns: int
 
@@ -51,7 +51,7 @@ class Result:
 
     @cached_property
     def functions(self) -> Sequence[Function]:
-        """One that only calls the same code by another name is left out, unless it was explored."""
+        """The changed functions. One that only calls renamed code is listed only if explored."""
         judged = (self._judged(it) for report in self.reports.values() for it in report.changed)
         return [
             it
@@ -60,8 +60,8 @@ class Result:
         ]
 
     @cached_property
-    def unsettled(self) -> Sequence[Function]:
-        """Those that stand in the way of a pass."""
+    def blocking(self) -> Sequence[Function]:
+        """The functions whose status prevents a pass."""
         passing = PASSING | (set(self.accepted) - {Status.NOT_JUDGED})
         return [it for it in self.functions if it.status not in passing]
 
@@ -88,16 +88,19 @@ class Result:
 
     @cached_property
     def fields(self) -> Mapping[str, Any]:
-        """The judges' own fields of the JSON."""
+        """The JSON fields that the judges add."""
         return {key: it for report in self.reports.values() for key, it in report.fields.items()}
 
     @cached_property
     def doubts(self) -> Sequence[Remark]:
         doubts = [it for report in self.reports.values() for it in report.doubts]
-        for function in self.unsettled:
-            changed, state = function.changed, function.status.replace("_", " ")
+        for function in self.blocking:
+            changed = function.changed
+            state = (
+                "was only analyzed" if function.status == Status.ANALYZED else "cannot be judged"
+            )
             site = Where(file=changed.file, line=changed.line, function=changed.name)
-            doubts.append(Remark(detail=f"{changed.name} is {state}: {function.reason}", site=site))
+            doubts.append(Remark(detail=f"{changed.label} {state}: {function.reason}", site=site))
         return [*doubts, *(self.audit.doubts if self.audit else ())]
 
     @property
@@ -107,7 +110,7 @@ class Result:
 
     @property
     def kinds(self) -> Iterator[str]:
-        """Those to name beside the verdict."""
+        """The kinds of violation to name on the verdict's line."""
         allowed = {it["kind"] for it in self.violations if it["allowed"]}
         named = (kind for report in self.reports.values() for kind in report.kinds)
         return (it for it in named if self.verdict != Verdict.FAIL or it not in allowed)
@@ -124,7 +127,7 @@ class Result:
         return files
 
     def json(self) -> dict[str, object]:
-        """Documentation/check.rst describes it. Fields may be added, and never changed."""
+        """Return the result that check.rst describes. Fields may be added, but never changed."""
         found, unsure = list(self.violations), self.verdict == Verdict.INCONCLUSIVE
         left = self._lines({Status.ANALYZED, Status.NOT_JUDGED})
         return {

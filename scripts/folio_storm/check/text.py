@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The first and the last lines of a check. Each judge words its own findings."""
+"""The first and the last lines that `check` prints. Each judge formats its own findings."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -11,12 +11,14 @@ from ..verdict import Verdict
 from .case import Status
 from .result import Result
 
-# With more than this, the unrelated functions are only counted.
+# If there are more unrelated functions than this, they are counted but not listed.
 MOST_UNRELATED = 8
 ANALYZED = (
-    "No fault was found on the paths of an analyzed function, but that is no proof. "
-    "--accept analyzed lets it pass."
+    "'analyzed' means that static analysis found no bug, but that no test ran all of the changed "
+    "code. The analysis cannot see races or a wrong expected count. Use --accept analyzed to let "
+    "such a function pass."
 )
+TRY_FULL = "--full tries to run the code in a booted kernel."
 
 
 def judged(description: Sequence[str]) -> str:
@@ -30,9 +32,8 @@ def _functions(result: Result) -> Iterator[str]:
         yield from ("", "What the patch changes:")
     for function in shown:
         changed = function.changed
-        name = f"{changed.name}()" if changed.is_function else changed.name
         place = f"{changed.file}:{changed.line}" if changed.line else changed.file
-        yield f"  {function.status:<11} {name}, {place}"
+        yield f"  {function.status:<11} {changed.label}, {place}"
         if function.status == Status.NOT_JUDGED:
             yield wrapped(function.reason or "", 14)
 
@@ -49,7 +50,7 @@ def _remark(result: Result) -> str:
 
 
 def summary(result: Result, more: Iterable[str] = ()) -> str:
-    """`more` lines go just above the verdict."""
+    """Return the list of changed functions and the verdict, with `more` lines between them."""
     remarks, lines = [_remark(result)], list[str]()
     if result.audit and result.audit.sites:
         lines += ("", *raw.listing(result.audit, is_brief=True))
@@ -57,7 +58,8 @@ def summary(result: Result, more: Iterable[str] = ()) -> str:
     last = findings.verdict(result.verdict, list(result.kinds), "; ".join(filter(None, remarks)))
     lines += _functions(result)
     if result.verdict == Verdict.INCONCLUSIVE and any(
-        it.status == Status.ANALYZED for it in result.unsettled
+        it.status == Status.ANALYZED for it in result.blocking
     ):
-        lines.append(wrapped(ANALYZED, 0))
+        has_booted = Status.RAN in result.reports
+        lines.append(wrapped(ANALYZED if has_booted else f"{ANALYZED} {TRY_FULL}", 0))
     return "\n".join([*lines, *more, last])

@@ -28,7 +28,7 @@ from ..target import Target
 from ..userspace import configs, other_files
 from ..verdict import Verdict
 
-HELP = "follow every path of every function in some files, and report leaks and other faults"
+HELP = "follow every path of the functions in some files, and report leaks and other refcount bugs"
 
 DEFAULT = "mm"
 
@@ -38,13 +38,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "names",
         nargs="*",
         metavar="FILE|DIR",
-        help=f"in the tree (default: the C files that --patch changes, or else {DEFAULT})",
+        help="a file or a directory of the kernel tree (default: the C files that --patch "
+        f"changes, or else {DEFAULT})",
     )
     parser.add_argument(
         "--raw-counts",
         action="store_true",
-        help="instead list the sites that store a count, increment it plainly or decrement it "
-        "without a test (default: in the whole tree)",
+        help="do not follow paths, but list the code that stores, increments or decrements "
+        "_refcount without testing it (in the whole tree, unless you name files)",
     )
     audit.add_argument(parser)
     sarif.add_argument(parser)
@@ -57,7 +58,10 @@ def _changed(args: argparse.Namespace, judged: Change) -> list[str]:
 
 
 def _names(args: argparse.Namespace, judged: Change) -> list[str]:
-    """From the top of the tree. Inside the user's tree, a name may be from the current folder."""
+    """Return the names relative to the top of the tree.
+
+    Inside the user's own tree, a name may be relative to the current directory.
+    """
     top = judged.tree.path.resolve()
     here = [Path(it).resolve() for it in args.names]
     return [
@@ -67,7 +71,11 @@ def _names(args: argparse.Namespace, judged: Change) -> list[str]:
 
 
 def _doubts(swept: sweep.Swept, named: Sequence[str]) -> list[Remark]:
-    """A folder may hold files for other machines, but a file that is named has to be read."""
+    """Return the reasons for an inconclusive verdict.
+
+    A file that could not be read counts only if the user named it or nothing was read, because a
+    directory may hold files for other architectures.
+    """
     doubts = [
         Remark(
             detail=it["doubt"], site=Where(file=it["file"], line=it["line"], function=it["name"])
@@ -85,9 +93,10 @@ def _doubts(swept: sweep.Swept, named: Sequence[str]) -> list[Remark]:
 class Found:
     violations: Sequence[Finding]
     doubts: Sequence[Remark]
-    # Its own fields of the JSON.
+    # The JSON fields that are specific to this kind of analysis.
     fields: Mapping[str, object]
-    # What is printed between the violations and the verdict, and what the verdict's line adds.
+    # The lines to print between the violations and the verdict. `remark` goes on the verdict's
+    # line.
     lines: Sequence[str]
     remark: str = ""
 
@@ -116,9 +125,10 @@ def _paths(library: Library, tree: Headers, names: Sequence[str]) -> Found:
     lines = _not_seen(doubts)
     if swept.unread:
         unread = ", ".join(swept.unread)
-        lines.append(wrapped(f"Not read, for want of a config that compiles them: {unread}", 0))
+        lines.append(wrapped(f"These files were skipped, as no config compiles them: {unread}", 0))
     read = report.count(len(swept.functions), "function"), report.count(len(swept.files), "file")
-    lines.append(f"Read {' in '.join(read)}, of which {len(followed):,} handle a reference.")
+    handling = report.count(len(followed), "function")
+    lines.append(f"Analyzed {' in '.join(read)}, and found gets or puts in {handling}.")
     found = findings.violations([it for it in swept.findings if it["sure"]], tree, ())
     return Found(found, doubts, fields, lines)
 

@@ -23,9 +23,9 @@ from ..userspace import configs
 from ..userspace.changes import Trees
 from ..verdict import Verdict
 
-HELP = "say whether a patch's or a tree's refcount is correct; only --full builds a kernel"
+HELP = "check that a patch or a tree gets folio references right (only --full builds a kernel)"
 
-# What `git bisect run` takes to mean "skip this commit".
+# The exit status that makes `git bisect run` skip a commit.
 CANNOT_JUDGE = 125
 
 
@@ -33,14 +33,20 @@ def _kinds(text: str) -> list[str]:
     for kind in (it for it in text.split(",") if it not in judges.KINDS):
         [nearest] = difflib.get_close_matches(kind, judges.KINDS, 1, 0)
         raise argparse.ArgumentTypeError(
-            f"'{kind}' is no kind of violation; the nearest is '{nearest}'"
+            f"'{kind}' is not a kind of violation; the nearest is '{nearest}'"
         )
     return text.split(",")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("given", nargs="*", type=target.patch_source, metavar="PATCH", help="as for --patch")
+    add(
+        "given",
+        nargs="*",
+        type=target.patch_source,
+        metavar="PATCH",
+        help="a patch to check, in any form that --patch takes",
+    )
     add(
         "--allow",
         action="extend",
@@ -54,25 +60,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         choices=[Status.ANALYZED.value],
         default=[],
-        help="let a function pass whose paths were followed, though nothing ran it",
+        help="let a function pass if static analysis found no bug in it, even though it never ran",
     )
     add(
         "--against",
         action="append",
         default=[],
         metavar="OLD",
-        help="an earlier revision, as patches or in git: say what is fixed, new and still there",
+        help="also check an earlier revision (patches, or a git revision or range), and list "
+        "which findings are fixed, new and still there",
     )
     audit.add_argument(parser)
-    add("--full", action="store_true", help="then boot the kernel, and run mm under the tracker")
-    add("--bisect", action="store_true", help="exit with 125 where there is no verdict")
+    add(
+        "--full",
+        action="store_true",
+        help="also build and boot the kernel, and track every folio while mm runs under load",
+    )
+    add(
+        "--bisect",
+        action="store_true",
+        help="exit with 125 if the tree cannot be judged, so that 'git bisect run' skips it",
+    )
     sarif.add_argument(parser)
     target.add_arguments(parser)
 
 
 def earlier_revision(given: Target, names: Sequence[str]) -> Target:
-    """The target that the user has `given`, with the revision that --against names in its place."""
-    # The numbers of --skip and --pick are those of the new revision's parts.
+    """Return the target that the user has `given`, but with the revision that --against names."""
+    # --skip and --pick select among the patches of the new revision only.
     tree = change.from_fork_point(replace(given, patches=(), skip=(), pick=()))
     try:
         patches = tuple(map(target.patch_source, names))
@@ -84,14 +99,14 @@ def earlier_revision(given: Target, names: Sequence[str]) -> Target:
         return replace(tree, range=commits, baseline=None, committed=True)
     if target.STDIN in patches and target.STDIN in given.patches:
         raise UsageError("standard input can hold only one of the two revisions")
-    # If the new revision is a git tree's commits, the old one goes on the baseline of those.
+    # If the new revision is a range of git commits, the old patches apply to that range's baseline.
     if not given.patches and (baseline := change.baseline(tree)):
         return replace(baseline, patches=patches)
     return change.from_fork_point(replace(given, patches=patches, skip=(), pick=()))
 
 
 @contextmanager
-def _blaming_the_earlier() -> Iterator[None]:
+def _prefixing_errors() -> Iterator[None]:
     try:
         yield
     except Error as error:
@@ -105,7 +120,7 @@ def main(args: argparse.Namespace) -> int:
     wanted = change.from_fork_point(given)
     judged, earlier = configs.resolve(wanted), None
     if args.against:
-        with _blaming_the_earlier():
+        with _prefixing_errors():
             older = earlier_revision(given, args.against)
             earlier = older, configs.resolve(older)
 
@@ -129,10 +144,10 @@ def main(args: argparse.Namespace) -> int:
     if earlier:
         say("checking the earlier revision")
         beside = memoize(lambda: results.folder("check", folder() / "against"))
-        with _blaming_the_earlier():
+        with _prefixing_errors():
             old = judges.run(case(*earlier, beside), args.full, accepted)
-        fates = against.sort(old, result)
-        fields["against"], compared = against.json(old, fates), list(against.text(old, fates))
+        groups = against.sort(old, result)
+        fields["against"], compared = against.json(old, groups), list(against.text(old, groups))
     if args.sarif:
         with results.keeping(args.sarif):
             sarif.write(args.sarif, fields)

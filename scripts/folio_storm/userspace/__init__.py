@@ -1,2 +1,2 @@
 # SPDX-License-Identifier: GPL-2.0
-"""A tree's C as the compiler sees it, and what a patch changes in it."""
+"""Compiles a tree's C without building a kernel, and finds what a patch changes in it."""

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Running the analyzer, the Rust program that reads what the compiler makes of a tree."""
+"""Runs the analyzer, the Rust program that reads a tree's compiled C."""
 
 import json
 import subprocess
@@ -36,10 +36,13 @@ def _paths(value: object) -> Iterator[Path]:
 def ask(
     command: str, request: Mapping[str, object], serve: Callable[[Any], object] | None = None
 ) -> Any:
-    """src/main.rs has the commands. `serve` answers what the analyzer asks in the meantime.
+    """Send one of the commands in src/main.rs to the analyzer, and return its answer.
 
-    It runs confined, since it gives a patch's flags to libclang. Beyond the cache, it can read each
-    Path in the request, and write in the folders of those under the keys in WRITTEN.
+    `serve` answers the questions that the analyzer asks in the meantime.
+
+    The analyzer runs confined, because it passes a patch's compiler flags to libclang. Apart from
+    the cache, it can read each Path in the request. It can write only in the directories of the
+    paths under the keys in WRITTEN.
     """
     env, pipe = toolchain.environment(kernel_rust=False), subprocess.PIPE
     writes = [path.parent for key in WRITTEN for path in _paths(request.get(key))]

@@ -1,8 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Which functions a patch changes, as the compiler sees them.
+"""Finds the functions that a patch changes, as the compiler sees them.
 
-The analyzer compares the two trees under a config. Where changed code was compiled away, it names
-the options that decide, and the trees are compared under another config too.
+The analyzer compares the two trees under one config. If changed code was compiled away, it names
+the options responsible, and the trees are also compared under another config.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -19,8 +19,8 @@ from ..target import Target
 from . import analyzer, configs, hosts, other_files, units
 from .store import Made
 
-# The explorer and the analyzer have their own in place of these.
-STOOD_IN_FOR = {
+# The explorer and the analyzer replace these headers with their own.
+REPLACED_HEADERS = {
     "include/linux/mmdebug.h",
     "include/asm-generic/bug.h",
     *(
@@ -29,7 +29,7 @@ STOOD_IN_FOR = {
         "percpu preempt rmwcc".split()
     ),
 }
-# x86-64 has only one setting of these.
+# These options have only one possible setting on x86-64.
 FIXED = {
     "CONFIG_64BIT",
     "CONFIG_32BIT",
@@ -41,7 +41,7 @@ FIXED = {
 # Beyond these limits a check would no longer be quick.
 MOST_CONFIGS = 5
 MOST_USERS = 16
-# Where a new macro may take the place of a default.
+# The directories in which a new macro may override a default definition.
 DEFAULTS = ("include", "arch/x86/include", "mm")
 
 
@@ -52,7 +52,7 @@ class Key(NamedTuple):
 
 @dataclass(frozen=True)
 class Changed:
-    """A function, or else a macro, a type or a file whose change has an effect that was not found.
+    """A changed function, or a changed macro, type or file whose effect could not be determined.
 
     scripts/analyzer/src/change/mod.rs describes the fields.
     """
@@ -73,13 +73,17 @@ class Changed:
     def key(self) -> Key:
         return Key(self.file, self.name)
 
+    @property
+    def label(self) -> str:
+        return f"{self.name}()" if self.is_function else self.name
+
 
 @dataclass(frozen=True)
 class Comparison:
     changed: Sequence[Changed]
     # The variants whose baseline has to be explored too.
     baselines: Sequence[int] = ()
-    # New variables that kept a condition from going both ways, each with its variant.
+    # The new variables that held a condition to one outcome, each with the index of its variant.
     switches: Sequence[tuple[int, str]] = ()
 
 
@@ -94,11 +98,11 @@ class Variant:
 
     settings: Settings
     trees: tuple[Headers, Headers]
-    # For each tree, what the compiler has made of each file.
+    # The compiled files of each tree, by name.
     seen: tuple[dict[str, Seen], dict[str, Seen]] = field(default_factory=lambda: ({}, {}))
 
     def look_at(self, names: Iterable[str]) -> None:
-        """Passes over the files that this config does not build, or cannot without a kernel."""
+        """Compile the files, except any that this config omits or that need a kernel build."""
         jobs = [(name, side) for name in names for side in (1, 0) if self.trees[side].has(name)]
         found = in_parallel(lambda job: _look(self.trees[job[1]], job[0]), jobs)
         made = dict(zip(jobs, found, strict=True))
@@ -154,8 +158,9 @@ class Trees:
     def compile(self) -> None:
         code = self._ask([])["code"] if self._texts else []
         self._texts = {name: self._texts[name] for name in code}
-        for name in STOOD_IN_FOR.intersection(code):
-            self._gap(name, name.rpartition("/")[2], "the judges have a stand-in for this file")
+        for name in REPLACED_HEADERS.intersection(code):
+            reason = "folio_storm replaces this header with its own, so the change is not compiled"
+            self._gap(name, name.rpartition("/")[2], reason)
             del self._texts[name]
         self._look_at(list(self._texts))
         followed, tried = set[tuple[str, str]](), list[Settings]()
@@ -169,9 +174,9 @@ class Trees:
     def compare(
         self, runs: Mapping[tuple[int, int], object], booted: Sequence[object] = (None, None)
     ) -> Comparison:
-        """`runs` are explorations, by variant and by tree.
+        """Compare the trees, given the explorations in `runs`, by variant and by tree.
 
-        `booted` takes their place. It has the marks that were hit in each tree's kernel.
+        `check --full` passes `booted` instead, with the marks that ran in each tree's kernel.
         """
         if not self._texts:
             return Comparison(list(self._gaps.values()))
@@ -193,7 +198,7 @@ class Trees:
         return analyzer.ask("compare", {"files": self._texts, "variants": described})
 
     def hidden_by(self, settings: Settings) -> set[str]:
-        """The options that decide about changed lines which this config compiles away."""
+        """Return the options that control the changed lines which this config compiles away."""
         variant = self._variant(settings)
         variant.look_at(list(self._texts))
         return {option for _, options in self._ask([variant])["options"] for option in options}
@@ -213,7 +218,7 @@ class Trees:
         return known[0] if known else self.variants[-1]
 
     def _look_at(self, names: Sequence[str]) -> None:
-        """Each under the first config that builds it."""
+        """Compile each file under the first config that builds it."""
         left = [it for it in names if not it.startswith("arch/") or it.startswith("arch/x86/")]
         for settings in [self.variants[0].settings, *configs.wider(self._target)]:
             if left:
@@ -221,11 +226,11 @@ class Trees:
                 left = [it for it in left if not self.variant(settings).has(it)]
         for name in names:
             if name in self._change.files and not any(it.has(name) for it in self.variants):
-                reason = "no config for x86-64 compiles it without a whole kernel being built"
+                reason = "no x86-64 config builds this file, or it compiles only in a kernel build"
                 self._gap(name, name.rpartition("/")[2], reason)
 
     def _users(self, shared: Mapping[str, Any]) -> set[str] | None:
-        """The files whose code it may change. None if there are too many to find."""
+        """Return the files that may use a changed macro or type, or None if there are too many."""
         tree, file = self.variants[0].trees[1], shared["file"]
         if not shared["is_type"]:
             folders = DEFAULTS if shared["is_new"] else hosts.scope(file)
@@ -240,12 +245,12 @@ class Trees:
         return None if todo else found
 
     def _follow(self, shared: Sequence[Mapping[str, Any]]) -> bool:
-        """Compare the users of changed macros and types too. Returns whether there are any."""
+        """Also compare the users of changed macros and types. Return whether there are any."""
         more = set[str]()
         for it, users in zip(shared, in_parallel(self._users, shared), strict=True):
             others = {*self._texts, *more, *(users or ())} - self._change.files.keys()
             if users is None or len(others) > MOST_USERS:
-                reason = "too many files may use it for its effect on them to be found"
+                reason = f"more than {MOST_USERS} files may use it, which is too many to check"
                 self._gap(it["file"], it["name"] or "a type", reason, it["line"])
             else:
                 more |= set(filter(other_files.is_c, users)) - self._texts.keys()
@@ -256,7 +261,7 @@ class Trees:
     def _candidates(
         self, file: str, options: Sequence[str]
     ) -> Iterator[tuple[Settings, dict[str, str]]]:
-        """Configs in which the options are set otherwise, each with the settings that it needs."""
+        """Yield configs that flip the options, each with the settings that it must end up with."""
         home = next(it for it in self.variants if it.has(file))
         config = home.trees[1].config
         options = [it for it in options if it not in FIXED]
@@ -264,7 +269,7 @@ class Trees:
         off = {it: "n" for it in options if config.get(it) in ("y", "m")}
         if on:
             yield configs.setting(home.settings, on), on
-            # What they depend on is on in these.
+            # This config also turns on the options that they depend on.
             yield configs.wider(self._target)[0], on
         if off:
             yield configs.setting(home.settings, off), off
@@ -272,7 +277,7 @@ class Trees:
     def _try_options(
         self, wanted: Sequence[tuple[str, Sequence[str]]], tried: list[Settings]
     ) -> bool:
-        """Look at the files under one more config. Returns whether there was one."""
+        """Compile the files under one more config. Return whether there was one left to try."""
         for file, options in wanted:
             for settings, needed in self._candidates(file, options):
                 if settings in tried or len(tried) >= MOST_CONFIGS:

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The configs under which a tree's C is read, without a kernel being built."""
+"""The configs under which a tree's C is read without building a kernel."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -19,7 +19,7 @@ OLDEST = source.OLDEST
 
 
 def resolve(target: Target) -> Change:
-    """As change.resolve(), for a tree whose C is to be read. An old one is refused first."""
+    """Call change.resolve(), but refuse a tree that is too old for its C to be read."""
     if not target.source or target.source.is_dir():
         found = source.version(target.source) if target.source else target.series
         source.require(found, OLDEST, "reading a tree's C")
@@ -31,7 +31,7 @@ def resolve(target: Target) -> Change:
 
 
 def required(target: Target) -> dict[str, str]:
-    """The options that the user has asked for."""
+    """Return the options that the user has asked for."""
     ours = [CONFIGS / "frozen_refs.config"] if target.kernel in PATCHED else []
     return kconfig.read(*ours, *target.configs)
 
@@ -41,7 +41,7 @@ def base(target: Target, config: Path = CONFIGS / "check.config") -> Settings:
 
 
 def wider(target: Target) -> list[Settings]:
-    """For files that the base config does not build. The last builds all that x86-64 can."""
+    """Return the configs for files that the base config omits. The last builds all of x86-64."""
     quick = kconfig.read(CONFIGS / "wide.config")
     return [
         Settings(ARCH, it | required(target), "allyesconfig")
@@ -54,11 +54,11 @@ def setting(settings: Settings, options: Mapping[str, str]) -> Settings:
 
 
 def prepared(judged: Change, settings: Settings, wanted: Mapping[str, str]) -> Headers:
-    """Refuses a config that lacks one of the `wanted` options."""
+    """Prepare the tree's headers, and refuse a config that lacks one of the `wanted` options."""
     tree = headers.prepared(judged, settings)
     if lost := kconfig.dropped(wanted, tree.config):
         raise SetupError(
-            f"Kconfig did not accept {', '.join(lost)}. The tree is configured for x86-64 here: "
-            "add what that depends on to the --config fragment"
+            f"Kconfig did not accept {', '.join(lost)}. The tree is configured for x86-64. "
+            "Add the missing dependencies to the --config fragment"
         )
     return tree

@@ -1,13 +1,14 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Edits to the LLVM IR of the tree's C, made as text before anything is inlined."""
+"""Edits the LLVM IR of the tree's C as text, before anything is inlined."""
 
 import re
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
-# Where the page has been freed. The first that mm/page_alloc.c has is the deepest.
+# The functions that mean that a page has been freed. The first one that the tree defines is the
+# innermost.
 FREES = ("__free_frozen_pages", "free_frozen_pages", "free_unref_page")
-# The functions that the explorer has its own for, in c/types.c and c/hooks.c.
+# The functions that the explorer replaces with its own, in c/types.c and c/hooks.c.
 STAND_INS = {
     "free_huge_folio": "storm_free_huge_folio",
     "free_zone_device_folio": "storm_free_device_folio",
@@ -19,7 +20,7 @@ STAND_INS = {
     "lruvec_del_folio": "storm_del_from_lru",
     "prefetch": "storm_nothing",
     "prefetchw": "storm_nothing",
-    # With -fno-builtin these are calls like any other, which the sanitizer passes over.
+    # With -fno-builtin these are ordinary calls, which ThreadSanitizer does not instrument.
     **{name: f"__tsan_{name}" for name in ("memcpy", "memmove", "memset")},
 }
 STATIC_KEY = re.compile(r"(?m)^@([\w.]+) = ([\w ]*)global %struct\.static_key(?:_true|_false)?\b")
@@ -46,13 +47,13 @@ def _redirect(text: str, old: str, new: str) -> str:
 
 
 def detach(text: str, *frees: str, freed: str = "storm_freed") -> str:
-    """Cut a file loose from the kernel around it, so that what no race calls can be dropped.
+    """Remove what ties a file to the rest of the kernel, so that unused code can be dropped.
 
-    The calls of the functions in `frees` go to the one named `freed`.
+    Calls of the functions in `frees` are redirected to the function named `freed`.
     """
     text = re.sub(r"(?m)^(module asm |@llvm\.(compiler\.)?used = ).*", "", text)
     text = re.sub(r'section "\.data\.\.percpu[^"]*"', 'section "storm_per_cpu"', text)
-    # Hooks can keep the optimizer from seeing that such a call is dead.
+    # The hooks can hide from the optimizer that the call in a BUILD_BUG_ON() is dead code.
     text = re.sub(r'"dontcall-error"="[^"]*"', "", text)
     for name in (*frees, "__free_pages_ok"):
         text = _redirect(text, name, freed)
@@ -66,7 +67,7 @@ def stand_in(text: str) -> str:
 
 
 def boot_code(text: str, added: Collection[int], words: Sequence[str]) -> Iterator[str]:
-    """The calls that the kernel would make at boot, of the functions on `added` lines."""
+    """Yield the calls that the kernel would make at boot to the functions on `added` lines."""
     lines = dict(re.findall(r"(?m)^!(\d+) = distinct !DISubprogram\(.*? line: (\d+)", text))
     initcalls = re.findall(r'ptr @(\w+), section "\.initcall', text)
     # On x86 the table holds offsets, and is written in assembly.
@@ -78,7 +79,7 @@ def boot_code(text: str, added: Collection[int], words: Sequence[str]) -> Iterat
     )
     functions = [it for it in re.findall(defined, text) if int(lines[it[3]]) in added]
     for key, function, early in handlers:
-        prefix = strings[key] + "=" * (early == "1")
+        prefix = f"{strings[key]}=" if early == "1" else strings[key]
         for word in words:
             if f"{word}=".startswith(prefix) and any(it[1] == function for it in functions):
                 value = word[len(prefix) :]
@@ -96,7 +97,7 @@ def boot_code(text: str, added: Collection[int], words: Sequence[str]) -> Iterat
 
 
 def flips(text: str, variables: Collection[str]) -> Iterator[str]:
-    """Code that turns each of those that the module defines from 0 to 1, or from 1 to 0."""
+    """Yield code that toggles each of the `variables` that the module defines between 0 and 1."""
     for name in variables:
         if re.search(rf"(?m)^@{re.escape(name)} = (?!external)[\w ]*global ", text):
             yield (
@@ -106,7 +107,7 @@ def flips(text: str, variables: Collection[str]) -> Iterator[str]:
 
 
 def key_flips(text: str) -> str:
-    """A storm_flip_KEY() for each static key that the module defines."""
+    """Return a storm_flip_KEY() function for each static key that the module defines."""
     names = (name for name, how in STATIC_KEY.findall(text) if "external" not in how)
     return "".join(
         f"\ndefine weak void @storm_flip_{name}() {{\n  {body}\n  ret void\n}}\n"
@@ -116,7 +117,7 @@ def key_flips(text: str) -> str:
 
 
 def keys_behind(text: str) -> dict[str, list[str]]:
-    """By function, the static keys that it or its callees use. `text` is the linked module."""
+    """Map each function of the linked module to the static keys that it or its callees use."""
     keys = {name for name, _ in STATIC_KEY.findall(text)}
     users: dict[str, set[str]] = {}
     for function, body in re.findall(r"(?ms)^define [^@\n]*@([\w.]+)\((.*?)^}", text):
@@ -129,7 +130,7 @@ def keys_behind(text: str) -> dict[str, list[str]]:
             new = users.get(todo.pop(), set()) - reached
             reached |= new
             todo += new
-        # Linking numbers the copies of an inline function.
+        # Linking appends a number to each copy of an inline function.
         for function in (it.partition(".")[0] for it in reached if not it.startswith("storm_")):
             found.setdefault(function, set()).add(key)
     return {function: sorted(its) for function, its in found.items()}

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""A tree's own refcount in user space. For the explorer, it has a hook before every access."""
+"""Builds a tree's own refcount code for user space, with the explorer's hook before each access."""
 
 import json
 import re
@@ -22,9 +22,9 @@ from . import analyzer, configs, ir, store, units
 from .store import Made
 
 C = SCRIPTS / "explorer/c"
-# Headers that an older tree lacks.
+# The flag that supplies the headers which an older tree lacks.
 OLDER = f"-idirafter{C}/older"
-# What the harness calls out of line. The files that define any other are added as they are needed.
+# The out-of-line functions that the harness calls. Other functions' files are added as needed.
 CALLED = (
     *("__free_pages", "__folio_put", "folios_put_refs", "release_pages", "page_frag_free"),
     *("__page_frag_cache_drain", "prep_compound_page"),
@@ -32,7 +32,7 @@ CALLED = (
 SEARCHED = ("mm", "lib", "kernel", "kernel/locking", "kernel/sched", "kernel/rcu", "fs")
 FROM_LIBC = re.compile(r"mem(cpy|move|set|cmp|chr)|bcmp|str(n?(case)?cmp|n?len|chr|sep|str)")
 FROM_LINKER = re.compile(r"__(start|stop)_storm_\w+|_GLOBAL_OFFSET_TABLE_")
-# src/tree/object.rs has the same.
+# This must match the explorer's src/tree/object.rs.
 MISSING_SIZE = 64 << 10
 AS_TEXT = [*units.TO_IR, *"-S -MD -gline-tables-only -fPIC -mcmodel=small".split()]
 SHARED = "-shared -nostartfiles -fuse-ld=lld -Wl,-Bsymbolic,-z,noexecstack"
@@ -45,17 +45,17 @@ SANITIZE = (
 
 @dataclass(frozen=True)
 class Request:
-    """Everything that decides what the object is."""
+    """Everything that determines the contents of the object."""
 
     change: Change
     settings: Settings
-    # The kernel's command line.
+    # The parameters on the kernel's command line.
     words: tuple[str, ...]
-    # The options that it is an error to lack.
+    # The Kconfig options that the config must have.
     required: Mapping[str, str] = field(default_factory=dict)
-    # The functions and variables to follow into other files.
+    # The functions and variables whose defining files are linked in.
     follow: tuple[str, ...] = CALLED
-    # Variables that the boot turns from 0 to 1, or the other way.
+    # The variables that the boot code toggles between 0 and 1.
     flipped: tuple[str, ...] = ()
     # The functions that races may name on a `helper` line.
     helpers: tuple[str, ...] = ()
@@ -64,7 +64,8 @@ class Request:
     def of(
         cls, target: Target, change: Change, config: Path = CONFIGS / "check.config"
     ) -> "Request":
-        words = (*[f"page_ref={target.kernel}"] * (target.kernel in PATCHED), *target.append)
+        protocol = [f"page_ref={target.kernel}"] if target.kernel in PATCHED else []
+        words = (*protocol, *target.append)
         return cls(change, configs.base(target, config), words, configs.required(target))
 
     @cached_property
@@ -76,28 +77,28 @@ class Request:
 class Object:
     file: Path
     config: Mapping[str, str]
-    # The explorer names lines and symbols that were not linked by their places in these.
+    # The explorer reports a source line or a missing symbol by its index in these lists.
     sites: Sequence[ir.Site | None]
     missing: Sequence[str]
-    # The C files that are in it.
+    # The C files that are linked into the object.
     files: Sequence[str]
-    # Those, and the headers that they include.
+    # The C files, and the headers that they include.
     inputs: frozenset[str] = frozenset()
-    # By function, the static keys that it or its callees use.
+    # For each function, the static keys that it or its callees use.
     keys: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @property
     def program(self) -> Path:
-        """The same code for the analyzer, with what the explorer's marks stand for."""
+        """The same code in the analyzer's format, with the meaning of each of the marks."""
         return self.file.with_name("program")
 
 
 def to_ir(
     request: Request, harness: Path, *first: str, last: Sequence[str] = ()
 ) -> dict[str, Made]:
-    """By name, the IR of the files that `harness` needs, and then its own.
+    """Compile the files that `harness` needs, and return their IR by name, with the harness last.
 
-    The flags `first` and `last` go on either side of the kernel's.
+    The flags in `first` go before the kernel's own flags, and those in `last` go after them.
     """
     tree, line = request.tree, json.dumps(" ".join(request.words))
     helpers = ";".join(f"STORM_HELPER({it})" for it in request.helpers)
@@ -120,7 +121,8 @@ def to_ir(
     found = (symbols.definition(tree, it, SEARCHED) for it in request.follow)
     names = ["harness", *dict.fromkeys(filter(None, found))]
     modules = dict(zip(names, in_parallel(compiled, names), strict=True))
-    # The patch's other files matter for their boot code, and only if it changes these too.
+    # The patch's other files matter only for their boot code, and only if the patch also changes
+    # the code above.
     if any(request.change.files.keys() & (it.inputs or ()) for it in modules.values()):
         more = [
             it for it in request.change.files if it not in modules and makefiles.builds(tree, it)
@@ -131,7 +133,7 @@ def to_ir(
 
 
 def key(request: Request, modules: Mapping[str, Made], *more: object) -> str:
-    """Changes whenever what is linked from `modules` does."""
+    """Return a cache key that changes whenever the object linked from `modules` would."""
     touched = hunks.touched(request.change)
     added = [sorted(touched[it].added) for it in modules if it in touched]
     files = [str(it.file) for it in modules.values()]
@@ -139,9 +141,9 @@ def key(request: Request, modules: Mapping[str, Made], *more: object) -> str:
 
 
 def with_boot_code(request: Request, modules: Mapping[str, Made], work: Path) -> dict[Path, str]:
-    """Each module's text, with a storm_boot_N() for each call that the patch adds to the boot.
+    """Return each module's text, with a storm_boot_N() for each call that the patch adds at boot.
 
-    The keys are names for them in `work`.
+    The keys are the paths in `work` at which to write the modules.
     """
     touched = hunks.touched(request.change)
     texts = {name: made.file.read_text(errors="replace") for name, made in modules.items()}
@@ -160,9 +162,10 @@ def with_boot_code(request: Request, modules: Mapping[str, Made], work: Path) ->
 
 
 def link_ir(tree: Headers, modules: Sequence[Path], output: Path) -> Path:
-    """One module, with only what storm_*() can reach. The last, the harness, overrides the rest.
+    """Link the modules into one, and keep only what the storm_*() functions can reach.
 
-    It is text if the name of `output` ends in .ll.
+    The last module is the harness, which overrides the others. The output is text if its name ends
+    in .ll.
     """
     *files, harness = modules
     linked = output.with_name("linked.bc")
@@ -173,7 +176,7 @@ def link_ir(tree: Headers, modules: Sequence[Path], output: Path) -> Path:
 
 
 def stand_in_for(names: Sequence[str], work: Path) -> Path:
-    """Assembly that gives each symbol pages of its own, by which a use of it is known."""
+    """Write assembly that gives each symbol its own pages, so that an address identifies it."""
     sizes = [("storm_missing", 0), *((name, MISSING_SIZE) for name in names)]
     labels = (
         f'.globl "{it}"\n"{it}": .skip {size}\n' for it, size in [*sizes, ("storm_missing_end", 1)]
@@ -183,7 +186,7 @@ def stand_in_for(names: Sequence[str], work: Path) -> Path:
 
 
 def undefined(tree: Headers, file: Path) -> list[str]:
-    """The symbols that the object `file` uses, and that neither libc nor the linker has."""
+    """Return the symbols that `file` uses and that neither libc nor the linker provides."""
     names = tree.run("llvm-nm", "-ju", file).split()
     return [it for it in names if not FROM_LIBC.fullmatch(it) and not FROM_LINKER.fullmatch(it)]
 
@@ -201,7 +204,7 @@ def _hookable(request: Request, modules: Mapping[str, Made], work: Path) -> Path
 def _link_object(
     tree: Headers, bitcode: Path, sites: Sequence[ir.Site | None], work: Path, output: Path
 ) -> list[str]:
-    """Gives the symbols that nothing defines. They get addresses by which a use of one is known."""
+    """Link the shared object, and return the undefined symbols that got placeholder addresses."""
     wrappers = "".join(f"{n}," for n, it in enumerate(sites) if it and it.function in ir.FREES)
     tree.run("opt", *SANITIZE.split(), bitcode, "-o", work / "hooked.bc")
     clang = ["clang", "-O1", "-fPIC", "-fno-stack-protector", "-w", f"-I{C}/include"]
@@ -218,7 +221,7 @@ def _link_object(
 
 @memoize
 def recipe() -> str:
-    """Changes whenever our side of the object does."""
+    """Return a digest of folio_storm's own inputs to the object, for use in cache keys."""
     ours = [*C.rglob("*.[ch]"), *(HELPERS / it for it in ("calls.c", "fallbacks.h", "probe.sh"))]
     ours += (Path(ir.__file__), Path(__file__), analyzer.CRATE / "src/ir/instrument.rs")
     return cache.digest([file.read_bytes() for file in sorted(ours)], units.recipe())

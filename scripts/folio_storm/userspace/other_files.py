@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What a patch changes outside its C files: Kconfig, Makefiles, and code in other languages."""
+"""Finds what a patch changes outside C files: Kconfig, Makefiles and code in other languages."""
 
 import posixpath
 import re
@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from ..build import makefiles
 from ..build.headers import Headers
 
-# No kernel has code from these.
+# The files that contribute no code to a kernel.
 NO_CODE = re.compile(
     r"(Documentation|tools|LICENSES|arch/\w+/(configs|boot/dts))/.*|scripts/(?!Makefile|Kbuild).*"
     r"|(.*/)?(MAINTAINERS|CREDITS|COPYING|README[^/]*|TODO|\.[^/]*|[^/]*\.(rst|txt|md|yaml|config))"
@@ -26,7 +26,7 @@ def _listed(names: Iterable[str]) -> str:
 
 
 def _kconfig(before: Headers, after: Headers) -> str | None:
-    """An option that the patch adds or removes matters only through code that it also changes."""
+    """Report changed defaults. An added or removed option matters only through changed code."""
     both = before.config.keys() & after.config.keys()
     if turned := {it for it in both if before.config[it] != after.config[it]}:
         return f"it changes the default of {_listed(turned)}, which code anywhere may depend on"
@@ -38,14 +38,14 @@ def _makefile(before: Headers, after: Headers, name: str) -> str | None:
     both = old.sources & new.sources
     flags = [(it.flags, it.inherited, [(it.own or {}).get(s) for s in both]) for it in (old, new)]
     if flags[0] != flags[1] or before.kernel_flags != after.kernel_flags:
-        return "it changes the compiler's flags"
+        return "it changes compiler flags, whose effect cannot be judged"
     if moved := {it for it in old.sources ^ new.sources if before.has(it) and after.has(it)}:
         return f"it changes whether {_listed(moved)} is built"
     return None
 
 
 def gaps(before: Headers, after: Headers, names: Iterable[str]) -> Iterator[tuple[str, str]]:
-    """Each of those files that has an effect which no judge follows, and what that is."""
+    """Yield each file whose change has an effect that no judge can follow, with the reason."""
     for name in names:
         base = posixpath.basename(name)
         if is_c(name) or NO_CODE.fullmatch(name):
@@ -55,6 +55,6 @@ def gaps(before: Headers, after: Headers, names: Iterable[str]) -> Iterator[tupl
         elif base in ("Makefile", "Kbuild"):
             reason = _makefile(before, after, name)
         else:
-            reason = "it is not C"
+            reason = "it is not a C file, and only C can be judged"
         if reason:
             yield name, reason

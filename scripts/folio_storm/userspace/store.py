@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What has been compiled from a tree, kept for as long as the files that it read stay the same."""
+"""Caches what is compiled from a tree, for as long as the files that were read stay the same."""
 
 import json
 import os
@@ -17,17 +17,17 @@ from .. import cache, retention
 from ..build.headers import Headers
 from ..steps import CPUS
 
-# Of one file, each from a different patch.
+# The most versions of one output that are kept. Each comes from a different patch.
 MOST_VERSIONS = 24
 
-# Several jobs of a check compile at once. Together they keep to the machine's CPUs.
+# Several jobs of a check compile at once. This limits them to one compiler for each CPU.
 _compilers = threading.Semaphore(CPUS)
 
 
 @dataclass(frozen=True)
 class Made:
     file: Path
-    # The files of the tree that it was made from. None if those are not known.
+    # The files of the tree that the output was made from, or None if they are not known.
     inputs: frozenset[str] | None
     facts: Any = None
 
@@ -71,9 +71,10 @@ def _trim(slot: Path, suffix: str) -> None:
 
 
 def made(tree: Headers, recipe: object, suffix: str, make: Callable[[Path], Any]) -> Made:
-    """`make(output)` returns any facts. It lists its inputs in output.d, as `clang -MD` does.
+    """Return the cached output for `recipe`, or create it by calling `make(output)`.
 
-    `recipe` is all that decides the output, apart from the tree.
+    `make` lists its inputs in output.d, as `clang -MD` does, and may return facts to cache with the
+    output. `recipe` must cover everything that determines the output, apart from the tree.
     """
     slot = _store(tree.identity) / cache.digest(recipe)
     if found := _saved(tree, slot, suffix):

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""One file of a tree as the analyzer reads it: its IR, and the outline of its text."""
+"""Compiles one file of a tree for the analyzer, into a unit of IR and an outline of its text."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,25 +15,28 @@ from ..setup import toolchain
 from . import analyzer, store
 from .store import Made
 
-# They make barriers, warnings and debug assertions into calls.
+# These headers turn barriers, warnings and debug assertions into calls.
 STAND_INS = SCRIPTS / "explorer/c/include"
 TO_IR = "-emit-llvm -Xclang -disable-llvm-passes -Xclang -disable-lifetime-markers -w".split()
 WITH_TYPES = "-c -gdwarf-5 -fno-discard-value-names".split()
-# A function that has only moved down its file then has the same code.
+# With a constant __LINE__, a function that has only moved in its file keeps the same code.
 SAME_LINE = "-D__LINE__=1"
-# The parts of the analyzer that decide what a unit and an outline hold.
+# The analyzer's source files that determine the contents of a unit and of an outline.
 READERS = ("ir/mod.rs", "ir/llvm.rs", "ir/lower.rs", "source/mod.rs", "source/outline.rs")
 
 
 @dataclass(frozen=True)
 class Source:
-    """What to compile in order to see a file: itself, or for a header, a file that includes it."""
+    """What to compile in order to read a file: the file itself, or for a header, an includer."""
 
     files: tuple[str, ...]
     flags: tuple[str, ...] = ()
 
     def write(self, tree: Headers, stub: Path, keep: Sequence[str] = ()) -> list[str]:
-        """Write it to `stub`, and give its flags. The functions to `keep` get code, even unused."""
+        """Write a C file that includes `files` to `stub`, and return its compiler flags.
+
+        The functions in `keep` are compiled even if nothing uses them.
+        """
         lines = [f'#include "{tree.source / it}"' for it in self.files]
         # A header may go on to define a macro with a function's name.
         lines += (f"#undef {it}\nvoid *__UNIQUE_ID_keep_{it} = {it};" for it in keep)
@@ -43,14 +46,14 @@ class Source:
 
 @memoize
 def recipe() -> str:
-    """Changes whenever our side of a unit does."""
+    """Return a digest of folio_storm's own inputs to a unit, for use in cache keys."""
     ours = [file.read_bytes() for file in [*sorted(STAND_INS.rglob("*.h")), Path(__file__)]]
     readers = [(analyzer.CRATE / "src" / it).read_bytes() for it in READERS]
     return cache.digest(ours, readers, toolchain.clang())
 
 
 def own(tree: Headers, name: str) -> Source | None:
-    """None if the config does not build this file by itself."""
+    """Return the file as its own source, or None if the config does not build it separately."""
     flags = makefiles.flags(tree, name)
     return None if flags is None else Source((name,), flags)
 
@@ -62,7 +65,7 @@ def unit(tree: Headers, source: Source, keep: Sequence[str] = ()) -> Made:
         try:
             tree.run(*command, SAME_LINE, "-o", bitcode)
         except CompileError:
-            # A few macros make names from the line's number.
+            # A few macros build identifiers from __LINE__, so they need its real value.
             tree.run(*command, "-o", bitcode)
         analyzer.ask("lower", {"bitcode": bitcode, "root": tree.source, "output": output})
 
@@ -70,7 +73,7 @@ def unit(tree: Headers, source: Source, keep: Sequence[str] = ()) -> Made:
 
 
 def outline(tree: Headers, source: Source, files: Sequence[str]) -> Made:
-    """Its facts are those of `files` that `source` includes, each with the functions in it."""
+    """Outline the `files` that `source` includes. The facts map each file to its functions."""
 
     def make(output: Path) -> object:
         flags = source.write(tree, stub := output.with_suffix(".c"))

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The audit of the sites that store a count, or change one without a test.
+"""The audit of the sites that store a refcount, or change it without testing the result.
 
-scripts/analyzer/src/raw judges them. This package compiles the files that have any.
+This package compiles the files that have such sites, and scripts/analyzer/src/raw judges them.
 """

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Which sites an audit covers, and what settles those that the analyzer could not."""
+"""Chooses the sites that an audit covers, and settles sites by review or by the tracker."""
 
 import argparse
 from collections import Counter
@@ -19,18 +19,19 @@ from ..library import Library
 from .reading import FOLDERS, Call, Reading
 
 NOT_FOUND = Remark(
-    detail="the value of a dead page could not be found, so the sites that rely on it were not "
-    "audited: folio_put() frees no page, leaves a word that a get takes, or cannot be followed",
+    detail="the _refcount value of a dead page could not be determined, so the code that relies "
+    "on it was not audited: the last folio_put() does not free the page, leaves a value on which "
+    "a speculative get succeeds, or could not be followed",
     site=None,
 )
 KINDS = ("gettable_dead_page", "lost_reference")
 
-# By file and function, why its sites are safe.
+# The user's reasons why the sites of a function are safe, by file and function.
 Reviews = Mapping[tuple[str, str], str]
 
 
 class State(StrEnum):
-    """What is known of a site. The worst comes first."""
+    """The status of a site, from worst to best."""
 
     BROKEN = "broken"
     UNSETTLED = "unsettled"
@@ -44,15 +45,15 @@ class Site:
     file: str
     line: int
     function: str
-    # The helper that it calls, or what it gives the word's address to.
+    # The helper that is called, or the function that is given the address of _refcount.
     call: str
     # "store", "increment", "decrement" or "unknown".
     operation: str
-    # Otherwise no config for x86-64 compiles it, and only its text was read.
+    # False if no x86-64 config compiles the site, so that only its text was read.
     compiled: bool
     status: State
     reason: str
-    # The violation that it is, if it is broken.
+    # The kind of violation, if the site is broken.
     kind: str | None
 
     @property
@@ -62,7 +63,7 @@ class Site:
 
 @dataclass(frozen=True)
 class Audit:
-    # The words at which dead pages may rest.
+    # The raw values that a dead page may have in _refcount.
     dead: Sequence[int]
     sites: Sequence[Site]
 
@@ -76,14 +77,14 @@ class Audit:
         return replace(self, sites=[settled(it) for it in self.sites])
 
     def tracked(self, ran: Collection[tuple[str, int]]) -> "Audit":
-        """`ran` has the lines whose operations the tracker saw, and found nothing wrong with."""
+        """Settle the sites on the lines in `ran`, which ran under the tracker with no finding."""
 
         def settled(site: Site) -> Site:
             is_open = site.status in (State.UNSETTLED, State.REVIEWED)
             # A store that was harmless once may store 0 the next time.
             is_plain = site.operation in ("increment", "decrement")
             if is_open and is_plain and (site.file, site.line) in ran:
-                return replace(site, status=State.RAN, reason="it ran under the tracker")
+                return replace(site, status=State.RAN, reason="the call ran under the tracker")
             return site
 
         return replace(self, sites=[settled(it) for it in self.sites])
@@ -101,7 +102,7 @@ class Audit:
     def violations(self, reading: Reading, allow: Collection[str]) -> list[Finding]:
         found = [
             {**it.where, "kind": it.kind, "message": it.reason}
-            | {"steps": [{"line": it.line, "what": "the word is stored here"}]}
+            | {"steps": [{"line": it.line, "what": "_refcount is stored here"}]}
             for it in self.having(State.BROKEN)
         ]
         return findings.violations(found, reading.tree, allow)
@@ -111,7 +112,7 @@ class Audit:
 
 
 def reviews(name: str) -> Reviews:
-    """Reads the file that --reviewed names."""
+    """Read the file that --reviewed names."""
     try:
         lines = Path(name).read_text(errors="replace").splitlines()
     except OSError as error:
@@ -123,7 +124,9 @@ def reviews(name: str) -> Reviews:
         place, _, reason = line.partition(":")
         if len(place.split()) != 2 or not reason.strip():
             form = "FILE FUNCTION: REASON"
-            raise argparse.ArgumentTypeError(f"line {number} of '{name}' is not {form}")
+            raise argparse.ArgumentTypeError(
+                f"line {number} of '{name}' does not have the form {form}"
+            )
         file, function = place.split()
         found[file, function.removesuffix("()")] = reason.strip()
     return found
@@ -135,7 +138,8 @@ def add_argument(parser: argparse.ArgumentParser) -> None:
         type=reviews,
         default={},
         metavar="FILE",
-        help="settle the raw counts of the functions that it lists, as FILE FUNCTION: REASON",
+        help="accept the unsettled raw counts in the functions that this file lists, one on each "
+        "line as 'FILE FUNCTION: REASON'",
     )
 
 
@@ -144,16 +148,16 @@ def reading(target: Target, change: Change, settings: Settings | None = None) ->
 
 
 def readings(target: Target, change: Change, trees: Trees) -> list[Reading]:
-    """The patched tree under each config that an option of the patch has called for.
+    """Return the patched tree under each config that the patch's options made necessary.
 
-    The wide configs are left out, as they turn on what such an option may exclude.
+    The allyesconfig variants are left out, because they turn on code that a new option may exclude.
     """
     narrow = [it for it in trees.variants if it.settings.rest == trees.variants[0].settings.rest]
     return [reading(target, change, it.settings) for it in narrow]
 
 
 def under_its_options(target: Target, change: Change) -> Reading:
-    """The patched tree, with the patch's new options on if only they give it a dead value."""
+    """Return the patched tree, with its new options on if the dead value changes only then."""
     tree = reading(target, change)
     if tree.has_moved or not change.files:
         return tree
@@ -172,12 +176,12 @@ def _is_under(name: str, places: Collection[str]) -> bool:
 
 
 def whole(target: Target, tree: Reading, places: Collection[str] = (".",)) -> Audit:
-    """Every site in those files and folders of a tree whose dead value has been found."""
+    """Audit every site under `places`. The tree's dead value must have been found."""
     change = tree.library.change
     changed = [it for it in change.files if _is_under(it, places)]
     folders = [it for it in FOLDERS if {".", it} & {name.partition("/")[0] for name in places}]
-    # Every revision of a patch has the same baseline, so the files that it leaves alone are read
-    # there, once. Our own series counts as a patch too.
+    # All revisions of a patch share a baseline, so the files that the patch leaves alone are read
+    # there and cached. folio_storm's own kernel patches are left out of that baseline too.
     baseline = reading(replace(target, kernel="stock"), change.before)
     source = baseline if baseline.dead else tree
     old = source.calls([it for it in source.files(folders) if _is_under(it, places)])
@@ -194,7 +198,7 @@ def whole(target: Target, tree: Reading, places: Collection[str] = (".",)) -> Au
 
 
 def of_a_patch(target: Target, before: Reading, after: Reading) -> Audit:
-    """The sites that a patch has to answer for, in a tree whose dead value is not 0."""
+    """Audit the sites that the patch is responsible for, in a tree whose dead value is not 0."""
     if before.dead != after.dead:
         return whole(target, after)
     if before.protocol["behaviour"] != after.protocol["behaviour"]:
@@ -207,7 +211,7 @@ def of_a_patch(target: Target, before: Reading, after: Reading) -> Audit:
     def shape(site: Site) -> object:
         return site.file, site.function, site.call, site.status
 
-    # Each site of the baseline excuses one like it, though the lines may have moved.
+    # Each site of the baseline cancels one similar site, even if the lines have moved.
     excuses, sites = Counter(map(shape, old.sites)), []
     for site in new.sites:
         excuses[shape(site)] -= 1

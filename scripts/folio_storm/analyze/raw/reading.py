@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What one tree's dead value and helpers are, and where its files use those helpers."""
+"""Finds a tree's dead value and refcount helpers, and the sites at which its files use them."""
 
 import json
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -18,16 +18,16 @@ from ...userspace import analyzer, hosts, other_files, units
 from ..library import Library, server
 from ..sweep import Progress
 
-# One site, as src/raw/calls.rs describes it.
+# One site, with the fields of `Call` in the analyzer's src/raw/calls.rs.
 Call = Mapping[str, Any]
 
 HELPERS = "include/linux/page_ref.h"
 MEMBER = "_refcount"
-# What these do to a word shows the dead value. The last is a helper outside HELPERS.
+# Running these functions reveals the dead value. The last is a helper that is not in HELPERS.
 ENTRIES = ("folio_put", "folio_try_get", "folio_ref_freeze", "set_page_refcounted")
 ENTRY_HEADERS = (HELPERS, "include/linux/mm.h", "mm/internal.h")
 FOLDERS = tuple(sorted({*hosts.EVERYWHERE, "arch", "rust", "samples"} - {"arch/x86"}))
-# The last config adds only instrumentation to the one before it.
+# The number of configs to try. The library's third config only adds instrumentation.
 CONFIGS = 2
 
 
@@ -36,7 +36,7 @@ def _entries(tree: Headers) -> Path:
     try:
         return units.unit(tree, source, ENTRIES).file
     except CompileError:
-        # The patch may have taken one of them away.
+        # The patch may have removed one of these functions.
         defined = units.outline(tree, source, ENTRY_HEADERS).facts.values()
         return units.unit(
             tree, source, [it for it in ENTRIES if any(it in d for d in defined)]
@@ -45,7 +45,7 @@ def _entries(tree: Headers) -> Path:
 
 @memoize
 def _recipe() -> str:
-    """Changes whenever our way of finding a file's sites does."""
+    """Return a digest of the code that finds a file's sites, for use in cache keys."""
     source = analyzer.CRATE / "src"
     ours = [*source.glob("raw/*"), *source.glob("primitives.*"), source / "source/tokens.rs"]
     ours += (source / "library.rs", Path(__file__))
@@ -53,7 +53,7 @@ def _recipe() -> str:
 
 
 class Reading:
-    """A tree under the first config of its library, and under a wider one where it takes that."""
+    """A tree under its library's first config, or under a wider one for a file that needs it."""
 
     def __init__(self, library: Library) -> None:
         self.library, self.tree = library, next(library.trees())
@@ -70,12 +70,12 @@ class Reading:
 
     @cached_property
     def dead(self) -> list[int] | None:
-        """The words at which dead pages may rest. None if they could not be found."""
+        """The raw values that a dead page may have, or None if they could not be found."""
         return self._dead_in(self.tree)
 
     @property
     def has_moved(self) -> bool:
-        """Whether a dead page may rest at another word than mainline's."""
+        """Whether a dead page may have a raw value other than mainline's 0."""
         return any(self.dead or ())
 
     @cached_property
@@ -85,11 +85,11 @@ class Reading:
 
     @cached_property
     def protocol(self) -> Mapping[str, Any]:
-        """src/raw/mod.rs describes it. It is only for a tree whose dead value has been found."""
+        """The `Response` of the analyzer's src/raw/mod.rs. The dead value must have been found."""
         return dict(self._ask(self._units))
 
     def judge(self, calls: Sequence[Call], replaced: Sequence[Call] = ()) -> list[dict[str, Any]]:
-        """The sites that `calls` are. The baseline has those `replaced` in the same files."""
+        """Judge `calls`. `replaced` holds the baseline's calls in the files that changed."""
         more = {"calls": calls, "replaced": replaced, "doubtful": sorted(self._doubtful)}
         return list(self._ask(self._units, **more)["sites"])
 
@@ -114,7 +114,7 @@ class Reading:
         return found
 
     def files(self, folders: Collection[str]) -> list[str]:
-        """Those under the tree's top `folders` that name a helper or the word anywhere."""
+        """Return the files in the top-level `folders` that name a helper or _refcount."""
         words = [*self.protocol["helpers"], MEMBER]
 
         def under(folder: str) -> Any:
@@ -128,7 +128,7 @@ class Reading:
         return list(analyzer.ask("raw_calls", request | {"dead": self.protocol["dead"][-1]}))
 
     def _compiled(self, name: str) -> Iterator[tuple[Headers, Path]]:
-        """The file under each config that can compile it."""
+        """Yield the file's unit under each config that can compile it."""
         if name.startswith("arch/") and not name.startswith("arch/x86/"):
             return
         for tree in self.library.trees(CONFIGS):
@@ -153,11 +153,11 @@ class Reading:
         return {"calls": calls, "doubtful": doubtful}
 
     def calls(self, names: Collection[str], always: bool = False) -> list[Call]:
-        """The sites of those files. One whose text shows none is compiled only if `always`."""
+        """Return the files' sites. A file whose text shows none is compiled only if `always`."""
         names = [it for it in names if other_files.is_c(it) and self.tree.has(it) and it != HELPERS]
         new = [it for it in names if self._saved("calls", it, str(always)) is None]
         if new and not always:
-            say(f"reading the {len(new):,} files that may store a count or change one plainly")
+            say(f"reading the {len(new):,} files that may write to a page's _refcount")
         progress = Progress("read", len(new))
 
         def one(name: str) -> Any:

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""An audit as text."""
+"""Formats an audit as text."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,17 +11,17 @@ from .audit import Audit, Site, State
 OPERATIONS = {
     "store": "Stores of a count",
     "increment": "Plain increments",
-    "decrement": "Decrements with no test",
-    "unknown": "Other uses of the word",
+    "decrement": "Decrements that do not test the result",
+    "unknown": "Other uses of _refcount",
 }
 HOW_TO_SETTLE = (
-    "To settle a site, make it or its helper right for a dead page, let check --full run it, "
-    "or say why it is safe in a file for --reviewed."
+    "To settle a site, make the call or its helper handle the new dead value, let check --full "
+    "run it, or explain why it is safe in a file that you pass with --reviewed."
 )
 
 
 def _lines(sites: Sequence[Site]) -> Iterator[str]:
-    """They are not wrapped, so that an editor can jump to each."""
+    """Yield a line for each site. The lines are not wrapped, so that an editor can jump to them."""
     for site in sites:
         unread = "" if site.compiled else " (not compiled)"
         yield f"  {site.file}:{site.line}: {site.call} in {site.function}(){unread}"
@@ -39,8 +39,8 @@ def _groups(audit: Audit, states: Iterable[State]) -> Iterator[tuple[str, list[S
 
 
 def _summary(audit: Audit) -> str:
-    words = " or ".join(f"{it:#x}" if it else "0" for it in audit.dead)
-    found = f"Dead pages rest at {words}. Found {report.count(len(audit.sites), 'site')}"
+    values = " or ".join(f"{it:#x}" if it else "0" for it in audit.dead)
+    found = f"A dead page has {values} in _refcount. Found {report.count(len(audit.sites), 'site')}"
     counts = Counter(it.status for it in audit.sites)
     if not (any(audit.dead) and counts):
         return f"{found}."
@@ -48,14 +48,17 @@ def _summary(audit: Audit) -> str:
 
 
 def remarks(audit: Audit) -> Iterator[str]:
-    """What the verdict's line says of the sites that only the user could settle."""
+    """Yield the counts of unsettled and reviewed sites, for the verdict's line."""
     for status in (State.UNSETTLED, State.REVIEWED):
         if sites := audit.having(status):
             yield f"{report.count(len(sites), 'raw count')} {status}"
 
 
 def listing(audit: Audit, is_brief: bool = False) -> Iterator[str]:
-    """Broken sites are left to be told as violations. A brief list has only the unsettled."""
+    """List the sites, or only the unsettled ones if `is_brief`.
+
+    Broken sites are left out, because they are printed as violations.
+    """
     states = [State.UNSETTLED] if is_brief else [it for it in State if it != State.BROKEN]
     for title, sites in _groups(audit, states):
         if sites:
