@@ -72,7 +72,7 @@ impl<H: Hooks> Kernel<H> {
     #[inline(always)]
     fn paused<T>(&self, folio: Folio<'_>, call: impl FnOnce() -> T) -> T {
         if H::PAUSES {
-            return watch::stepwise(folio.page(), &|access| self.0.accessed(access), call);
+            return watch::stepwise(folio.into(), &|access| self.0.accessed(access), call);
         }
         call()
     }

@@ -147,7 +147,7 @@ impl GetPut for Probed<'_> {
     }
 
     fn stepwise<T>(&self, folio: Folio<'_>, call: impl FnOnce() -> T) -> T {
-        watch::stepwise(folio.page(), self.pause, call)
+        watch::stepwise(folio.into(), self.pause, call)
     }
 
     fn bug(&self) -> Option<Bug> {

@@ -2,7 +2,7 @@
 
 //! Real folios, and the running kernel's own refcount functions.
 
-use super::{memory::Node, page::Page};
+use super::memory::Node;
 use crate::bindings;
 use core::{
     marker::PhantomData,
@@ -41,13 +41,22 @@ impl<'a> Folio<'a> {
         Self(folio, PhantomData)
     }
 
-    pub(crate) fn page(self) -> Page {
-        // SAFETY: By the type invariants the pointer is into the memory map.
-        unsafe { Page::from_raw(self.0) }
+    pub(crate) fn pfn(self) -> usize {
+        // SAFETY: By the type invariants, the pointer is into the memory map.
+        unsafe { bindings::storm_folio_pfn(self.as_ptr()) }
     }
 
-    pub(crate) fn pfn(self) -> usize {
-        self.page().pfn()
+    /// Returns the mark that the module put on the folio. If the folio has since been back to the
+    /// page allocator, the result is 0 or a value that is not a mark.
+    #[inline(always)]
+    pub(super) fn mark(self) -> usize {
+        // SAFETY: The helper only reads the `struct page`, which anyone may do.
+        unsafe { bindings::storm_folio_cookie(self.as_ptr()) }
+    }
+
+    #[inline(always)]
+    pub(super) fn as_non_null(self) -> NonNull<folio> {
+        self.0
     }
 
     #[inline(always)]
@@ -264,7 +273,7 @@ impl FolioCell {
     /// Whether `folio` came from this cell, and has not been back to the page allocator since.
     #[inline(always)]
     pub(crate) fn has_marked(&self, folio: Folio<'_>) -> bool {
-        folio.page().mark() == self.cookie
+        folio.mark() == self.cookie
     }
 
     /// Gives up the duty to free the folio. Returns whether the cell had it.

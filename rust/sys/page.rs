@@ -34,6 +34,14 @@ pub(crate) fn end_pfn() -> usize {
     unsafe { bindings::storm_end_pfn() }
 }
 
+impl From<Folio<'_>> for Page {
+    #[inline(always)]
+    fn from(folio: Folio<'_>) -> Self {
+        // INVARIANT: By the type invariants of `Folio`, the pointer is into the memory map.
+        Self(folio.as_non_null())
+    }
+}
+
 impl Page {
     /// # Safety
     ///
@@ -56,7 +64,8 @@ impl Page {
         self.0.as_ptr()
     }
 
-    /// For the methods here to read the word, and to make a speculative get.
+    /// Returns the page as a [`Folio`], on which the caller may only read, or make a speculative get.
+    #[inline(always)]
     fn folio(self) -> Folio<'static> {
         // SAFETY: By the type invariants it is in the memory map, and the kernel's protocol allows
         // those two on any page.
@@ -64,8 +73,7 @@ impl Page {
     }
 
     pub(crate) fn pfn(self) -> usize {
-        // SAFETY: By the type invariants.
-        unsafe { bindings::storm_folio_pfn(self.as_ptr()) }
+        self.folio().pfn()
     }
 
     /// The raw `_refcount`.
@@ -141,8 +149,7 @@ impl Page {
     /// it is 0, or a value that is no mark.
     #[inline(always)]
     pub(crate) fn mark(self) -> usize {
-        // SAFETY: Only reads the `struct page`, which anyone may do.
-        unsafe { bindings::storm_folio_cookie(self.as_ptr()) }
+        self.folio().mark()
     }
 
     /// Replaces the mark `old`, if the page has it. Of several that try, one succeeds.

@@ -186,7 +186,7 @@ impl TreeCall {
             )
         };
         Some(Called {
-            result: watch(folio.page(), &harmless, call).ok()?.try_into().ok()?,
+            result: watch(folio.into(), &harmless, call).ok()?.try_into().ok()?,
             ..harmless.called.get()
         })
     }

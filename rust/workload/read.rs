@@ -95,7 +95,7 @@ impl Workload for Read {
                 let page = cursor.advance();
                 let right = if lookup {
                     let folio = file.get_folio(page);
-                    folio.map(|folio| !check || folio.cached().is_of(file, page, true))
+                    folio.map(|folio| !check || file.is_cached_in(folio.cached(), page, true))
                 } else {
                     let read = file.read(page, &mut bytes).ok();
                     read.map(|()| !check || bytes.starts_with(&stamp(page, 1).to_ne_bytes()))

@@ -14,14 +14,14 @@ use kernel::{
     fs::File,
     page::PAGE_SIZE,
     prelude::*,
-    sync::aref::ARef,
+    sync::{aref::ARef, atomic::Relaxed},
 };
 
 /// The pages that one gang lookup asks for.
 pub(crate) const GANG: usize = bindings::STORM_GANG as usize;
 
 /// An open file. Offsets are in pages.
-pub(crate) struct PageFile(pub(super) ARef<File>);
+pub(crate) struct PageFile(ARef<File>);
 
 fn offset(page: usize) -> i64 {
     (page * PAGE_SIZE) as i64
@@ -155,6 +155,31 @@ impl PageFile {
             bindings::storm_filemap_get_folios(self.0.as_ptr(), first, folios.as_mut_ptr());
             folios.map(|folio| FolioRef::adopt(folio))
         }
+    }
+
+    /// Returns whether `folio` holds `page` of this file. With `allow_truncated`, a folio that has
+    /// that index and has just been truncated also counts.
+    #[inline(always)]
+    pub(crate) fn is_cached_in(
+        &self,
+        folio: Cached<'_>,
+        page: usize,
+        allow_truncated: bool,
+    ) -> bool {
+        // SAFETY: The folio is held and the file is open.
+        unsafe {
+            bindings::storm_folio_is_of(folio.0.as_ptr(), self.0.as_ptr(), page, allow_truncated)
+        }
+    }
+
+    /// Returns the first eight bytes of `page`, if `folio` has valid data for that page.
+    pub(crate) fn content(&self, folio: Cached<'_>, page: usize) -> Option<u64> {
+        // SAFETY: The folio is held.
+        let uptodate = || unsafe { bindings::storm_folio_test_uptodate(folio.0.as_ptr()) };
+
+        // A folio in the page cache is aligned to its size.
+        (self.is_cached_in(folio, page, false) && uptodate())
+            .then(|| folio.0.payload(page % folio.pages()).load(Relaxed))
     }
 
     pub(super) fn peek(&self, page: usize) -> *mut folio {

@@ -2,10 +2,9 @@
 
 //! References to the folios of a page cache, and what their holders may ask.
 
-use super::PageFile;
 use crate::{bindings, sys::folio::Folio};
 use core::ptr::NonNull;
-use kernel::{bindings::folio, error::from_err_ptr, sync::atomic::Relaxed};
+use kernel::{bindings::folio, error::from_err_ptr};
 
 /// A reference taken by the kernel's own code.
 pub(crate) struct FolioRef(pub(super) NonNull<folio>);
@@ -39,15 +38,6 @@ impl Drop for FolioRef {
 pub(crate) struct Cached<'a>(pub(super) Folio<'a>);
 
 impl Cached<'_> {
-    /// Whether it holds `page` of `file`, or with `allow_truncated`, perhaps did until just now.
-    #[inline(always)]
-    pub(crate) fn is_of(self, file: &PageFile, page: usize, allow_truncated: bool) -> bool {
-        // SAFETY: The folio is held and the file is open.
-        unsafe {
-            bindings::storm_folio_is_of(self.0.as_ptr(), file.0.as_ptr(), page, allow_truncated)
-        }
-    }
-
     pub(crate) fn pages(self) -> usize {
         // SAFETY: The folio is held.
         unsafe { bindings::storm_folio_nr_pages(self.0.as_ptr()) }
@@ -55,14 +45,5 @@ impl Cached<'_> {
 
     pub(crate) fn pfn(self) -> usize {
         self.0.pfn()
-    }
-
-    /// The first eight bytes of `page` of `file`, if this folio has valid data for it.
-    pub(crate) fn content(self, file: &PageFile, page: usize) -> Option<u64> {
-        // SAFETY: The folio is held.
-        let uptodate = || unsafe { bindings::storm_folio_test_uptodate(self.0.as_ptr()) };
-        // A folio in the page cache is aligned to its size.
-        (self.is_of(file, page, false) && uptodate())
-            .then(|| self.0.payload(page % self.pages()).load(Relaxed))
     }
 }

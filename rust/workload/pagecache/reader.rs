@@ -73,7 +73,7 @@ impl Reader<'_> {
     /// Holds a lookup of `page`, begun in generation `from`, to its contract.
     fn judge(&self, page: usize, from: u32, found: Option<Cached<'_>>, locked: bool) {
         let (pages, counters) = (&self.storm.pages, self.worker.counters());
-        let content = found.and_then(|folio| folio.content(&pages.file, page));
+        let content = found.and_then(|folio| pages.file.content(folio, page));
         let span = pages.span(page, from);
         counters.add(Counter::Overlaps, (span.from != span.to).into());
         let Some(folio) = found else {
@@ -82,7 +82,7 @@ impl Reader<'_> {
         };
         counters.bump(Counter::Gets);
         // Without the lock, a folio may be truncated as soon as it has been found.
-        if !folio.is_of(&pages.file, page, !locked) {
+        if !pages.file.is_cached_in(folio, page, !locked) {
             return self.wrong_folio(page, "a lookup returned a folio of another slot or file");
         }
         self.pfn.set(folio.pfn());
@@ -98,7 +98,7 @@ impl Reader<'_> {
             core::array::from_fn(|n| pages.before((first + n).min(pages.count() - 1)));
         let folios = pages.file.get_folios(first);
         let found = || folios.iter().flatten().map(|folio| folio.cached());
-        let has = |folio: &Cached<'_>, page| folio.is_of(&pages.file, page, true);
+        let has = |folio: &Cached<'_>, page| pages.file.is_cached_in(*folio, page, true);
         if !found().all(|folio| (first..first + GANG).any(|page| has(&folio, page))) {
             self.wrong_folio(first, "a gang lookup returned a folio outside its range");
         }
