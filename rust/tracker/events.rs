@@ -5,11 +5,13 @@
 
 use super::{
     cpus::Tally,
+    findings::Finding,
     state::{Inside, State},
 };
 use crate::{
-    checker::track::{Event, Op, Outcome, Record, Role, View, UNKNOWN_SITE},
+    checker::track::{Event, Op, Outcome, Ranking, Record, Role, Rule, View, UNKNOWN_SITE},
     sys::{
+        cpu,
         page::Page,
         trace::{Hit, Listener, What},
     },
@@ -128,5 +130,22 @@ impl State {
             Outcome::Broke(rule) => return self.found(rule, page, record, view),
         }
         None
+    }
+
+    /// Records that an event has broken `rule`. Returns the finding's number if its cause is new.
+    #[cold]
+    #[inline(never)]
+    fn found(&self, rule: Rule, page: Page, record: &Record, view: &View) -> Option<usize> {
+        let finding = Finding {
+            rule,
+            pfn: page.pfn(),
+            view: *view,
+            record: *record,
+            ranking: Ranking::new(rule, record, view, self, |_| 1),
+            task: Some(cpu::task_name()),
+            at_ns: cpu::fast_now_ns().saturating_sub(self.began_ns),
+        };
+
+        self.findings.add(&finding, &self.sites)
     }
 }

@@ -2,10 +2,10 @@
 
 //! What the tracker has found, kept once for each cause.
 
-use super::state::State;
+use super::stacks::Stacks;
 use crate::{
     checker::track::{Ranking, Record, Rule, Site, View, UNKNOWN_SITE},
-    sys::{cpu, irq::Word, memory, page::Page},
+    sys::{irq::Word, memory},
 };
 use kernel::{
     prelude::*,
@@ -34,6 +34,14 @@ pub(super) struct Finding {
 impl Finding {
     pub(super) fn suspect(&self) -> Site {
         self.ranking.iter().next().unwrap_or(UNKNOWN_SITE)
+    }
+
+    /// Returns whether both findings break the same rule and blame the same call. The frames
+    /// outside that call do not matter.
+    pub(super) fn has_same_cause(&self, other: &Self, sites: &Stacks) -> bool {
+        let call = |it: &Self| sites.callers(it.suspect()).next();
+
+        self.rule == other.rule && (self.suspect() == other.suspect() || call(self) == call(other))
     }
 }
 
@@ -64,6 +72,24 @@ impl Findings {
         })
     }
 
+    /// Keeps `finding` and returns its number if its cause is new. Otherwise only counts it.
+    pub(super) fn add(&self, finding: &Finding, sites: &Stacks) -> Option<usize> {
+        for (number, kept) in self.kept.iter().enumerate() {
+            if kept.finding.populate(*finding) {
+                return Some(number);
+            }
+
+            let earlier = kept.finding.as_ref();
+
+            if earlier.is_some_and(|it| it.has_same_cause(finding, sites)) {
+                kept.repeats.add(1, Relaxed);
+                return None;
+            }
+        }
+        self.unkept.add(1, Relaxed);
+        None
+    }
+
     pub(super) fn get(&self, number: usize) -> Option<&Finding> {
         self.kept.get(number)?.finding.as_ref()
     }
@@ -76,49 +102,5 @@ impl Findings {
 
     pub(super) fn unkept(&self) -> u64 {
         self.unkept.load(Relaxed)
-    }
-}
-
-impl State {
-    /// Whether two findings have the same cause. The frames beyond the suspect do not matter.
-    pub(super) fn are_alike(&self, one: &Finding, other: &Finding) -> bool {
-        let place = |it: &Finding| self.sites.callers(it.suspect()).next();
-        one.rule == other.rule && (one.suspect() == other.suspect() || place(one) == place(other))
-    }
-
-    /// Keeps what an event has shown, and gives its number if its cause is new.
-    #[cold]
-    #[inline(never)]
-    pub(super) fn found(
-        &self,
-        rule: Rule,
-        page: Page,
-        record: &Record,
-        view: &View,
-    ) -> Option<usize> {
-        let finding = Finding {
-            rule,
-            pfn: page.pfn(),
-            view: *view,
-            record: *record,
-            ranking: Ranking::new(rule, record, view, self, |_| 1),
-            task: Some(cpu::task_name()),
-            at_ns: cpu::fast_now_ns().saturating_sub(self.began_ns),
-        };
-        for (number, kept) in self.findings.kept.iter().enumerate() {
-            if kept.finding.populate(finding) {
-                return Some(number);
-            }
-            if kept
-                .finding
-                .as_ref()
-                .is_some_and(|it| self.are_alike(it, &finding))
-            {
-                kept.repeats.add(1, Relaxed);
-                return None;
-            }
-        }
-        self.findings.unkept.add(1, Relaxed);
-        None
     }
 }

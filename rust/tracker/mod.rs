@@ -14,6 +14,7 @@ mod findings;
 mod json;
 mod records;
 mod scan;
+mod schedule;
 mod spurious;
 mod stacks;
 mod state;
@@ -151,7 +152,7 @@ impl Tracker {
         let scan = scan?;
         for group in &scan.groups {
             let mut known = self.scan.iter().flat_map(|it| &it.groups);
-            if !known.any(|it| self.state.are_alike(&it.example, &group.example)) {
+            if !known.any(|it| it.example.has_same_cause(&group.example, &self.state.sites)) {
                 self.state.print(&group.example, group.folios);
             }
         }

@@ -124,7 +124,9 @@ impl State {
         scan.groups = KVVec::with_capacity(MOST_CAUSES, GFP_KERNEL)?;
         for group in by_site {
             let example = group.example;
-            scan.ungrouped += add(&mut scan.groups, group, |it| self.are_alike(it, &example));
+            scan.ungrouped += add(&mut scan.groups, group, |it| {
+                it.has_same_cause(&example, &self.sites)
+            });
         }
         sort_by_key(&mut scan.groups, |it| Reverse(it.folios));
         Ok(scan)

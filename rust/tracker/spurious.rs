@@ -15,36 +15,13 @@ use super::{
 use crate::{
     checker::track::{Outcome, Record, Role, Rule},
     engine::Rng,
-    sys::{
-        cpu,
-        irq::Word,
-        page::Page,
-        trace::{Hit, Symbol},
-    },
+    sys::{cpu, page::Page, trace::Hit},
     text::track::Settings,
 };
-use core::ops::Range;
-use kernel::sync::{
-    atomic::{Atomic, Relaxed},
-    SetOnce,
-};
+use kernel::sync::atomic::Relaxed;
 
 /// A spurious reference lasts for up to this many accesses to its folio.
 const LONGEST: u32 = 4;
-/// The most functions that marked code may have been inlined into.
-const MARKED_FUNCTIONS: usize = 128;
-
-/// When to take spurious references, and when to delay. The path of an event only reads this.
-pub(super) struct Schedule {
-    every: Word,
-    marked: Word,
-    delay_us: Word,
-    seed: Atomic<u64>,
-    /// Above zero while a scan or a storm needs counts that nobody has tampered with.
-    pub(super) pauses: Word,
-    /// The functions in which a mark has been hit.
-    functions: [SetOnce<Range<usize>>; MARKED_FUNCTIONS],
-}
 
 /// Whether the visit with this number is one to disturb.
 ///
@@ -55,36 +32,6 @@ fn is_turn(visit: u32) -> bool {
         ..256 => visit % 5 == 0,
         256..8192 => visit % 37 == 0,
         _ => visit % 1021 == 0,
-    }
-}
-
-impl Schedule {
-    pub(super) fn new() -> Self {
-        Self {
-            every: Word::default(),
-            marked: Word::default(),
-            delay_us: Word::default(),
-            seed: Atomic::new(0),
-            pauses: Word::default(),
-            functions: core::array::from_fn(|_| SetOnce::new()),
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn is_on(&self) -> bool {
-        self.every.get() | self.marked.get() != 0
-    }
-
-    fn is_marked(&self, frame: usize) -> bool {
-        let mut functions = self.functions.iter().map_while(SetOnce::as_ref);
-        functions.any(|it| it.contains(&frame))
-    }
-
-    #[cold]
-    fn add_function(&self, frame: usize) {
-        if let Some(extent) = Symbol::of(frame).extent() {
-            let _ = self.functions.iter().any(|it| it.populate(extent.clone()));
-        }
     }
 }
 

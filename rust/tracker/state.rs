@@ -6,7 +6,7 @@ use super::{
     cpus::{Cpu, SiteCounts, Tally},
     findings::Findings,
     records::Records,
-    spurious::Schedule,
+    schedule::Schedule,
     stacks::Stacks,
 };
 use crate::{
