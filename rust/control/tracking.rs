@@ -69,8 +69,8 @@ impl Tracking {
 
     pub(super) fn holders(&self) -> Result<Option<Text>> {
         let asked = self.tracker.as_ref().zip(self.pfn);
-        let story = asked.map(|(tracker, pfn)| share(tracker.holders(pfn)?));
-        story.transpose()
+        let report = asked.map(|(tracker, pfn)| share(tracker.holders(pfn)?));
+        report.transpose()
     }
 
     pub(super) fn call_sites(&self) -> Result<Option<Text>> {

@@ -191,7 +191,11 @@ impl Run {
 
     /// What the module allocated for the run, folios included and the threads' stacks not.
     pub(crate) fn memory_bytes(&self) -> u64 {
-        let samplers = usize::from(self.plan.latency) * (self.plan.threads + 1) * Sampler::BYTES;
+        let samplers = if self.plan.latency {
+            (self.plan.threads + 1) * Sampler::BYTES
+        } else {
+            0
+        };
         (size_of::<Self>() + size_of_val(&*self.per_thread) + samplers) as u64
             + self.workload.memory_bytes()
     }
@@ -262,7 +266,7 @@ impl Run {
             let progress = self.threads().iter().map(PerThread::progress);
             let progress = progress.fold(0, u64::wrapping_add);
             let due = self.is_over() || self.started_ns.load(Relaxed) == 0;
-            if watchdog.barks(due, progress, cpu::now_ns()) {
+            if watchdog.has_expired(due, progress, cpu::now_ns()) {
                 return false;
             }
         }

@@ -26,7 +26,7 @@ impl Watchdog {
     }
 
     /// Takes one look. `due` says that the threads should be starting or ending.
-    pub(crate) fn barks(&mut self, due: bool, progress: u64, now_ns: u64) -> bool {
+    pub(crate) fn has_expired(&mut self, due: bool, progress: u64, now_ns: u64) -> bool {
         // If this look is late, as when a hypervisor stopped the machine, the threads were too.
         let longest = 2 * u64::from(PERIOD_MS) * NSEC_PER_MSEC;
         let passed = now_ns.saturating_sub(self.looked_ns).min(longest);

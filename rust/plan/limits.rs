@@ -78,9 +78,8 @@ impl Plan {
             });
             return Err(Refusal::new(ENOMEM, message));
         }
-        let needed = bytes
-            + self.threads as u64
-                * (BYTES_PER_THREAD + u64::from(self.latency) * BYTES_PER_SAMPLER);
+        let sampler = if self.latency { BYTES_PER_SAMPLER } else { 0 };
+        let needed = bytes + self.threads as u64 * (BYTES_PER_THREAD + sampler);
         let limit = memory::available_bytes() / 2;
         if needed <= limit {
             return Ok(());

@@ -104,7 +104,11 @@ impl Plan {
 
     /// How many may hold a speculative reference at once.
     pub(crate) fn getters(&self) -> usize {
-        self.threads << u32::from(self.irq_us != 0)
+        if self.irq_us == 0 {
+            self.threads
+        } else {
+            2 * self.threads
+        }
     }
 
     /// How many references they may hold between them.

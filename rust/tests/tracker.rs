@@ -28,9 +28,9 @@ fn user(count: i32, accounted: i32) -> View {
 
 /// A record, with events from numbered sites.
 #[derive(Default)]
-struct Story(Record);
+struct History(Record);
 
-impl Story {
+impl History {
     /// The page has just been allocated, at site 1.
     fn new() -> Self {
         Self::default().at(1, Set, 1, plain(1))
@@ -43,7 +43,7 @@ impl Story {
             site,
             cpu: 0,
         };
-        self.0.apply(event, &view, &Guilty(3))
+        self.0.apply(event, &view, &OneBadSite(3))
     }
 
     fn at(mut self, site: Site, op: Op, refs: i32, view: View) -> Self {
@@ -72,46 +72,50 @@ impl Story {
     }
 }
 
-fn dead() -> Story {
-    Story::new().then(LastPut, -1, plain(0))
+fn dead() -> History {
+    History::new().then(LastPut, -1, plain(0))
 }
 
-fn frozen() -> Story {
-    Story::new().then(Freeze, -1, user(0, 1))
+fn frozen() -> History {
+    History::new().then(Freeze, -1, user(0, 1))
 }
 
 /// It is mapped once and cached once.
-fn in_use() -> Story {
-    Story::new().then(Get, 1, user(2, 2))
+fn in_use() -> History {
+    History::new().then(Get, 1, user(2, 2))
 }
 
 /// A get at site 3 that nobody puts, a put that seems to match it, and then many pairs.
-fn leaked_among_many() -> Story {
-    let leaked = Story::new()
+fn leaked_among_many() -> History {
+    let leaked = History::new()
         .at(4, Get, 1, user(2, 1))
         .at(3, Get, 1, user(3, 1));
     let leaked = leaked.at(5, Put, -1, user(2, 1));
-    (10..200).step_by(2).fold(leaked, |story, site| {
-        let story = story.at(site, TryGet, 1, user(3, 1));
-        story.at(site + 1, Put, -1, user(2, 1))
+    (10..200).step_by(2).fold(leaked, |history, site| {
+        let history = history.at(site, TryGet, 1, user(3, 1));
+        history.at(site + 1, Put, -1, user(2, 1))
     })
 }
 
 /// Every site but this one has a good record. From 10 on, an even site is kin to the next.
-struct Guilty(Site);
+struct OneBadSite(Site);
 
-impl Sites for Guilty {
-    fn sound(&self, site: Site) -> u32 {
-        1000 * u32::from(site != self.0)
+impl Sites for OneBadSite {
+    fn clean_frees(&self, site: Site) -> u32 {
+        if site == self.0 {
+            0
+        } else {
+            1000
+        }
     }
 
-    fn are_kin(&self, one: Site, other: Site) -> bool {
+    fn are_related(&self, one: Site, other: Site) -> bool {
         one >= 10 && one / 2 == other / 2
     }
 }
 
-fn first_suspect(story: &Story, rule: Rule, view: View, guilty: Site) -> Option<Site> {
-    Ranking::new(rule, &story.0, &view, &Guilty(guilty), |_| 10)
+fn first_suspect(history: &History, rule: Rule, view: View, bad_site: Site) -> Option<Site> {
+    Ranking::new(rule, &history.0, &view, &OneBadSite(bad_site), |_| 10)
         .iter()
         .next()
 }
@@ -126,28 +130,28 @@ mod suite {
 
     #[test]
     fn a_proper_life_breaks_no_rule() {
-        let mut story = Story::new();
-        assert_eq!(story.apply(2, Get, 1, user(2, 2)), Outcome::Used);
-        assert_eq!(story.apply(3, Put, -1, user(1, 1)), Outcome::Nothing);
-        assert_eq!(story.at_rest(user(1, 1)), None);
-        assert_eq!(story.apply(4, LastPut, -1, user(0, 0)), Outcome::Ended);
-        assert_eq!(story.breaks(Set, 1, plain(1)), None);
+        let mut history = History::new();
+        assert_eq!(history.apply(2, Get, 1, user(2, 2)), Outcome::Used);
+        assert_eq!(history.apply(3, Put, -1, user(1, 1)), Outcome::Nothing);
+        assert_eq!(history.at_rest(user(1, 1)), None);
+        assert_eq!(history.apply(4, LastPut, -1, user(0, 0)), Outcome::Ended);
+        assert_eq!(history.breaks(Set, 1, plain(1)), None);
     }
 
     #[test]
-    fn a_low_count_is_only_a_doubt_until_the_last_put() {
-        let mut story = in_use();
-        assert_eq!(story.apply(5, Put, -1, user(1, 2)), Outcome::Short);
-        assert_eq!(story.apply(6, Get, 1, user(2, 2)), Outcome::Nothing);
-        assert_eq!(story.apply(7, Put, -1, user(1, 2)), Outcome::Nothing);
-        assert_eq!(story.at_rest(user(1, 2)), Some(Rule::BelowAccounted));
+    fn a_low_count_is_unconfirmed_until_the_last_put() {
+        let mut history = in_use();
+        assert_eq!(history.apply(5, Put, -1, user(1, 2)), Outcome::Short);
+        assert_eq!(history.apply(6, Get, 1, user(2, 2)), Outcome::Nothing);
+        assert_eq!(history.apply(7, Put, -1, user(1, 2)), Outcome::Nothing);
+        assert_eq!(history.at_rest(user(1, 2)), Some(Rule::BelowAccounted));
         // The put that first found it too low is blamed, whatever came later.
         assert_eq!(
-            first_suspect(&story, Rule::BelowAccounted, user(1, 2), 7),
+            first_suspect(&history, Rule::BelowAccounted, user(1, 2), 7),
             Some(5)
         );
         assert_eq!(
-            story.breaks(LastPut, -1, user(0, 1)),
+            history.breaks(LastPut, -1, user(0, 1)),
             Some(Rule::BelowAccounted)
         );
     }
@@ -172,12 +176,12 @@ mod suite {
         );
         assert_eq!(frozen().breaks(Unfreeze, 2, user(2, 1)), None);
         // Its life began before the tracker could see it.
-        assert_eq!(Story::default().breaks(Set, 1, plain(1)), None);
+        assert_eq!(History::default().breaks(Set, 1, plain(1)), None);
     }
 
     #[test]
     fn a_plain_decrement_to_zero() {
-        let rule = Story::new().breaks(Decrement, -1, plain(0));
+        let rule = History::new().breaks(Decrement, -1, plain(0));
         assert_eq!(rule, Some(Rule::DecrementToZero));
         // Another CPU's last put has happened, and its event has not arrived yet.
         assert_eq!(in_use().breaks(Decrement, -1, plain(0)), None);
@@ -186,8 +190,8 @@ mod suite {
     #[test]
     fn a_put_that_arrives_in_the_next_life_keeps_the_balance() {
         let reborn = in_use().then(LastPut, -1, plain(0)).then(Set, 1, plain(1));
-        let story = reborn.then(Put, -1, plain(1)).then(Get, 1, plain(2));
-        assert_eq!(story.breaks(Decrement, -1, plain(0)), None);
+        let history = reborn.then(Put, -1, plain(1)).then(Get, 1, plain(2));
+        assert_eq!(history.breaks(Decrement, -1, plain(0)), None);
     }
 
     #[test]
@@ -232,9 +236,9 @@ mod suite {
 
     #[test]
     fn a_life_has_only_one_finding() {
-        let story = in_use().then(Set, 8, user(8, 2));
-        assert_eq!(story.at_rest(user(8, 2)), None);
-        let reborn = story.then(LastPut, -8, plain(0)).then(Set, 1, plain(1));
+        let history = in_use().then(Set, 8, user(8, 2));
+        assert_eq!(history.at_rest(user(8, 2)), None);
+        let reborn = history.then(LastPut, -8, plain(0)).then(Set, 1, plain(1));
         assert_eq!(reborn.breaks(Set, 1, plain(1)), Some(Rule::StoreOverLive));
     }
 
@@ -243,7 +247,7 @@ mod suite {
         assert_eq!(in_use().at_rest(user(3, 2)), Some(Rule::Excess));
         // It has been unmapped and truncated, and looks like any page of the kernel's.
         assert_eq!(in_use().at_rest(plain(1)), Some(Rule::Excess));
-        assert_eq!(Story::new().at_rest(plain(1)), None);
+        assert_eq!(History::new().at_rest(plain(1)), None);
         assert_eq!(frozen().at_rest(user(0, 1)), Some(Rule::LeftFrozen));
         assert_eq!(frozen().at_rest(user(0, 0)), None);
     }
@@ -251,14 +255,14 @@ mod suite {
     #[test]
     fn a_leak_of_a_folio_that_never_reached_a_user() {
         assert_eq!(
-            Story::new().0.at_rest(&plain(1), true),
+            History::new().0.at_rest(&plain(1), true),
             Some(Rule::NeverUsed)
         );
-        let mut story = dead();
-        story.0.allocated_movable();
-        let story = story.then(Set, 1, plain(1));
-        assert_eq!(story.at_rest(plain(1)), Some(Rule::NeverUsed));
-        let reborn = story.then(LastPut, -1, plain(0)).then(Set, 1, plain(1));
+        let mut history = dead();
+        history.0.allocated_movable();
+        let history = history.then(Set, 1, plain(1));
+        assert_eq!(history.at_rest(plain(1)), Some(Rule::NeverUsed));
+        let reborn = history.then(LastPut, -1, plain(0)).then(Set, 1, plain(1));
         assert_eq!(reborn.at_rest(plain(1)), None);
     }
 
@@ -268,16 +272,16 @@ mod suite {
             role: Role::PageTable,
             ..plain(2)
         };
-        let story = Story::new().then(Get, 1, table);
-        assert_eq!(story.at_rest(table), None);
-        assert_eq!(story.at_rest(plain(1)), Some(Rule::Excess));
+        let history = History::new().then(Get, 1, table);
+        assert_eq!(history.at_rest(table), None);
+        assert_eq!(history.at_rest(plain(1)), Some(Rule::Excess));
     }
 
     #[test]
     fn a_reference_that_is_older_than_the_tracker_is_no_leak() {
-        let (mut held, mut idle) = (Story::default(), Story::default());
-        held.0.excuse_if_held(&user(2, 1));
-        idle.0.excuse_if_held(&user(1, 1));
+        let (mut held, mut idle) = (History::default(), History::default());
+        held.0.suppress_if_held(&user(2, 1));
+        idle.0.suppress_if_held(&user(1, 1));
         assert_eq!(held.at_rest(user(2, 1)), None);
         assert_eq!(idle.at_rest(user(2, 1)), Some(Rule::Excess));
     }
@@ -285,9 +289,9 @@ mod suite {
     #[test]
     fn a_spurious_reference_hides_nothing() {
         let held = || {
-            let mut story = in_use();
-            story.0.took_spurious(2);
-            story
+            let mut history = in_use();
+            history.0.took_spurious(2);
+            history
         };
         assert_eq!(held().at_rest(user(3, 2)), None);
         assert_eq!(held().apply(5, Put, -1, user(2, 2)), Outcome::Short);
@@ -306,31 +310,40 @@ mod suite {
 
     #[test]
     fn the_guilty_get_outlasts_any_number_of_events() {
-        let story = leaked_among_many();
-        assert!(story.has_sum(3, 1));
-        assert_eq!(story.0.latest().next_back().map(|it| it.site), Some(199));
-        assert_eq!(first_suspect(&story, Rule::Excess, user(2, 1), 3), Some(3));
+        let history = leaked_among_many();
+        assert!(history.has_sum(3, 1));
+        assert_eq!(history.0.latest().next_back().map(|it| it.site), Some(199));
+        assert_eq!(
+            first_suspect(&history, Rule::Excess, user(2, 1), 3),
+            Some(3)
+        );
     }
 
     #[test]
     fn a_site_with_a_clean_record_is_no_suspect() {
-        let story = Story::new()
+        let history = History::new()
             .at(3, Get, 1, user(2, 1))
             .at(3, Get, 1, user(3, 1));
-        assert!(story.has_sum(3, 2));
-        assert_eq!(first_suspect(&story, Rule::Excess, user(3, 1), 1), Some(1));
+        assert!(history.has_sum(3, 2));
+        assert_eq!(
+            first_suspect(&history, Rule::Excess, user(3, 1), 1),
+            Some(1)
+        );
         assert!(is_helper("__folio_put") && !is_helper("do_swap_page"));
     }
 
     #[test]
     fn a_walker_that_puts_what_it_gets_is_no_suspect() {
-        let story = Story::new()
+        let history = History::new()
             .at(20, TryGet, 1, user(2, 0))
             .at(21, Put, -1, user(1, 0));
-        assert_eq!(first_suspect(&story, Rule::Excess, user(1, 0), 20), Some(1));
-        let story = story.at(20, TryGet, 1, user(2, 0));
         assert_eq!(
-            first_suspect(&story, Rule::Excess, user(2, 1), 20),
+            first_suspect(&history, Rule::Excess, user(1, 0), 20),
+            Some(1)
+        );
+        let history = history.at(20, TryGet, 1, user(2, 0));
+        assert_eq!(
+            first_suspect(&history, Rule::Excess, user(2, 1), 20),
             Some(20)
         );
     }

@@ -21,7 +21,8 @@ use kernel::prelude::*;
 /// The first of 100 looks, `period_ms` apart, at which the watchdog barks.
 fn barks_at(due: bool, period_ms: u64, progress: fn(u64) -> u64) -> Option<u64> {
     let mut watchdog = Watchdog::new(0);
-    (1..=100).find(|&look| watchdog.barks(due, progress(look), look * period_ms * NSEC_PER_MSEC))
+    (1..=100)
+        .find(|&look| watchdog.has_expired(due, progress(look), look * period_ms * NSEC_PER_MSEC))
 }
 
 /// A claim whose winner finds a holder in its first `objections` looks at the books.

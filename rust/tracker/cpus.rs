@@ -14,8 +14,8 @@ use kernel::{
 
 /// `scripts/folio_storm/track/marks.py` numbers the marks below this.
 pub(super) const MARKS: usize = if trace::HAS_MARKS { 8192 } else { 0 };
-const ERRANDS: usize = 256;
-const NO_ERRAND: usize = usize::MAX;
+const MAX_DEFERRED: usize = 256;
+const NO_PFN: usize = usize::MAX;
 
 named! {
     /// `Documentation/debugfs.rst` says what each counts.
@@ -33,7 +33,7 @@ named! {
 #[derive(Default)]
 pub(super) struct SiteCounts {
     /// The folios that the site has touched, and that were then freed properly.
-    pub(super) sound: Word,
+    pub(super) clean_frees: Word,
     /// Its accesses on behalf of marked code.
     pub(super) marked: Word,
 }
@@ -48,13 +48,13 @@ pub(super) struct Cpu {
     pub(super) sites: KVVec<SiteCounts>,
     pub(super) marks: KVVec<Word>,
     /// The PFNs that the tracker's thread has to look at. Only this CPU fills an empty place.
-    errands: KVVec<Atomic<usize>>,
-    next_errand: Word,
+    deferred: KVVec<Atomic<usize>>,
+    next_deferred: Word,
 }
 
 impl Cpu {
     pub(super) const FIXED_BYTES: usize =
-        size_of::<Self>() + MARKS * size_of::<Word>() + ERRANDS * size_of::<usize>();
+        size_of::<Self>() + MARKS * size_of::<Word>() + MAX_DEFERRED * size_of::<usize>();
 
     pub(super) fn new(sites: usize) -> Result<Self> {
         Ok(Self {
@@ -63,8 +63,8 @@ impl Cpu {
             tallies: core::array::from_fn(|_| Atomic::new(0)),
             sites: memory::table(sites, SiteCounts::default)?,
             marks: memory::table(MARKS, Word::default)?,
-            errands: memory::table(ERRANDS, || Atomic::new(NO_ERRAND))?,
-            next_errand: Word::default(),
+            deferred: memory::table(MAX_DEFERRED, || Atomic::new(NO_PFN))?,
+            next_deferred: Word::default(),
         })
     }
 
@@ -79,29 +79,26 @@ impl Cpu {
     }
 
     #[inline(always)]
-    pub(super) fn sound(&self, site: Site) -> u32 {
+    pub(super) fn clean_frees(&self, site: Site) -> u32 {
         let counts = self.sites.get(usize::from(site));
-        counts.map_or(0, |it| it.sound.get())
+        counts.map_or(0, |it| it.clean_frees.get())
     }
 
     /// Returns false if the thread has fallen so far behind that there is no room.
-    pub(super) fn add_errand(&self, pfn: usize) -> bool {
-        let next = self.next_errand.get() as usize % ERRANDS;
-        let has_room = self.errands[next].load(Relaxed) == NO_ERRAND;
+    pub(super) fn defer(&self, pfn: usize) -> bool {
+        let next = self.next_deferred.get() as usize % MAX_DEFERRED;
+        let has_room = self.deferred[next].load(Relaxed) == NO_PFN;
         if has_room {
-            self.errands[next].store(pfn, Relaxed);
-            self.next_errand.set(next as u32 + 1);
+            self.deferred[next].store(pfn, Relaxed);
+            self.next_deferred.set(next as u32 + 1);
         }
         has_room
     }
 
     /// The lock of the page's record orders what the errand is about.
-    pub(super) fn take_errands(&self) -> impl Iterator<Item = usize> + '_ {
-        let filled = self
-            .errands
-            .iter()
-            .filter(|it| it.load(Relaxed) != NO_ERRAND);
-        let taken = filled.map(|it| it.xchg(NO_ERRAND, Relaxed));
-        taken.filter(|&pfn| pfn != NO_ERRAND)
+    pub(super) fn take_deferred(&self) -> impl Iterator<Item = usize> + '_ {
+        let filled = self.deferred.iter().filter(|it| it.load(Relaxed) != NO_PFN);
+        let taken = filled.map(|it| it.xchg(NO_PFN, Relaxed));
+        taken.filter(|&pfn| pfn != NO_PFN)
     }
 }

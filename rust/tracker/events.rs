@@ -119,11 +119,11 @@ impl State {
             Outcome::Used => self.sites.set_serves_users(record.allocator),
             Outcome::Ended => {
                 for (site, _) in record.sums() {
-                    inside.cpu.sites[usize::from(site)].sound.count();
+                    inside.cpu.sites[usize::from(site)].clean_frees.count();
                 }
             }
             // A later put or a scan will find it, if there is no room now.
-            Outcome::Short if !inside.cpu.add_errand(page.pfn()) => record.acquit(),
+            Outcome::Short if !inside.cpu.defer(page.pfn()) => record.clear_short(),
             Outcome::Short => {}
             // Hotplug sets up the memory map by stores, while the pages are offline.
             Outcome::Broke(_) if Page::at(page.pfn()).is_none() => record.forget(),

@@ -8,7 +8,7 @@
 //! CPU's counts. [`crate::checker::track`] has the rules.
 
 mod cpus;
-mod errands;
+mod deferred;
 mod events;
 mod findings;
 mod json;
@@ -60,9 +60,10 @@ pub(crate) struct Tracker {
 }
 
 fn no_memory(error: Error) -> Refusal {
-    match error == ENOMEM {
-        true => Refusal::new(ENOMEM, "the tracker needs 4% of all memory to be available"),
-        false => error.into(),
+    if error == ENOMEM {
+        Refusal::new(ENOMEM, "the tracker needs 4% of all memory to be available")
+    } else {
+        error.into()
     }
 }
 
@@ -87,7 +88,7 @@ impl Tracker {
             scan: None,
         };
         tracker.state.listening.set(1);
-        tracker.state.excuse_the_held();
+        tracker.state.suppress_held_folios();
         tracker.set(settings)?;
         Ok(tracker)
     }

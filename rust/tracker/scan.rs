@@ -23,7 +23,7 @@ use kernel::prelude::*;
 /// The pauses before the looks. Only a scan that has something to report needs them all.
 const PAUSES_MS: [u64; 5] = [0, 20, 100, 300, 600];
 /// The looks in a row that make a folio guilty.
-const STRIKES: u8 = 3;
+const FAILED_PASSES: u8 = 3;
 const MOST_CAUSES: usize = 12;
 const MOST_SYNCS: usize = 16;
 
@@ -49,25 +49,25 @@ impl State {
     }
 
     /// Excuses the folios that were held before the tracker could see by whom. May sleep.
-    pub(super) fn excuse_the_held(&self) {
+    pub(super) fn suppress_held_folios(&self) {
         memory::drain_batches();
-        self.walk(|page, record| record.excuse_if_held(&page.view()));
+        self.walk(|page, record| record.suppress_if_held(&page.view()));
     }
 
     /// Returns whether any folio is wrong.
-    fn look(&self) -> bool {
+    fn scan_pass(&self) -> bool {
         let mut is_wrong = false;
         // A folio's allocator tells one file system from another, so one folio of each will do.
         let mut cached = [None; MOST_SYNCS];
         memory::drain_batches();
         self.walk(|page, record| {
             let Some((_, view)) = self.at_rest(page, record) else {
-                record.strikes = 0;
+                record.failed_passes = 0;
                 return;
             };
             is_wrong = true;
-            record.strikes = record.strikes.saturating_add(1);
-            if view.page_cache && record.strikes == 1 {
+            record.failed_passes = record.failed_passes.saturating_add(1);
+            if view.page_cache && record.failed_passes == 1 {
                 let fits =
                     |it: &&mut Option<_>| it.is_none_or(|(site, _)| site == record.allocator);
                 if let Some(place) = cached.iter_mut().find(fits) {
@@ -80,9 +80,10 @@ impl State {
         is_wrong
     }
 
-    fn guilty(&self, mut visit: impl FnMut(Page, &Record, Rule, View)) {
+    fn for_each_faulty(&self, mut visit: impl FnMut(Page, &Record, Rule, View)) {
         self.walk(|page, record| {
-            let verdict = (record.strikes >= STRIKES).then(|| self.at_rest(page, record));
+            let verdict =
+                (record.failed_passes >= FAILED_PASSES).then(|| self.at_rest(page, record));
             if let Some((rule, view)) = verdict.flatten() {
                 visit(page, record, rule, view);
             }
@@ -93,13 +94,13 @@ impl State {
     pub(super) fn scan(&self) -> Result<Scan> {
         let stays_wrong = PAUSES_MS.iter().all(|pause| {
             cpu::sleep_ns(pause * NSEC_PER_MSEC);
-            self.look()
+            self.scan_pass()
         });
         if !stays_wrong {
             return Ok(Scan::default());
         }
         let mut faulty = memory::table(self.sites.capacity(), || 0_u32)?;
-        self.guilty(|_, record, _, _| {
+        self.for_each_faulty(|_, record, _, _| {
             for (site, _) in record.sums() {
                 faulty[usize::from(site)] = faulty[usize::from(site)].saturating_add(1);
             }
@@ -107,7 +108,7 @@ impl State {
         // Grouping by site first spares most folios the search for a symbol.
         let mut by_site = KVVec::with_capacity(16 * MOST_CAUSES, GFP_KERNEL)?;
         let mut scan = Scan::default();
-        self.guilty(|page, record, rule, view| {
+        self.for_each_faulty(|page, record, rule, view| {
             let example = Finding {
                 rule,
                 pfn: page.pfn(),

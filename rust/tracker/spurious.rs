@@ -91,7 +91,7 @@ impl State {
         }
         let is_walked = Page::at(page.pfn()).is_some() && page.view().role != Role::Exempt;
         // The record owns the reference from here on, and the errand sees to it that it is put.
-        if is_walked && inside.cpu.add_errand(page.pfn()) && page.try_get().is_some() {
+        if is_walked && inside.cpu.defer(page.pfn()) && page.try_get().is_some() {
             record.took_spurious(1 + rng.below(LONGEST) as u8);
             inside.cpu.count(Tally::Spurious);
             if marked {

@@ -54,11 +54,11 @@ impl Stacks {
         let start = (stack.iter().fold(0, mix) >> 40) as usize;
         for index in (start..start + PROBES).map(|it| it & (self.0.len() - 1)) {
             let entry = &self.0[index];
-            let is_ours = match entry.stack.as_ref() {
+            let is_match = match entry.stack.as_ref() {
                 Some(known) => known.iter().zip(stack).all(|(a, b)| a == b),
                 None => index != usize::from(UNKNOWN_SITE) && entry.stack.populate(*stack),
             };
-            if is_ours {
+            if is_match {
                 if changes {
                     raise(&entry.changes);
                 }
@@ -95,7 +95,7 @@ impl Stacks {
     }
 
     /// Whether the two stacks meet within a few frames, counted on both together.
-    pub(super) fn are_kin(&self, one: Site, other: Site) -> bool {
+    pub(super) fn are_related(&self, one: Site, other: Site) -> bool {
         const NEAR: usize = 6;
 
         let mut outer = self.frames(one).take(NEAR).enumerate().skip(1);

@@ -29,6 +29,11 @@ use kernel::{cpu::nr_cpu_ids, page::PAGE_SIZE, prelude::*};
 const SITES_SHARE: usize = 160;
 const FEWEST_SITES: usize = 1024;
 
+// The values of `Cpu::busy`.
+const OUTSIDE: u32 = 0;
+const INSIDE: u32 = 1;
+const INSIDE_NMI: u32 = 2;
+
 pub(super) struct State {
     pub(super) records: Records,
     pub(super) sites: Stacks,
@@ -77,18 +82,19 @@ impl State {
     pub(super) fn enter<T>(&self, work: impl FnOnce(&Inside<'_>) -> Option<T>) -> Option<T> {
         without_irqs(|irqs| {
             let cpu = self.cpus.get(irqs.cpu() as usize)?;
-            if cpu.busy.get() != 0 {
-                if irqs.in_nmi() && cpu.busy.get() == 1 {
+            if cpu.busy.get() != OUTSIDE {
+                if irqs.in_nmi() && cpu.busy.get() == INSIDE {
                     cpu.count(Tally::Dropped);
                 }
                 return None;
             }
-            cpu.busy.set(1 + u32::from(irqs.in_nmi()));
+            cpu.busy
+                .set(if irqs.in_nmi() { INSIDE_NMI } else { INSIDE });
             // An NMI must see the flag before this CPU takes a lock, and until it has dropped it.
             compiler_fence(Ordering::SeqCst);
             let result = work(&Inside { irqs, cpu });
             compiler_fence(Ordering::SeqCst);
-            cpu.busy.set(0);
+            cpu.busy.set(OUTSIDE);
             result
         })
     }
@@ -132,24 +138,24 @@ impl State {
 }
 
 impl Sites for State {
-    fn sound(&self, site: Site) -> u32 {
-        let counts = self.cpus.iter().map(|cpu| cpu.sound(site));
+    fn clean_frees(&self, site: Site) -> u32 {
+        let counts = self.cpus.iter().map(|cpu| cpu.clean_frees(site));
         counts.fold(0, u32::saturating_add)
     }
 
-    fn are_kin(&self, one: Site, other: Site) -> bool {
-        self.sites.are_kin(one, other)
+    fn are_related(&self, one: Site, other: Site) -> bool {
+        self.sites.are_related(one, other)
     }
 }
 
 /// The path of an event reads only its own CPU's counts, which no other CPU writes.
 impl Sites for (&State, &Cpu) {
-    fn sound(&self, site: Site) -> u32 {
-        self.1.sound(site)
+    fn clean_frees(&self, site: Site) -> u32 {
+        self.1.clean_frees(site)
     }
 
-    fn are_kin(&self, one: Site, other: Site) -> bool {
-        self.0.are_kin(one, other)
+    fn are_related(&self, one: Site, other: Site) -> bool {
+        self.0.are_related(one, other)
     }
 }
 

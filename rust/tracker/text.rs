@@ -30,8 +30,8 @@ fn state(f: &mut Formatter<'_>, pfn: usize, record: &Record, view: &View) -> fmt
     let pages = 1_i32.checked_shl(view.order).unwrap_or(0);
     let parts = [
         ("mappings", view.mapcount),
-        ("page cache", pages * i32::from(view.page_cache)),
-        ("swap cache", pages * i32::from(view.swap_cache)),
+        ("page cache", if view.page_cache { pages } else { 0 }),
+        ("swap cache", if view.swap_cache { pages } else { 0 }),
         ("private data", view.private.into()),
     ];
     let mut separator = ":";

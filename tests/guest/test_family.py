@@ -93,7 +93,8 @@ def test_locks_exclude(guest, workload, lock):
         counters += ["sleeps", "wakeups"]
     if workload == "vma_lock":
         counters += ["reads", "writes", "recycles", "other_owners"]
-        counters += ["limit_refusals"] * (lock == "rust")
+        if lock == "rust":
+            counters.append("limit_refusals")
     assert_passes(guest, counters, workload=workload, lock=lock, **RACY)
     for keys in ({}, {"check": 0}, {"threads": 16, "folios": 3, "yield_every": 8, "warmup_ms": 10}):
         assert_raced(guest, ["contended"], workload=workload, lock=lock, **keys)

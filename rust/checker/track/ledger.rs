@@ -49,13 +49,13 @@ impl Ledger {
     fn make_room(&mut self, known: &impl Sites) {
         let pairs = (0..ENTRIES).flat_map(|get| (get + 1..ENTRIES).map(move |put| (get, put)));
         let mut cancelling = pairs.filter(|it| self.sums[it.0] == self.sums[it.1].wrapping_neg());
-        match cancelling.find(|it| known.are_kin(self.sites[it.0], self.sites[it.1])) {
+        match cancelling.find(|it| known.are_related(self.sites[it.0], self.sites[it.1])) {
             Some((get, put)) => {
                 self.remove(put);
                 self.remove(get);
             }
             None => {
-                let best = (0..ENTRIES).max_by_key(|&at| known.sound(self.sites[at]));
+                let best = (0..ENTRIES).max_by_key(|&at| known.clean_frees(self.sites[at]));
                 self.remove(best.unwrap_or(0));
             }
         }

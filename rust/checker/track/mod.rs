@@ -27,9 +27,9 @@ pub(crate) const UNKNOWN_SITE: Site = 0;
 /// What is known of call sites, beyond any one folio.
 pub(crate) trait Sites {
     /// How many folios that the site has touched were freed properly.
-    fn sound(&self, site: Site) -> u32;
+    fn clean_frees(&self, site: Site) -> u32;
     /// Whether the two were reached through the same nearby call, as a get and its put often are.
-    fn are_kin(&self, one: Site, other: Site) -> bool;
+    fn are_related(&self, one: Site, other: Site) -> bool;
 }
 
 named! {

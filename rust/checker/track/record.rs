@@ -26,7 +26,7 @@ const NEXT_MOVABLE: u8 = 1 << 3;
 /// A speculative get has shown that the event which makes it live is on its way.
 const ABOUT_TO_LIVE: u8 = 1 << 4;
 /// No more is reported of this life, because its fault is known or is older than the tracker.
-const EXCUSED: u8 = 1 << 5;
+const SUPPRESSED: u8 = 1 << 5;
 /// A put has found the count too low, and that is being confirmed.
 const SHORT: u8 = 1 << 6;
 const TOUCHED: u8 = 1 << 7;
@@ -69,7 +69,7 @@ pub(crate) struct Record {
     life: Life,
     flags: u8,
     /// How many scans have found it wrong since its last event.
-    pub(crate) strikes: u8,
+    pub(crate) failed_passes: u8,
     /// For how many more accesses the tracker holds a spurious reference.
     pub(crate) spurious: u8,
     /// The put of the spurious reference was the last, and the folio has yet to be freed.
@@ -97,7 +97,7 @@ impl Record {
     }
 
     /// The site that is known to have broken `rule`, if one is.
-    pub(super) fn witness(&self, rule: Rule) -> Option<Site> {
+    pub(super) fn known_culprit(&self, rule: Rule) -> Option<Site> {
         let last = |op| self.latest().rev().find(|it| it.op == Some(op));
         match rule {
             Rule::Excess | Rule::NeverUsed => None,
@@ -123,7 +123,7 @@ impl Record {
     }
 
     pub(crate) fn is_short(&self, view: &View) -> bool {
-        let judged = view.role == Role::User && !view.poisoned && !self.has(EXCUSED);
+        let judged = view.role == Role::User && !view.poisoned && !self.has(SUPPRESSED);
         judged && self.may_be_live() && view.count > 0 && self.count(view) < view.accounted
     }
 
@@ -132,15 +132,15 @@ impl Record {
     }
 
     /// The count that a put found too low has turned out to be right.
-    pub(crate) fn acquit(&mut self) {
+    pub(crate) fn clear_short(&mut self) {
         self.flags &= !SHORT;
         self.short_at = UNKNOWN_SITE;
     }
 
     /// A reference that is older than the tracker may be anybody's, and is not called a leak.
-    pub(crate) fn excuse_if_held(&mut self, view: &View) {
+    pub(crate) fn suppress_if_held(&mut self, view: &View) {
         if self.life == Life::Unknown && view.role == Role::User && view.count > view.accounted {
-            self.flags |= EXCUSED;
+            self.flags |= SUPPRESSED;
         }
     }
 
@@ -151,7 +151,7 @@ impl Record {
 
     /// The page has gone back to the allocator with a count of zero.
     pub(crate) fn freed(&mut self) -> Outcome {
-        let was_frozen = self.life == Life::Frozen && !self.has(EXCUSED);
+        let was_frozen = self.life == Life::Frozen && !self.has(SUPPRESSED);
         if self.may_be_live() {
             self.balance = 0;
         }
@@ -237,7 +237,7 @@ impl Record {
         };
         self.next = next as u8 + 1;
         self.sequence = self.sequence.wrapping_add(1);
-        self.strikes = 0;
+        self.failed_passes = 0;
         self.flags |= TOUCHED;
         self.balance = self.balance.wrapping_add(event.refs);
         if event.refs != 0 {
@@ -313,17 +313,17 @@ impl Record {
         let in_use = view.role == Role::User && view.accounted > 0;
         match self.broke_if(in_use, Rule::BelowAccounted, view) {
             Outcome::Nothing if self.spurious != 0 => self.broke_if(true, Rule::SpuriousLost, view),
-            Outcome::Nothing if !self.has(EXCUSED) => Outcome::Ended,
+            Outcome::Nothing if !self.has(SUPPRESSED) => Outcome::Ended,
             outcome => outcome,
         }
     }
 
     /// Memory failure revives pages by design, and the owners of exempt pages store counts.
     pub(crate) fn broke_if(&mut self, broken: bool, rule: Rule, view: &View) -> Outcome {
-        if !broken || self.has(EXCUSED) || view.poisoned || view.role == Role::Exempt {
+        if !broken || self.has(SUPPRESSED) || view.poisoned || view.role == Role::Exempt {
             return Outcome::Nothing;
         }
-        self.flags |= EXCUSED;
+        self.flags |= SUPPRESSED;
         Outcome::Broke(rule)
     }
 
@@ -331,7 +331,8 @@ impl Record {
     ///
     /// `serves_users` says whether other folios from the same allocator have become a user's.
     pub(crate) fn at_rest(&self, view: &View, serves_users: bool) -> Option<Rule> {
-        if self.has(EXCUSED) || matches!(view.role, Role::Exempt | Role::Typed | Role::PageTable) {
+        if self.has(SUPPRESSED) || matches!(view.role, Role::Exempt | Role::Typed | Role::PageTable)
+        {
             return None;
         }
         if self.life == Life::Frozen && view.count == 0 {

@@ -64,14 +64,14 @@ impl Ranking {
         let score = |(site, sum): (Site, i32)| {
             // Code that has put all that it got is innocent, however rarely it runs. A PFN walker
             // meets leaked folios more often than others, because they last longer.
-            let kin = record
+            let related = record
                 .sums()
-                .filter(|it| it.0 == site || known.are_kin(it.0, site));
-            if kin.fold(0, |net, it| it.1.wrapping_add(net)) == 0 {
+                .filter(|it| it.0 == site || known.are_related(it.0, site));
+            if related.fold(0, |net, it| it.1.wrapping_add(net)) == 0 {
                 return 0;
             }
-            let (faulty, sound) = (faulty(site), known.sound(site));
-            let (faulty, sound) = (u64::from(faulty.min(1 << 16)), u64::from(sound));
+            let (faulty, clean_frees) = (faulty(site), known.clean_frees(site));
+            let (faulty, clean_frees) = (u64::from(faulty.min(1 << 16)), u64::from(clean_frees));
             let right_sign = (sum > 0) == rule.blames_gets();
             let is_cancelled = record.sums().any(|it| it.1 == sum.wrapping_neg());
             let weight = match (right_sign, sum == error, is_cancelled) {
@@ -80,19 +80,19 @@ impl Ranking {
                 (false, _, false) => 2,
                 (_, _, true) => 1,
             };
-            1 + ((weight * faulty * faulty) << 20) / (faulty + sound).max(1)
+            1 + ((weight * faulty * faulty) << 20) / (faulty + clean_frees).max(1)
         };
         let mut scored = [(0, UNKNOWN_SITE); ENTRIES];
         for (slot, entry) in scored.iter_mut().zip(record.sums()) {
             *slot = (score(entry), entry.0);
         }
         sort_by_key(&mut scored, |&it| Reverse(it));
-        let witness = record.witness(rule);
+        let known_culprit = record.known_culprit(rule);
         let others = scored
             .iter()
             .map(|it| it.1)
-            .filter(|&it| Some(it) != witness);
-        let sites = witness.into_iter().chain(others);
+            .filter(|&it| Some(it) != known_culprit);
+        let sites = known_culprit.into_iter().chain(others);
         let mut ranking = Self::default();
         for (slot, site) in ranking
             .0

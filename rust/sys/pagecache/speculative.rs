@@ -110,7 +110,7 @@ impl<'a, R: Getter> Native<'a, R> {
 
 impl PageFile {
     /// What is in the slot of `page` now, with no reference.
-    pub(crate) fn glimpse(&self, page: usize) -> Option<Page> {
+    pub(crate) fn peek_page(&self, page: usize) -> Option<Page> {
         let _reading = rcu::read_lock();
         // SAFETY: What a slot holds is in the memory map.
         NonNull::new(self.peek(page)).map(|found| unsafe { Page::from_raw(found) })

@@ -42,7 +42,7 @@ pub(super) struct Books {
     /// The lives that have begun and not been seen to end.
     open: Atomic<usize>,
     threads: usize,
-    ruined: Atomic<u32>,
+    corrupted: Atomic<u32>,
 }
 
 impl Books {
@@ -51,7 +51,7 @@ impl Books {
             tag: 0x50_0000 | (sys::random() as usize >> 12),
             open: Atomic::new(0),
             threads,
-            ruined: Atomic::new(0),
+            corrupted: Atomic::new(0),
         }
     }
 
@@ -100,20 +100,20 @@ impl Books {
     }
 
     /// Reports a page whose count cannot be trusted. It stays out of the allocator for good.
-    pub(super) fn ruin(&self, worker: &Worker<'_>, page: Page, finding: Finding) {
-        if self.ruined.xchg(1, Relaxed) == 0 {
+    pub(super) fn report_corruption(&self, worker: &Worker<'_>, page: Page, finding: Finding) {
+        if self.corrupted.xchg(1, Relaxed) == 0 {
             worker.report(finding.on(page.pfn(), page.word()));
         }
         worker.end();
     }
 
-    pub(super) fn is_ruined(&self) -> bool {
-        self.ruined.load(Relaxed) != 0
+    pub(super) fn is_corrupted(&self) -> bool {
+        self.corrupted.load(Relaxed) != 0
     }
 
     /// An open life is no proof of a leak: compaction's passing reference may have been the last.
     pub(super) fn settle(&self, controller: &Worker<'_>) {
-        if self.open.load(Relaxed) == 0 || self.is_ruined() {
+        if self.open.load(Relaxed) == 0 || self.is_corrupted() {
             return;
         }
         cpu::sleep_ns(100 * NSEC_PER_MSEC);

@@ -60,7 +60,7 @@ impl<'a> Call<'a> {
 
     /// Gives none, and leaves `function` uncalled, once the run has found a count to be wrong.
     pub(super) fn make<T>(&self, function: impl FnOnce() -> T) -> Option<T> {
-        if self.books.is_ruined() {
+        if self.books.is_corrupted() {
             return None;
         }
         let result = watch(self.page, self, function).ok()?;
@@ -70,7 +70,7 @@ impl<'a> Call<'a> {
         } else if let Holder::Block(_, order) = self.holder {
             let pages = self.others.get() + self.freed.get().map_or(0, |order| 1 << order);
             if pages < (1 << order) - 1 {
-                self.ruin(
+                self.report_corruption(
                     Kind::Leak,
                     "__free_pages() left some of a block's other pages",
                 );
@@ -84,9 +84,9 @@ impl<'a> Call<'a> {
         self.freed.get().is_some()
     }
 
-    fn ruin(&self, kind: Kind, detail: &'static str) -> bool {
+    fn report_corruption(&self, kind: Kind, detail: &'static str) -> bool {
         self.books
-            .ruin(self.worker, self.page, Finding::new(kind, detail));
+            .report_corruption(self.worker, self.page, Finding::new(kind, detail));
         true
     }
 
@@ -95,14 +95,14 @@ impl<'a> Call<'a> {
         let index = pfn.wrapping_sub(self.page.pfn());
         match self.holder {
             Holder::Stranger => false,
-            Holder::Known => self.ruin(
+            Holder::Known => self.report_corruption(
                 Kind::WrongDestructor,
                 "a put freed a page other than the one that it held",
             ),
             Holder::Block(_, whole)
                 if self.freed() || index.saturating_add(1 << order) > 1 << whole =>
             {
-                self.ruin(
+                self.report_corruption(
                     Kind::DoubleFree,
                     "__free_pages() freed pages that it no longer had",
                 )
@@ -117,19 +117,22 @@ impl<'a> Call<'a> {
     fn freeing_page(&self, order: u32) -> bool {
         let life = self.books.end(self.page);
         if life.is_none() && !matches!(self.holder, Holder::Stranger) {
-            return self.ruin(
+            return self.report_corruption(
                 Kind::DoubleFree,
                 "a put was the last on a page that had been freed",
             );
         }
         if life.is_some_and(|life| !life.is_released()) {
-            return self.ruin(
+            return self.report_corruption(
                 Kind::LostReference,
                 "a put was the last, with the owner's still due",
             );
         }
         if self.worker.is_held(self.page.pfn()) {
-            return self.ruin(Kind::UseAfterFree, "a put was the last, with a holder left");
+            return self.report_corruption(
+                Kind::UseAfterFree,
+                "a put freed the page while another thread held a reference",
+            );
         }
         self.freed.set(Some(order));
         let Some(life) = life else {
@@ -161,7 +164,7 @@ impl Watcher for Call<'_> {
     }
 
     fn failed(&self) -> bool {
-        self.ruin(
+        self.report_corruption(
             Kind::Assertion,
             "one of the tree's own debug assertions failed",
         )

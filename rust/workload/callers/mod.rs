@@ -88,7 +88,7 @@ impl Callers {
         worker.pause();
         if life.is_some_and(|life| !books.life(page).is_some_and(|now| now.is(life))) {
             let detail = "a page was freed under a getter's reference";
-            books.ruin(worker, page, Finding::new(Kind::UseAfterFree, detail));
+            books.report_corruption(worker, page, Finding::new(Kind::UseAfterFree, detail));
             return worker.hold(None);
         }
         worker.hold(None);

@@ -105,9 +105,9 @@ impl<'a> Owner<'a> {
                 Kind::LostReference,
                 "an owner was handed a page that is dead",
             );
-            self.books.ruin(self.worker, page, finding);
+            self.books.report_corruption(self.worker, page, finding);
         }
-        !self.books.is_ruined()
+        !self.books.is_corrupted()
     }
 
     fn call(&self, page: Page, holder: Holder) -> Call<'a> {

@@ -27,7 +27,7 @@ impl<'a> View<'a, Probed<'_>, true> {
                         .for_each(|i| self.truncate(i)),
                     2 => {
                         let done = self.remove(|cache| lookup::replace(cache, page, None));
-                        self.tell(done, Counter::Reclaims);
+                        self.count_outcome(done, Counter::Reclaims);
                     }
                     _ => self.move_out(index, page),
                 }
@@ -59,7 +59,7 @@ impl<'a> View<'a, Probed<'_>, true> {
     }
 
     /// Counts a change that needed the folio to itself.
-    fn tell(&self, done: bool, counter: Counter) {
+    fn count_outcome(&self, done: bool, counter: Counter) {
         if done {
             self.tick(Counter::Freezes);
         }
@@ -86,7 +86,7 @@ impl<'a> View<'a, Probed<'_>, true> {
             true => lookup::split(cache, page, new),
             false => lookup::replace(cache, page, Some(new)),
         });
-        self.tell(
+        self.count_outcome(
             done,
             if split {
                 Counter::Splits

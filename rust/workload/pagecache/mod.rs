@@ -58,7 +58,7 @@ impl PageCache {
     /// Runs the kernel's own `code` with a pause point after each access to the folio of `page`.
     fn follow<T>(&self, worker: &Worker<'_>, page: usize, code: impl FnOnce() -> T) -> T {
         let delays = worker.plan().delay_us != 0;
-        match delays.then(|| self.pages.file.glimpse(page)).flatten() {
+        match delays.then(|| self.pages.file.peek_page(page)).flatten() {
             Some(page) => watch::stepwise(page, &|access| worker.pause_at(access), code),
             None => code(),
         }

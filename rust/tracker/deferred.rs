@@ -19,24 +19,24 @@ use crate::{
 
 const BUSY_PERIOD_NS: u64 = 2 * NSEC_PER_MSEC;
 const IDLE_PERIOD_NS: u64 = 10 * NSEC_PER_MSEC;
-const MOST_DOUBTS: usize = 32;
+const MAX_LOW_COUNTS: usize = 32;
 /// Grace periods that a low count must outlast. A folio's lock may be held by a sleeper.
-const LOOKS: u32 = 2;
-const LOOKS_IF_LOCKED: u32 = 50;
+const GRACE_PERIODS: u32 = 2;
+const GRACE_PERIODS_IF_LOCKED: u32 = 50;
 
 /// A folio whose count has looked too low.
 #[derive(Clone, Copy)]
-struct Doubt {
+struct LowCount {
     pfn: usize,
     sequence: u8,
-    looks: u32,
+    checks: u32,
     /// The grace period that must end before the next look.
     cookie: usize,
 }
 
 impl State {
     /// Returns whether the folio's count is in doubt.
-    fn run_errand(&self, pfn: usize) -> bool {
+    fn run_deferred(&self, pfn: usize) -> bool {
         let done = self.enter(|inside| {
             self.with_record(inside, pfn, |page, record| {
                 let found = self.put_spurious(inside, page, record);
@@ -44,7 +44,7 @@ impl State {
                 Some((found, unfreed, record.awaits_confirmation()))
             })
         });
-        let (found, unfreed, in_doubt) = done.unwrap_or_default();
+        let (found, unfreed, is_low) = done.unwrap_or_default();
         if let Some(number) = found {
             self.announce(number);
         }
@@ -52,45 +52,51 @@ impl State {
             // SAFETY: `unfreed` is set only when the tracker's put was the last, and we took it.
             unsafe { page.destroy() };
         }
-        in_doubt
+        is_low
     }
 
     /// Leaves no spurious reference that was taken before the call. May sleep.
     pub(super) fn put_all_spurious(&self) {
-        for pfn in self.cpus.iter().flat_map(|cpu| cpu.take_errands()) {
-            if self.run_errand(pfn) {
-                self.acquit(pfn);
+        for pfn in self.cpus.iter().flat_map(|cpu| cpu.take_deferred()) {
+            if self.run_deferred(pfn) {
+                self.clear_short(pfn);
             }
         }
     }
 
     /// A later put or a scan will find the count too low again, if it is.
-    fn acquit(&self, pfn: usize) {
+    fn clear_short(&self, pfn: usize) {
         self.enter(|inside| {
             self.with_record(inside, pfn, |_, record| {
-                record.acquit();
+                record.clear_short();
                 Some(())
             })
         });
     }
 
     /// Gives the doubt back if it is not settled yet.
-    fn look_again(&self, doubt: Doubt, grace: &Grace) -> Option<Doubt> {
+    fn recheck(&self, low: LowCount, grace: &Grace) -> Option<LowCount> {
         let mut found = None;
         let left = self.enter(|inside| {
-            self.with_record(inside, doubt.pfn, |page, record| {
+            self.with_record(inside, low.pfn, |page, record| {
                 let view = page.view();
                 if !record.awaits_confirmation() {
                     return None;
                 }
                 if !record.is_short(&view) {
-                    record.acquit();
+                    record.clear_short();
                     return None;
                 }
-                let unchanged = record.sequence == doubt.sequence;
-                let looks = if unchanged { doubt.looks + 1 } else { 1 };
-                if looks <= if view.locked { LOOKS_IF_LOCKED } else { LOOKS } {
-                    return Some((record.sequence, looks));
+                let unchanged = record.sequence == low.sequence;
+                let checks = if unchanged { low.checks + 1 } else { 1 };
+                if checks
+                    <= if view.locked {
+                        GRACE_PERIODS_IF_LOCKED
+                    } else {
+                        GRACE_PERIODS
+                    }
+                {
+                    return Some((record.sequence, checks));
                 }
                 let outcome = record.broke_if(true, Rule::BelowAccounted, &view);
                 found = self.settle(inside, page, record, &view, outcome);
@@ -100,10 +106,10 @@ impl State {
         if let Some(number) = found {
             self.announce(number);
         }
-        left.map(|(sequence, looks)| Doubt {
-            pfn: doubt.pfn,
+        left.map(|(sequence, checks)| LowCount {
+            pfn: low.pfn,
             sequence,
-            looks,
+            checks,
             cookie: grace.start(),
         })
     }
@@ -112,29 +118,29 @@ impl State {
 impl Service for State {
     fn serve(&self, should_stop: &dyn Fn() -> bool) {
         let grace = Grace::rcu();
-        let mut doubts = [None; MOST_DOUBTS];
+        let mut low_counts = [None; MAX_LOW_COUNTS];
         while !should_stop() {
-            for pfn in self.cpus.iter().flat_map(|cpu| cpu.take_errands()) {
-                if !self.run_errand(pfn) {
+            for pfn in self.cpus.iter().flat_map(|cpu| cpu.take_deferred()) {
+                if !self.run_deferred(pfn) {
                     continue;
                 }
-                let doubt = Doubt {
+                let low = LowCount {
                     pfn,
                     sequence: 0,
-                    looks: 0,
+                    checks: 0,
                     cookie: 0,
                 };
-                match doubts.iter_mut().find(|it| it.is_none()) {
-                    Some(place) => *place = self.look_again(doubt, &grace),
-                    None => self.acquit(pfn),
+                match low_counts.iter_mut().find(|it| it.is_none()) {
+                    Some(place) => *place = self.recheck(low, &grace),
+                    None => self.clear_short(pfn),
                 }
             }
-            for place in &mut doubts {
-                if let Some(doubt) = place.filter(|it: &Doubt| grace.has_passed(it.cookie)) {
-                    *place = self.look_again(doubt, &grace);
+            for place in &mut low_counts {
+                if let Some(low) = place.filter(|it: &LowCount| grace.has_passed(it.cookie)) {
+                    *place = self.recheck(low, &grace);
                 }
             }
-            let is_busy = self.schedule.is_on() || doubts.iter().any(Option::is_some);
+            let is_busy = self.schedule.is_on() || low_counts.iter().any(Option::is_some);
             sleep_ns(if is_busy {
                 BUSY_PERIOD_NS
             } else {
