@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 /* What the tracker needs to look at other people's folios, from any context. */
 
-#include <linux/cpu.h>
 #include <linux/delay.h>
 #include <linux/fs.h>
 #include <linux/irqflags.h>
@@ -12,7 +11,6 @@
 #include <linux/pagemap.h>
 #include <linux/rcupdate.h>
 #include <linux/smp.h>
-#include <linux/workqueue.h>
 
 /* rust/checker/track/mod.rs describes the fields. */
 struct storm_view {
@@ -79,26 +77,11 @@ __storm_helper struct folio *storm_page_head(struct folio *page)
 	return page_folio(&page->page);
 }
 
-static long drain_batches(void *unused)
-{
-	struct folio_batch empty;
-
-	/* This is the only way to lru_add_drain() that modules have. */
-	folio_batch_init(&empty);
-	__folio_batch_release(&empty);
-	return 0;
-}
-
 /* Has each CPU drop the references in its batches, and waits for frees that RCU defers. */
 void storm_drain_batches(void)
 {
-	int cpu;
-
 	rcu_barrier();
-	cpus_read_lock();
-	for_each_online_cpu(cpu)
-		work_on_cpu(cpu, drain_batches, NULL);
-	cpus_read_unlock();
+	storm_lru_drain_all();
 }
 
 static void sync_super(struct super_block *super, void *unused)
