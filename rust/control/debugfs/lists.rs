@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The files that list what there is to choose from: one a line, name first.
+//! The files that list the protocols, workloads, bugs and keys, one on each line.
 
 use crate::{
     protocol::planted::Bug, refcount::ProtocolId, text::params::Kind, workload::WORKLOADS,
@@ -44,6 +44,28 @@ pub(super) fn params(f: &mut Formatter<'_>) -> Result {
             write!(f, " (workloads:{})", WORKLOADS.taking(key.name))?;
         }
         writeln!(f)?;
+    }
+    Ok(())
+}
+
+/// Writes a line `key help` for each key, and after it a line `key=name help` for each name that
+/// the key takes. The host command has a copy, `scripts/folio_storm/build/vocabulary.txt`.
+pub(super) fn vocabulary(f: &mut Formatter<'_>) -> Result {
+    for key in WORKLOADS.keys.iter() {
+        writeln!(f, "{} {}", key.name, key.help)?;
+
+        let Kind::Choice(names) = (key.kind)(&WORKLOADS.vocabulary()) else {
+            continue;
+        };
+
+        for (index, name) in names.iter().enumerate() {
+            write!(f, "{}={name}", key.name)?;
+            match key.name {
+                "protocol" => writeln!(f, " {}", ProtocolId::ALL[index].help()),
+                "workload" => writeln!(f, " {}", WORKLOADS.specs[index].help),
+                _ => writeln!(f),
+            }?;
+        }
     }
     Ok(())
 }

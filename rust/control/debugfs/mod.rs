@@ -21,9 +21,9 @@ use kernel::{
 
 #[derive(Clone, Copy)]
 pub(crate) enum Role {
-    /// Makes the content; none is an empty file.
+    /// A read-only file. The function returns its content, or `None` if the file is empty.
     Show(fn(&Control) -> Result<Option<Text>>),
-    /// As `Show`, and each write is one request.
+    /// A file that can also be written. The second function handles each write as one request.
     Ask(
         fn(&Control) -> Result<Option<Text>>,
         fn(&Control, &[u8]) -> Result<(), Refusal>,
@@ -49,6 +49,10 @@ const FILES: &[(&CStr, Role)] = &[
     (
         c"bugs",
         Role::Show(|_| text(display(lists::bugs)).map(Some)),
+    ),
+    (
+        c"vocabulary",
+        Role::Show(|_| text(display(lists::vocabulary)).map(Some)),
     ),
     (c"result", Role::Show(|control| Ok(control.result()))),
     (c"status", Role::Show(|control| control.status().map(Some))),
@@ -78,7 +82,7 @@ const FILES: &[(&CStr, Role)] = &[
 
 pub(crate) type Files = Directory<File>;
 
-/// The caller keeps the result until the module exits.
+/// Creates the files. The caller must keep the result until the module exits.
 pub(crate) fn create() -> Result<Files> {
     let control = Control::new()?;
     let mut files = KVec::with_capacity(FILES.len(), GFP_KERNEL)?;
@@ -99,7 +103,8 @@ pub(crate) fn create() -> Result<Files> {
 pub(crate) struct File {
     control: Arc<Control>,
     role: Role,
-    /// The content as of the last read from the start, so that a slow reader sees one whole text.
+    /// The content at the time of the last read from offset 0. A reader that needs several reads
+    /// therefore sees one consistent text.
     #[pin]
     snapshot: Mutex<Option<Text>>,
     #[pin]
@@ -135,13 +140,13 @@ impl OpenFile for File {
 
     fn write(&self, from: UserSliceReader) -> Result {
         let input = || {
-            let message = "another write to this open file is under way";
+            let message = "another write to this open file is in progress";
             self.input
                 .try_lock()
                 .ok_or_else(|| Refusal::new(EBUSY, message))
         };
         match self.role {
-            Role::Show(_) => Err(Refusal::new(EINVAL, "this file is for reading")),
+            Role::Show(_) => Err(Refusal::new(EINVAL, "this file is read-only")),
             Role::Ask(_, ask) => {
                 input().and_then(|mut it| it.ask(from, |it| ask(&self.control, it)))
             }

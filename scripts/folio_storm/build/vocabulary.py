@@ -1,51 +1,41 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The module's keys and their choices, read from the tables in its source.
+"""The keys of a storm and the names that they take, for --help and for catching typing errors.
 
-They are needed before there is a module to ask. tests/guest/test_vocabulary.py holds the two equal.
+Both are needed before a module has been built. So vocabulary.txt is a copy of the module's debugfs
+file `vocabulary`, and tests/guest/test_vocabulary.py fails if the copy is out of date.
 """
 
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache as memoize
+from pathlib import Path
 
 from ..errors import UsageError, nearest, unknown
-from ..paths import SOURCE
 
-STRING = r'"((?:[^"\\]|\\.)*)"'
-KEY = re.compile(rf"(?m)^\s*(\w+): [^=\n]+= ([^;\"]*){STRING};")
-# `Variant "name"`, and then perhaps some code and a description.
-VARIANT = re.compile(rf'(?m)^\s*[A-Z]\w* "(\w+)"(?:,|[^"]*{STRING},)')
-WORKLOAD = re.compile(rf'= Row {{\s*name: "(\w+)",\s*help:\s*{STRING}')
-# As rust/text/mod.rs has it.
+LISTING = Path(__file__).with_suffix(".txt")
+# The characters that separate a storm's keys. rust/text/mod.rs has the same list.
 SPACE = "[ \t\n\r\v\f\xa0\ufeff\u200b\u202f]"
 
 
 @dataclass(frozen=True)
 class Key:
     help: str
-    # With what each means, if the source says. Empty unless the value is a name.
+    # The names that the key takes, each with its description or "". Empty for other kinds of value.
     choices: dict[str, str]
-
-
-def _tables(macro: str, source: str) -> list[str]:
-    return re.findall(rf"(?ms)^{macro}! {{(.*?)^}}", source)
 
 
 @memoize
 def keys() -> dict[str, Key]:
-    source = "".join(file.read_text("utf-8") for file in sorted(SOURCE.glob("rust/**/*.rs")))
-    choices = {
-        "protocols": dict(VARIANT.findall("".join(_tables("protocols", source)))),
-        "workloads": dict(WORKLOAD.findall(source)),
-        "bugs": {"none": ""} | dict(VARIANT.findall("".join(_tables("bugs", source)))),
-    }
-    for table in _tables("choices", source):
-        choices[re.findall(r"(\w+) {", table)[0]] = dict(VARIANT.findall(table))
-    found = {}
-    for name, kind, meaning in KEY.findall("".join(_tables("keys", source))):
-        named = re.search(r"Choice\((?:\w+\.)?(\w+)", kind)
-        found[name] = Key(meaning, choices.get(named[1], {}) if named else {})
+    """Returns every key by its name, in the sequence in which the module lists them."""
+    found: dict[str, Key] = {}
+    for line in LISTING.read_text("utf-8").splitlines():
+        subject, _, meaning = line.partition(" ")
+        key, _, choice = subject.partition("=")
+        if choice:
+            found[key].choices[choice] = meaning
+        else:
+            found[key] = Key(meaning, {})
     return found
 
 
@@ -54,7 +44,7 @@ def _folded(word: str) -> str:
 
 
 def check_values(key: str, values: Iterable[str]) -> None:
-    """Refuse a name, such as a protocol's, that `key` does not have."""
+    """Raises UsageError if `key` takes names, and one of `values` is not among them."""
     choices = keys()[key].choices
     for value in values:
         if choices and _folded(value) not in choices:
@@ -62,7 +52,7 @@ def check_values(key: str, values: Iterable[str]) -> None:
 
 
 def check(line: str) -> None:
-    """Refuse a mistyped word in a storm's line. What else is wrong is for the module to say."""
+    """Raises UsageError for an unknown key or name in `line`. The module checks all the rest."""
     line = re.sub(f"{SPACE}*={SPACE}*", "=", re.sub("#.*", "", line))
     for word in filter(None, re.split(SPACE, line)):
         key, _, value = word.partition("=")
