@@ -15,8 +15,8 @@ ccflags-y := -I$(obj)/rust/helpers
 # Only Rust calls the helpers, and bindgen reads their definitions, so they have no prototypes.
 ccflags-remove-y := -Wmissing-prototypes -Wmissing-declarations
 
-# The kernel's own C flags, or layouts differ silently. libclang does not know all of GCC's, so
-# keep those that shape types; rust/bindings/mod.rs asserts the outcome.
+# bindgen needs the kernel's C flags, or layouts differ silently. libclang lacks some of GCC's, so
+# with GCC only the flags that affect types are kept. rust/bindings/mod.rs checks the layouts.
 ifdef CONFIG_CC_IS_CLANG
 storm-bindgen-flags = $(filter-out $(CC_FLAGS_LTO),$(c_flags))
 else
@@ -70,7 +70,7 @@ quiet_cmd_storm_bitcode = HELPER  $@
 $(obj)/$(storm-helpers).bc: $(src)/$(storm-helpers).c FORCE
 	$(call if_changed_dep,storm_bitcode)
 
-# The traps are what rustc would emit itself; objtool needs them.
+# The -mllvm options make clang emit the traps that rustc would emit. objtool needs them.
 $(obj)/rust/folio_storm.o: private cmd_rustc_o_rs = \
 	$(rust_common_cmd) --emit=llvm-bc=$(@:.o=.bc) $<; \
 	$(LLVM_LINK) --internalize --suppress-warnings $(@:.o=.bc) $(storm-bitcode) -o $(@:.o=.m.bc); \

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Storms and replays that test the folio refcount, and a tracker of its callers. The manual is in
-//! `Documentation/`.
+//! Tests the folio refcount with storms and replays, and tracks how the kernel uses it. The manual
+//! is in `Documentation/`.
 
 mod bindings;
 mod checker;

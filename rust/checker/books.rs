@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a storm believes about one folio, kept apart from the word under test.
+//! The state that a storm expects one folio to be in. It is kept apart from the `_refcount` under
+//! test.
 
 use super::{Finding, Kind};
 
@@ -19,14 +20,15 @@ pub(crate) struct Incarnation(u64);
 
 impl Incarnation {
     const ORDER_BITS: u32 = 6;
-    /// Say page cache, page fragment and compaction target.
+    /// The number of page types to cycle through. They stand for uses such as the page cache, page
+    /// fragments and compaction targets.
     const TYPES: u64 = 3;
 
     pub(crate) fn first(order: u32) -> Self {
         Self(order.into())
     }
 
-    /// The next life, as another type.
+    /// Returns the page's next incarnation, which has another type.
     pub(crate) fn next(self, order: u32) -> Self {
         Self(((self.number() + 1) << Self::ORDER_BITS) | u64::from(order))
     }
@@ -87,10 +89,13 @@ impl Entry {
         } else if now == Self::new(self.life(), Phase::Frozen) {
             Some(Finding::new(
                 Kind::FreezeWhileShared,
-                "frozen under a holder",
+                "the folio was frozen while another thread held a reference",
             ))
         } else {
-            Some(Finding::new(Kind::UseAfterFree, "freed under a holder"))
+            Some(Finding::new(
+                Kind::UseAfterFree,
+                "the folio was freed while another thread held a reference",
+            ))
         }
     }
 }

@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The books, the violations and the counters.
+//! The rules by which storms, races and the tracker judge a folio, and the violations and counters
+//! that they report.
 //!
-//! This uses no kernel types, so that programs on the host judge by the same rules as the module.
+//! This module uses no kernel types, so that programs on the host judge by the same rules as the
+//! kernel module.
 
 #![forbid(unsafe_code)]
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What can go wrong.
+//! The kinds of violation, the known defects and the verdicts.
 
 use crate::util::{
     json::{nullable, string, Object},
@@ -9,7 +9,7 @@ use crate::util::{
 use core::fmt;
 
 named! {
-    /// `Documentation/debugfs.rst` says what each means.
+    /// A kind of violation. `Documentation/debugfs.rst` describes the kinds.
     Kind {
         UseAfterFree "use_after_free",
         DoubleFree "double_free",
@@ -56,14 +56,14 @@ named! {
     }
 }
 
-/// What a checker saw.
+/// An error that a checker has found.
 #[derive(Clone, Copy)]
 pub(crate) struct Finding {
     pub(crate) kind: Kind,
     pub(crate) detail: &'static str,
-    /// The folio's index in the workload, and its raw word just afterwards.
+    /// The folio's index in the workload, and the raw value of its `_refcount` just afterwards.
     pub(crate) folio: Option<(usize, u32)>,
-    /// What the books expected, and what was found.
+    /// The value that the checker expected, and the value that it found.
     pub(crate) mismatch: Option<(u64, u64)>,
 }
 
@@ -91,33 +91,39 @@ impl Finding {
         }
     }
 
-    /// Compares the raw word of a live folio at rest with the references in the books.
+    /// Compares `word`, the raw `_refcount` of a live folio that nobody is using, with `books`, the
+    /// number of references that the checker counted.
     pub(crate) fn imbalance(books: u64, word: u32) -> Option<Self> {
         let finding = match word.wrapping_sub(books as u32) as i32 {
             0 => return None,
-            1.. => Self::new(Kind::Leak, "the word has more references than the books"),
+            1.. => Self::new(
+                Kind::Leak,
+                "_refcount is higher than the number of references that the checker counted",
+            ),
             _ => Self::new(
                 Kind::LostReference,
-                "the word has fewer references than the books",
+                "_refcount is lower than the number of references that the checker counted",
             ),
         };
         Some(finding.expected(books, word.into()))
     }
 }
 
-/// A finding, with who made it and when.
+/// A finding, with the thread that made it and the time.
 pub(crate) struct Violation {
     pub(crate) finding: Finding,
     pub(crate) defect: Option<Defect>,
-    /// The thread or actor; none when the books are closed.
+    /// The thread or actor. It is `None` for a finding of the final check, after the threads have
+    /// ended.
     pub(crate) thread: Option<usize>,
-    /// In a replay, the line of the race.
+    /// The line of the race, if the violation comes from a replay.
     pub(crate) line: Option<usize>,
     pub(crate) at_ns: u64,
 }
 
 impl Violation {
-    /// Writes its fields. They are a public interface: add to them, but never change one.
+    /// Writes the violation's JSON fields. They are a public interface: add new fields, but never
+    /// change an existing field.
     pub(crate) fn write(&self, out: &mut Object<'_, '_>) -> fmt::Result {
         let Finding {
             folio, mismatch, ..

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The module's state: the one run at a time, the last result, the last refusal and the tracker.
+//! The module's state: the run in progress, the last result, the last refusal and the tracker.
 
 pub(crate) mod debugfs;
 mod report;
@@ -23,7 +23,7 @@ use kernel::{
 };
 use tracking::Tracking;
 
-/// Text that readers keep for as long as they need it.
+/// A reference-counted text, which a reader can keep after a newer text has replaced it.
 pub(crate) type Text = Arc<KVVec<u8>>;
 
 fn share(bytes: KVVec<u8>) -> Result<Text> {
@@ -36,7 +36,7 @@ pub(crate) fn text(content: impl Display) -> Result<Text> {
 
 enum Activity {
     Idle,
-    /// Allocating for a run, or replaying.
+    /// The module is allocating for a run, or is replaying a race.
     Busy {
         stop: bool,
     },
@@ -71,12 +71,13 @@ impl Control {
         Arc::pin_init(control, GFP_KERNEL)
     }
 
-    /// Does `work`, which makes a result, unless something else is under way.
+    /// Runs `work` and keeps the result that it returns. Fails with `EBUSY` if another run or
+    /// replay is in progress.
     fn alone(&self, work: impl FnOnce() -> Result<Text, Refusal>) -> Result<Text, Refusal> {
         {
             let mut state = self.state.lock();
             if !matches!(state.activity, Activity::Idle) {
-                let message = "another run is under way: wait for it, or write to 'stop'";
+                let message = "another run is in progress: wait for it, or write to 'stop'";
                 return Err(Refusal::new(EBUSY, message));
             }
             state.activity = Activity::Busy { stop: false };
@@ -104,7 +105,8 @@ impl Control {
             report::dmesg::start(&run.plan);
             let outcome = Run::execute(&run).map(|outcome| outcome.discount_rare(&run));
             report::dmesg::end(&run, outcome.as_ref());
-            // So that the folios are freed here, and not under the lock.
+            // Drop the state's reference to the run now, so that the folios are not freed under the
+            // lock.
             self.switch(Activity::Busy { stop: false });
             let outcome = outcome?;
             let json = report::run(&run, &outcome);
@@ -132,7 +134,7 @@ impl Control {
         }
     }
 
-    /// Keeps the message for the `error` file, and returns the errno.
+    /// Keeps the refusal for the `error` file, and returns its errno.
     pub(crate) fn refuse(&self, refusal: Refusal) -> Error {
         let errno = refusal.errno;
         self.state.lock().refusal = Some(refusal);
@@ -143,7 +145,7 @@ impl Control {
         self.state.lock().result.clone()
     }
 
-    /// Takes back `mistake` in favour of `earlier`, unless somebody has made a result since.
+    /// Replaces the result `mistake` with `earlier`, unless a newer result has replaced it already.
     pub(crate) fn retract(&self, mistake: &Text, earlier: Option<Text>) {
         let result = &mut self.state.lock().result;
         if result

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The tracker as the files `track`, `holders` and `call_sites` show it.
+//! Implements the debugfs files `track`, `holders` and `call_sites`.
 
 use super::{report, share, text, Text};
 use crate::{
@@ -26,14 +26,15 @@ impl Tracking {
         match (Command::parse(request)?, &mut self.tracker) {
             (Command::On(settings), Some(tracker)) => tracker.set(settings)?,
             (Command::On(_), None) if self.storming => {
-                let message = "a run is under way: wait for it, or write to 'stop'";
+                let message = "a run is in progress: wait for it, or write to 'stop'";
                 return Err(Refusal::new(EBUSY, message));
             }
             (Command::On(settings), None) => self.tracker = Some(Tracker::start(settings)?),
             (Command::Scan, Some(tracker)) => tracker.scan()?,
             (Command::Scan, None) => refuse!("{OFF}"),
             (Command::Off, _) => {
-                // Turning it off gives memory back, so that must work when there is none.
+                // Turning the tracker off frees memory, so it must work even if there is no memory
+                // for the last result.
                 let result = self.result();
                 self.tracker = None;
                 self.last = None;

@@ -64,7 +64,7 @@ impl HrTimerCallback for Interrupter {
         this: ArcBorrow<'_, Self>,
         mut timer: HrTimerCallbackContext<'_, Self>,
     ) -> HrTimerRestart {
-        // Stop by ourselves, in case the interrupts starve the thread that would cancel them.
+        // The timer stops itself, in case the interrupts starve the thread that would cancel it.
         if this.run.is_over() {
             return HrTimerRestart::NoRestart;
         }

@@ -12,7 +12,8 @@ use kernel::{
 const PRECISION: u32 = 5;
 const BUCKETS: usize = ((u32::BITS - PRECISION + 1) << PRECISION) as usize;
 
-/// It has one writer: a shared one would cap a large machine.
+/// A histogram with a single writer. A shared histogram would limit the throughput of a large
+/// machine.
 pub(crate) struct Histogram(KVec<Atomic<u64>>);
 
 impl Histogram {
@@ -107,7 +108,8 @@ impl Sampler {
         })
     }
 
-    /// Of its own samples and those of `others`, which it takes in.
+    /// Merges the samples of `others` into this sampler, and returns the percentiles of all the
+    /// samples.
     pub(super) fn summary<'a>(&self, others: impl Iterator<Item = &'a Self>) -> Latency {
         for other in others {
             self.one_op.absorb(&other.one_op);

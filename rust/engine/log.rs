@@ -44,7 +44,7 @@ impl Log {
         self.kept.iter().filter_map(SetOnce::as_ref)
     }
 
-    /// Those that no documented defect explains.
+    /// Returns the number of violations that no documented defect explains.
     pub(crate) fn unknown(&self) -> u64 {
         self.totals[0].load(Relaxed)
     }

@@ -39,7 +39,7 @@ use kernel::{
 };
 use latency::Sampler;
 
-/// The beats of a thread that has finished.
+/// The value of `PerThread::beats` for a thread that has finished.
 const FINISHED: u64 = u64::MAX;
 
 /// Everything that the threads of one storm share. The last of them to end frees it.
@@ -61,7 +61,7 @@ pub(crate) struct Run {
     ended: Atomic<u32>,
     stopped: Atomic<u32>,
     abandoned: Atomic<u32>,
-    /// The threads that have finished, and the clock at the latest.
+    /// The number of threads that have finished, and the time at which the latest finished.
     #[pin]
     finished: Mutex<(usize, u64)>,
     #[pin]
@@ -98,7 +98,7 @@ impl Run {
         Ok(Arc::pin_init(run, GFP_KERNEL)?)
     }
 
-    /// Blocks until the storm is over and its books are closed. Call it once.
+    /// Runs the storm and its final checks, and blocks until both are over. Call it only once.
     pub(crate) fn execute(this: &Arc<Self>) -> Result<Outcome, Refusal> {
         let controller = Worker::controller(this);
         let mut threads = KVVec::with_capacity(this.plan.threads, GFP_KERNEL)?;
@@ -130,7 +130,7 @@ impl Run {
         match spawned {
             Ok(()) => Ok(Outcome::new(this)),
             Err(errno) if errno == ENOMEM => {
-                let cause = "out of memory, or at kernel.threads-max or kernel.pid_max";
+                let cause = "out of memory, or kernel.threads-max or kernel.pid_max was reached";
                 Err(Refusal::new(
                     errno,
                     format_args!("cannot create thread {count}: {cause}"),
@@ -202,7 +202,7 @@ impl Run {
 
     fn thread_main(&self, id: usize, timer: Option<Arc<Interrupter>>) {
         let worker = Worker::thread(self, id);
-        // The machine must stay able to stop us.
+        // Run at the lowest priority, so that a user can still stop the storm.
         cpu::set_lowest_priority();
         worker.take_cpu();
         self.gate.wait_for_completion();
@@ -260,7 +260,7 @@ impl Run {
             }
 
             if self.is_over() {
-                // For the loops that cannot afford to read the clock.
+                // Set the flag for the loops that cannot afford to read the clock.
                 self.end();
             }
             let progress = self.threads().iter().map(PerThread::progress);
@@ -275,14 +275,14 @@ impl Run {
     fn report_hangs(&self, count: usize) {
         self.finished.lock().1 = self.clock();
         let beats = |id: usize| self.per_thread[id].beats.load(Relaxed);
-        // Those that wait for an absent one are not to blame.
+        // If a thread never arrived, do not blame the threads that are waiting for it.
         let absent = (0..count).any(|id| beats(id) == 0);
         for id in 0..count {
             let detail = match beats(id) {
-                0 => "the thread did not come to the common start",
+                0 => "the thread did not reach the start of the run",
                 FINISHED => continue,
                 _ if absent => continue,
-                _ => "the thread did not end with the run",
+                _ => "the thread did not stop when the run ended",
             };
             Worker::thread(self, id).report(Finding::new(Kind::Hang, detail));
         }

@@ -24,7 +24,7 @@ pub(crate) struct Outcome {
 #[derive(Clone, Copy)]
 pub(crate) enum Reason {
     Never(&'static str),
-    /// It did happen, but fewer than this many times.
+    /// The race did happen, but fewer than this many times.
     Rarely(&'static str, u64),
 }
 
@@ -35,7 +35,7 @@ impl Display for Reason {
             Self::Rarely(missing, times) => {
                 write!(
                     f,
-                    "{missing}, or too rarely to mean anything: under {times} times"
+                    "{missing}, or it happened fewer than {times} times, which proves little"
                 )
             }
         }
@@ -74,9 +74,10 @@ impl Outcome {
         }
     }
 
-    /// Takes back a pass that rests on a handful of races, as one that a user is given must not.
+    /// Turns a pass into `inconclusive` if the race happened only a few times.
     ///
-    /// The KUnit suites go without: their storms only show that each path can be reached.
+    /// The KUnit suites skip this step, because their storms only show that each path can be
+    /// reached.
     pub(crate) fn discount_rare(mut self, run: &Run) -> Self {
         let times = run.workload.often();
         let missing = run.workload.missing_race(&self.totals.at_least(times));

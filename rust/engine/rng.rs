@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A seeded generator. The kernel's `prandom` is a call, too dear for a hot loop.
+//! A seeded random number generator. The kernel's `prandom` needs a call, which costs too much in a
+//! hot loop.
 
 use kernel::sync::atomic::{Atomic, Relaxed};
 

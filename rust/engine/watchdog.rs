@@ -4,7 +4,7 @@
 
 use crate::sys::cpu::NSEC_PER_MSEC;
 
-/// The time between two looks.
+/// The time between two checks.
 pub(super) const PERIOD_MS: u32 = 250;
 
 /// Threads hang if none makes progress for this long, when they should be starting or ending.
@@ -25,9 +25,11 @@ impl Watchdog {
         }
     }
 
-    /// Takes one look. `due` says that the threads should be starting or ending.
+    /// Checks the threads' progress, and returns whether they hang. `due` says that they should be
+    /// starting or ending.
     pub(crate) fn has_expired(&mut self, due: bool, progress: u64, now_ns: u64) -> bool {
-        // If this look is late, as when a hypervisor stopped the machine, the threads were too.
+        // If this check is late, as when a hypervisor has paused the machine, the threads could not
+        // run either.
         let longest = 2 * u64::from(PERIOD_MS) * NSEC_PER_MSEC;
         let passed = now_ns.saturating_sub(self.looked_ns).min(longest);
         let stuck = due && progress == self.progress;

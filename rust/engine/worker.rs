@@ -19,9 +19,9 @@ use kernel::{
     sync::atomic::{Atomic, Relaxed},
 };
 
-/// Operations between two looks at the clock.
+/// The number of operations between two reads of the clock.
 const BATCH: u32 = 1024;
-/// The same, where each may be delayed.
+/// The same number for a run in which each operation may be delayed.
 const PROBED_BATCH: u32 = 32;
 
 /// Two cache lines, since neighbours are prefetched in pairs.
@@ -38,7 +38,7 @@ pub(crate) struct PerThread {
     pub(super) sampler: Option<Sampler>,
     /// 0 until the thread comes to the common start. Then it grows with each batch.
     pub(super) beats: Atomic<u64>,
-    /// What it holds a reference to, plus one.
+    /// The index of the object that it holds a reference to, plus one. It is 0 for no object.
     holding: Apart<Atomic<usize>>,
 }
 
@@ -55,8 +55,8 @@ impl PerThread {
         }
     }
 
-    /// Changes for as long as the thread is alive and well, even in a convoy that is far too slow
-    /// to end a batch.
+    /// Returns a number that keeps changing while the thread makes progress, even in a lock convoy
+    /// that is far too slow to finish a batch.
     pub(super) fn progress(&self) -> u64 {
         let done = [Counter::Ops, Counter::Contended].map(|counter| self.counters.get(counter));
         done.into_iter()
@@ -203,10 +203,10 @@ impl<'a> Worker<'a> {
         self.run.end();
     }
 
-    /// Every other time, the one of `count` objects that all threads favour in this millisecond.
+    /// Half of the time, returns which of `count` objects all threads favour in this millisecond.
     ///
-    /// For a run that [`Plan::is_oversubscribed`]: the few threads that are on a CPU would seldom
-    /// meet among objects that are enough for all.
+    /// This is for a run with more threads than CPUs. The few threads that are running would
+    /// otherwise seldom meet on the same object.
     #[inline(never)]
     pub(crate) fn focus(&self, count: usize) -> Option<usize> {
         let period = (self.batch_ns.get() / NSEC_PER_MSEC) as usize;
@@ -284,7 +284,7 @@ impl<'a> Worker<'a> {
             .then_some(if probed { PROBED_BATCH } else { BATCH })
     }
 
-    /// What happens between batches. Returns whether to go on.
+    /// Does the housekeeping between two batches. Returns whether the run goes on.
     fn pace(&self) -> bool {
         let beats = &self.state.beats;
         beats.store(beats.load(Relaxed) + 1, Relaxed);
@@ -327,8 +327,9 @@ impl<'a> Worker<'a> {
         }
     }
 
-    /// Leaves a lock to a few threads through every other period, if they must share CPUs. In a
-    /// crowd a writer waits a whole round for each of its steps, and its readers never drain.
+    /// If the threads must share CPUs, puts all but a few to sleep during every other period. Among
+    /// many threads a writer waits a whole scheduling round for each step, and its readers never
+    /// drain.
     fn thin_out(&self) {
         const FEW: usize = 4;
         const PERIOD_MS: u64 = 250;

@@ -5,14 +5,14 @@
 use super::Worker;
 use crate::sys::counters::Counters;
 
-/// The lengths of some stretches of time.
+/// Statistics of a set of durations.
 pub(crate) struct Spans {
     pub(crate) count: u64,
     pub(crate) mean_ns: u64,
     pub(crate) max_ns: u64,
 }
 
-/// The price of a way to look up, which removers and memory pay.
+/// What a lookup scheme costs in removal time, and in memory that stays unfreed.
 pub(crate) struct Removal {
     /// Each attempt to truncate, reclaim, migrate or split.
     pub(crate) remover: Spans,
@@ -30,10 +30,10 @@ pub(crate) trait Workload: Send + Sync {
     /// One operation in interrupt context, if the workload takes `irq_us`.
     fn interrupt(&self, _worker: &Worker<'_>) {}
 
-    /// Closes the books, after every thread has ended.
+    /// Makes the final checks, after every thread has ended.
     fn settle(&self, controller: &Worker<'_>);
 
-    /// Says so if the race that the workload exists for never happened.
+    /// Returns a description of the race that the workload exists for, if that race never happened.
     fn missing_race(&self, totals: &Counters) -> Option<&'static str>;
 
     /// How many times each of the things that [`Self::missing_race`] asks for must happen.
@@ -41,7 +41,7 @@ pub(crate) trait Workload: Send + Sync {
         32
     }
 
-    /// None, unless the workload measures it.
+    /// Returns the cost of removals, if the workload measures it.
     fn removal(&self) -> Option<Removal> {
         None
     }

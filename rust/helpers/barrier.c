@@ -18,8 +18,8 @@ __storm_helper void storm_smp_mb_after_atomic(void)
 }
 
 /*
- * Barriers at the price that the CPU asks. User-Mode Linux runs on x86, where all three need only
- * hold back the compiler, but its generic definitions make each a fence instruction.
+ * Barriers at their native cost. User-Mode Linux runs on x86, where these three need only be
+ * compiler barriers, but its generic definitions make each a fence instruction.
  */
 #define UML_ON_X86 (IS_ENABLED(CONFIG_UML) && IS_ENABLED(CONFIG_X86_64))
 

@@ -58,7 +58,7 @@ __storm_helper bool storm_put_page_testzero(struct folio *folio)
 	return put_page_testzero(&folio->page);
 }
 
-/* The second half of folio_put(), for a caller whose storm_folio_ref_sub_and_test() was the last. */
+/* The second half of folio_put(), for a caller that has dropped the last reference. */
 __storm_helper void storm_folio_destroy(struct folio *folio)
 {
 	__folio_put(folio);
@@ -84,7 +84,7 @@ __storm_helper void storm_folio_mark(struct folio *folio, unsigned long cookie)
 	__set_bit(PG_owner_2, &folio->flags.f);
 }
 
-/* The page may be anybody's by now, or a tail. Then this is 0 or no cookie of ours. */
+/* The page may have a new owner by now, or be a tail. Then the result is 0 or is not a cookie. */
 __storm_helper unsigned long storm_folio_cookie(struct folio *folio)
 {
 	return test_bit(PG_owner_2, &folio->flags.f) ? (unsigned long)READ_ONCE(folio->lru.next) : 0;
@@ -120,7 +120,10 @@ __storm_helper void storm_folio_ref_sub(struct folio *folio, int nr)
 	folio_ref_sub(folio, nr);
 }
 
-/* Without the assertion of put_page_testzero(), which a race could trip and a benchmark pays for. */
+/*
+ * Avoids the assertion in put_page_testzero(), which a race could trip and which costs time in a
+ * benchmark.
+ */
 __storm_helper bool storm_folio_ref_sub_and_test(struct folio *folio, int nr)
 {
 	if (nr != 1)

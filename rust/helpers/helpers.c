@@ -4,8 +4,8 @@
 #include <linux/compiler_types.h>
 
 /*
- * bindgen skips inline functions, and LLVM inlines across languages only when it is made to. A
- * helper that names a static function goes without this, as C allows that in no inline one.
+ * bindgen skips inline functions, and LLVM inlines across languages only when it is forced to.
+ * C forbids an inline function to name a static function, so such helpers omit __storm_helper.
  */
 #if defined(STORM_INLINE) && !defined(__BINDGEN__)
 #define __storm_helper __always_inline
@@ -25,7 +25,7 @@
 #include "rust/helpers/rcu.c"
 #endif
 
-/* First, since it also makes up for the helpers that a patch has taken from mm. */
+/* This file comes first, because it also replaces any mm helpers that a patch has removed. */
 #include "calls.c"
 #include "barrier.c"
 #include "folio.c"

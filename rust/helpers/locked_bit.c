@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * The C port of rust/protocol/locked_bit.rs: the same accesses in the same order, and so the same
- * known defects. Do not mend them here.
+ * known defects. Do not fix them here.
  */
 
 #include <linux/atomic.h>

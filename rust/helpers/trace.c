@@ -26,10 +26,10 @@ enum storm_point {
 
 /**
  * struct storm_hit - one firing of a tracepoint
- * @point: Which one it was.
- * @value: Its first number, or the number of a mark.
- * @result: Its second number.
- * @page: Its page. A mark has none.
+ * @point: The tracepoint that fired.
+ * @value: The tracepoint's first integer argument, or the number of a mark.
+ * @result: The tracepoint's second integer argument.
+ * @page: The page, or NULL for a mark.
  * @frame: The probe's frame, if the kernel has frame pointers.
  * @return_address: Where the probe returns to.
  */
@@ -49,7 +49,7 @@ struct storm_listener {
 
 #ifdef CONFIG_DEBUG_PAGE_REF
 
-/* A macro, because the frame and the return address must be the probe's own. */
+/* This is a macro, because the frame and the return address must be the probe's own. */
 #define forward(data, ...)								\
 do {											\
 	const struct storm_listener *listener = (data);					\
@@ -118,7 +118,10 @@ static void on_mark(void *data, unsigned long number)
 	forward(data, STORM_POINT_MARK, number, 0, NULL);
 }
 
-/* They are looked up by name, because some are not exported and the last two need our patches. */
+/*
+ * The tracepoints are looked up by name, because some are not exported, and the last two exist only
+ * with folio_storm's kernel patches.
+ */
 static const struct {
 	const char *name;
 	void *probe;
@@ -171,7 +174,10 @@ void storm_wait_for_probes(void)
 	tracepoint_synchronize_unregister();
 }
 
-/* The unwinder checks far more than this, and would take most of the tracker's time. */
+/*
+ * Walks the frame pointers directly. The kernel's unwinder makes far more checks, and would take
+ * most of the tracker's time. Returns false if the unwinder must be used.
+ */
 static bool follow_frame_pointers(const unsigned long *frame, unsigned long *frames)
 {
 	const unsigned long *end = task_stack_page(current) + THREAD_SIZE;

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/* What the tracker needs to look at other people's folios, from any context. */
+/* The helpers with which the tracker inspects any folio of the kernel, from any context. */
 
 #include <linux/delay.h>
 #include <linux/fs.h>
@@ -30,7 +30,10 @@ struct storm_view {
 	bool poisoned;
 };
 
-/* It works on a copy, because the kernel's helpers warn of a page that changes under them. */
+/*
+ * Fills zeroed @view from a copy of the struct page, because the kernel's helpers warn if a page
+ * changes while they read it.
+ */
 __storm_helper void storm_page_view(struct folio *live, struct storm_view *view)
 {
 	struct folio copy __uninitialized, *folio = &copy;
@@ -55,7 +58,7 @@ __storm_helper void storm_page_view(struct folio *live, struct storm_view *view)
 	view->poisoned = PageHWPoison(page);
 	view->page_table = PageTable(page);
 	view->typed = page_has_type(page) && !hugetlb;
-	/* A racing split leaves any order in the copy. */
+	/* A concurrent split can leave any value as the order in the copy. */
 	if (view->typed || view->order > PUD_ORDER) {
 		view->typed = true;
 		return;
@@ -77,7 +80,7 @@ __storm_helper struct folio *storm_page_head(struct folio *page)
 	return page_folio(&page->page);
 }
 
-/* Has each CPU drop the references in its batches, and waits for frees that RCU defers. */
+/* Waits for the frees that RCU defers, and drains each CPU's batches of references. */
 void storm_drain_batches(void)
 {
 	rcu_barrier();
@@ -89,7 +92,10 @@ static void sync_super(struct super_block *super, void *unused)
 	sync_filesystem(super);
 }
 
-/* The type of the file system that caches the folio, with a reference to its module, or NULL. */
+/*
+ * Returns the type of the file system that caches the folio, with a reference to its module.
+ * Returns NULL if the folio is not in a page cache.
+ */
 struct file_system_type *storm_page_file_system(struct folio *folio)
 {
 	struct file_system_type *type = NULL;
@@ -108,7 +114,7 @@ struct file_system_type *storm_page_file_system(struct folio *folio)
 	return type;
 }
 
-/* It consumes the reference from storm_page_file_system(). */
+/* Syncs every file system of @type, and drops the reference from storm_page_file_system(). */
 void storm_sync_file_systems(struct file_system_type *type)
 {
 	iterate_supers_type(type, sync_super, NULL);

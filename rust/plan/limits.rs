@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a run may not ask for: keys that do not go together, and too much memory.
+//! Refuses keys that do not go together, and runs that need too much memory.
 
 use super::{protocols, refuse, Needs, Plan, Refusal, Workloads};
 use crate::{
@@ -13,10 +13,10 @@ use kernel::prelude::*;
 /// A timer much faster than this leaves an emulated CPU no time for anything else.
 const MIN_IRQ_US: u32 = 20;
 
-/// A stack and a `task_struct`, roughly.
+/// The approximate size of a thread's stack and `task_struct`.
 const BYTES_PER_THREAD: u64 = 32 << 10;
 
-/// A thread's histograms of latency, roughly.
+/// The approximate size of a thread's latency histograms.
 const BYTES_PER_SAMPLER: u64 = 16 << 10;
 
 /// The keys that peers and ceilings have no use for.
@@ -30,7 +30,7 @@ const FULL_ONLY: &[&str] = &[
 ];
 
 impl Plan {
-    /// A key that would be ignored is refused, so that no result claims what was not done.
+    /// Refuses any key that the run would ignore, so that no result claims what was not done.
     pub(super) fn check_keys(&self, workloads: &Workloads) -> Result<(), Refusal> {
         let (protocol, workload) = (self.protocol.name(), self.spec.name);
         let fits = |protocol| self.spec.needs.is_met_by(protocol);
@@ -56,14 +56,15 @@ impl Plan {
             }
         }
         if !self.check && matches!(self.spec.needs, Needs::Kernel) {
-            refuse!("'check': workload {workload} is nothing but checks, and is not for timing");
+            refuse!("'check': workload {workload} only makes checks, and cannot be timed");
         }
         if (1..MIN_IRQ_US).contains(&self.irq_us) {
             refuse!("'irq_us': must be 0, or at least {MIN_IRQ_US}");
         }
-        // The locked bit has 2^30 of slack, and handoff takes large batches another way.
+        // The locked bit has room for 2^30 failed gets above its reset point. Handoff has no such
+        // limit, because it takes large batches by compare-and-swap.
         if self.most_gets() > 1 << 29 {
-            refuse!("'batch': batch times the number of getters must not pass 2^29");
+            refuse!("'batch': batch times the number of getters must not exceed 2^29");
         }
         self.afford(0)
     }
@@ -90,7 +91,7 @@ impl Plan {
                 f,
                 "the run needs {needed} KiB, and the limit is half of the available "
             )?;
-            write!(f, "memory, {limit} KiB: lower folios, order or threads")
+            write!(f, "memory, {limit} KiB: reduce folios, order or threads")
         });
         Err(Refusal::new(ENOMEM, message))
     }

@@ -30,7 +30,7 @@ use crate::{
 use core::{fmt::Display, ops::Deref};
 use kernel::prelude::*;
 
-/// The words of a race.
+/// Returns the names and limits that the parser of races needs from the module.
 pub(crate) fn vocabulary() -> Vocabulary {
     Vocabulary {
         protocols: ProtocolId::NAMES,
@@ -51,10 +51,10 @@ pub(crate) fn protocols(fits: impl Fn(ProtocolId) -> bool) -> impl Display {
 /// A run, with every default filled in. It dereferences to its [`Settings`].
 pub(crate) struct Plan {
     settings: Settings,
-    /// Every key, for a workload to read its own and for the result to list.
+    /// The values of all keys. A workload reads its own keys here, and the result lists them all.
     pub(crate) params: Params,
     pub(crate) spec: &'static WorkloadSpec,
-    /// Never empty.
+    /// The CPUs that the threads are pinned to. The list is never empty.
     pub(crate) cpu_list: KVVec<u32>,
     pub(crate) numa_node: Option<Node>,
 }
@@ -80,7 +80,7 @@ impl Plan {
         let threads = params.given("threads").unwrap_or(cpu_list.len() as u64);
         params.set("bug", bug.map_or(0, |bug| bug as u64 + 1));
         if asked.seed == 0 {
-            // Short enough for a JSON reader that has only doubles.
+            // The seed has 32 bits, so that a JSON reader that has only doubles reads it exactly.
             params.set("seed", sys::random().max(1).into());
         }
         if asked.protocol.class() == Class::Ceiling {
@@ -102,7 +102,7 @@ impl Plan {
         Ok(plan)
     }
 
-    /// How many may hold a speculative reference at once.
+    /// Returns how many threads and interrupts may hold a speculative reference at once.
     pub(crate) fn getters(&self) -> usize {
         if self.irq_us == 0 {
             self.threads
@@ -111,7 +111,7 @@ impl Plan {
         }
     }
 
-    /// How many references they may hold between them.
+    /// Returns how many references the getters may hold between them.
     fn most_gets(&self) -> u64 {
         u64::from(self.batch) * self.getters() as u64
     }
@@ -121,17 +121,19 @@ impl Plan {
         u64::from(self.start) + self.most_gets() > 0x7fff_ffff
     }
 
-    /// Whether it is checked, and has more threads than CPUs.
+    /// Returns whether the run is checked and has more threads than CPUs.
     pub(crate) fn is_oversubscribed(&self) -> bool {
         self.check && self.threads > self.cpu_list.len()
     }
 
-    /// Whether it is checked and tests a lock, in which case its threads stall unasked.
+    /// Returns whether the run is checked and tests a lock. The threads of such a run stall at
+    /// pause points even without `delay_us` or `yield_every`.
     pub(crate) fn checks_a_lock(&self) -> bool {
         self.check && matches!(self.spec.needs, Needs::Lock)
     }
 
-    /// Whether the run needs pause points or a planted bug, and so the slow way in.
+    /// Returns whether the run needs pause points or a planted bug, and so must use
+    /// [`crate::refcount::Probed`].
     pub(crate) fn is_probed(&self) -> bool {
         self.bug.is_some() || self.delay_us != 0 || self.yield_every != 0
     }

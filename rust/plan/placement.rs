@@ -9,7 +9,7 @@ use crate::{
 };
 use kernel::prelude::*;
 
-/// The CPUs that the threads take in turn: at least one.
+/// Returns the CPUs that the threads are pinned to in turn. There is at least one.
 pub(super) fn cpus(request: &Request<'_>) -> Result<KVVec<u32>, Refusal> {
     let mut cpus = KVVec::new();
     for cpu in request.cpus() {
@@ -22,7 +22,7 @@ pub(super) fn cpus(request: &Request<'_>) -> Result<KVVec<u32>, Refusal> {
         cpu::online().try_for_each(|cpu| cpus.push(cpu, GFP_KERNEL))?;
     }
     if cpus.is_empty() {
-        // Hotplug kept ahead of the scan.
+        // CPU hotplug raced with the scan, which saw every CPU offline.
         cpus.push(cpu::current(), GFP_KERNEL)?;
     }
     Ok(cpus)

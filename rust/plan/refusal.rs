@@ -12,9 +12,9 @@ use kernel::{alloc::AllocError, prelude::*};
 /// Why a write failed: its errno, and what the `error` file says.
 pub(crate) struct Refusal {
     pub(crate) errno: Error,
-    /// None if there was no memory for one, or nothing to add to the errno.
+    /// The message is `None` if there was no memory for it, or if the errno says everything.
     message: Option<KVVec<u8>>,
-    /// More text could put it right.
+    /// Whether more text could still make the request valid.
     pub(crate) unfinished: bool,
 }
 
@@ -44,7 +44,7 @@ impl Display for Refusal {
         match self.message.as_deref().map(core::str::from_utf8) {
             Some(Ok(message)) => f.write_str(message),
             _ if self.errno == ENOMEM => f.write_str("out of memory"),
-            _ if self.errno == EINTR => f.write_str("a signal came before the run could start"),
+            _ if self.errno == EINTR => f.write_str("a signal arrived before the run could start"),
             _ => write!(f, "failed with errno {}", -self.errno.to_errno()),
         }
     }

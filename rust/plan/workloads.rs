@@ -15,11 +15,11 @@ use core::fmt::Display;
 pub(crate) enum Needs {
     GetPut,
     Refcount,
-    /// That, or one of the other ways to guard lookups.
+    /// A full refcount, or one of the other schemes that protect lookups.
     Lookup,
-    /// Nothing: it tests a lock, and `protocol` stays at its default.
+    /// No protocol: the workload tests a lock, and `protocol` stays at its default.
     Lock,
-    /// The running kernel's own, since it works on the kernel's own pages.
+    /// The running kernel's own protocol, because the workload uses the kernel's own pages.
     Kernel,
 }
 
@@ -78,7 +78,7 @@ impl Workloads {
                 if let Some((name, _)) = group.default {
                     assert!(
                         keys.position(name).is_some(),
-                        "a default for an unknown key"
+                        "a row sets the default of an unknown key"
                     );
                 }
                 groups = later;

@@ -84,10 +84,10 @@
 //! put: 2 -> 1             forgets a folio that lives
 //! ```
 //!
-//! No order of mainline's operations gives that. So zero is live to everybody: a get succeeds, the
+//! No interleaving in mainline gives that result. So zero is live to everybody: a get succeeds, the
 //! count reads 1, and *the last put takes effect at its claim*. Until the count overflows, the
-//! operations are linearizable to mainline's counter, with one licence: while a batch is being put
-//! to zero or got from it, the count may read too low, though never 0.
+//! operations are linearizable to mainline's counter, with one exception: while a batch is being
+//! put to zero or got from it, the count may read too low, though never 0.
 //!
 //! # Ordering
 //!
@@ -114,10 +114,11 @@
 //! checked, and draws on the same room in the overflow zone. The 2^28 values below `FROZEN` keep a
 //! stray decrement of a dead page from reading as a count.
 //!
-//! # What callers owe
+//! # Rules for callers
 //!
-//! Zero promises a putter. A dead page must rest at `FROZEN`, never at zero, and must come back by
-//! a store, never by an increment. A plain decrement must not be the last.
+//! A word at zero means that a putter is about to claim it. So a dead page must rest at `FROZEN`,
+//! never at zero, and must come back by a store, never by an increment. A plain decrement must not
+//! be the last.
 
 use super::{rarely, reset, Event, Order, Protocol, Word};
 

@@ -3,9 +3,9 @@
 //! The locked bit of Gladyshev and Gorbunov ("mm: implement page refcount locking via dedicated
 //! bit", v1, February 2026): bit 31 marks a dead page, so a get can add first and look afterwards.
 //!
-//! This port is faithful, defects included; `Documentation/protocols.rst` lists them. Do not mend
-//! them here: [`super::handoff`] is the mended protocol. `rust/helpers/locked_bit.c` is the C port,
-//! and must make the same accesses in the same order.
+//! This port is faithful, defects included; `Documentation/protocols.rst` lists them. Do not fix
+//! them here: [`super::handoff`] is the fixed protocol. `rust/helpers/locked_bit.c` is the C port,
+//! and must make the same accesses in the same sequence.
 
 use super::{rarely, reset, Event, Order, Protocol, Word};
 

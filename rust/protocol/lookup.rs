@@ -33,11 +33,11 @@ use core::ops::Range;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Scheme {
-    /// Today's: a remover freezes the count.
+    /// The current scheme, in which a remover freezes the count.
     Freeze,
-    /// Piggin's of 2006: a remover sets a flag, and getters wait for it to clear.
+    /// Piggin's scheme of 2006, in which a remover sets a flag and getters wait for it to clear.
     NoNewRefs,
-    /// Before that: a reader-writer lock around the whole tree.
+    /// The scheme before lockless lookups: a reader-writer lock around the whole tree.
     TreeLock,
     /// Freezing, and readers that a remover finds by their [`hazard`] pointers.
     Hazard,
@@ -78,11 +78,11 @@ pub(crate) enum Step {
     Awaited,
 }
 
-/// [`Cache::retry`] refused.
+/// The error of a lookup that [`Cache::retry`] did not allow to try again.
 pub(crate) struct GaveUp;
 
-/// One thread's way to the slots and the pages in them. Nothing is ordered unless it says so, but
-/// the count's operations are those of a [`super::Protocol`].
+/// One thread's interface to the slots and the pages in them. No method orders memory unless it
+/// says so, except that the operations on the count are those of a [`super::Protocol`].
 pub(crate) trait Cache {
     type Page: Copy + PartialEq;
     type Slot: Copy;
@@ -93,12 +93,12 @@ pub(crate) trait Cache {
     /// The first of `indices` whose slot is not empty.
     fn next(&self, indices: Range<usize>) -> Option<usize>;
     fn load(&self, slot: Self::Slot) -> Option<Self::Page>;
-    /// The recheck.
+    /// Returns whether the slot still holds `page`. This is a lookup's recheck.
     #[inline(always)]
     fn still_holds(&self, slot: Self::Slot, page: Self::Page) -> bool {
         self.load(slot) == Some(page)
     }
-    /// A release.
+    /// This is a release operation.
     fn store(&self, index: usize, page: Option<Self::Page>);
     fn read_locked<T>(&self, section: impl FnOnce() -> T) -> T;
     fn write_locked<T>(&self, section: impl FnOnce() -> T) -> T;
@@ -113,7 +113,7 @@ pub(crate) trait Cache {
     fn get(&self, page: Self::Page);
     /// Returns whether the reference was the last.
     fn put(&self, page: Self::Page) -> bool;
-    /// An acquire.
+    /// Reads the count, with acquire ordering.
     fn count(&self, page: Self::Page) -> u32;
     fn freeze(&self, page: Self::Page) -> bool;
     fn unfreeze(&self, page: Self::Page);
@@ -121,14 +121,14 @@ pub(crate) trait Cache {
 
     fn flag(&self, page: Self::Page) -> bool;
     fn set_flag(&self, page: Self::Page);
-    /// A release.
+    /// This is a release operation.
     fn clear_flag(&self, page: Self::Page);
 
     /// Sets this thread's hazard pointer. A full barrier follows the store.
     fn protect(&self, page: Self::Page);
-    /// Clears it. A release.
+    /// Clears this thread's hazard pointer, with release ordering.
     fn unprotect(&self);
-    /// Whether any thread's names the page.
+    /// Returns whether any thread's hazard pointer points to the page.
     fn is_protected(&self, page: Self::Page) -> bool;
     /// Whether the count is that of a frozen or free page.
     fn is_frozen(&self, page: Self::Page) -> bool;
@@ -323,7 +323,8 @@ pub(crate) fn truncate<C: Cache>(cache: &C, page: C::Page) {
     put(cache, page);
 }
 
-/// Migration, or without a `successor` reclaim. Fails if somebody holds the page.
+/// Migrates the page to `successor`, or reclaims it if that is `None`. Fails if anyone else holds a
+/// reference.
 pub(crate) fn replace<C: Cache>(cache: &C, page: C::Page, successor: Option<C::Page>) -> bool {
     let change = || {
         if !exclude(cache, page) {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The ways to use a folio's `_refcount` word, and the designs that are related to them.
+//! The protocols for a folio's `_refcount`, which this module calls the *word*, and related
+//! designs.
 //!
 //! Everything here is generic over [`Word`] or a trait like it, and uses neither kernel types nor
 //! `unsafe`, so that the module and the model checker compile the very same files.
@@ -68,7 +69,7 @@ pub(crate) trait Word {
     }
     /// Fails with the value found. Never fails spuriously.
     fn cmpxchg(&self, old: u32, new: u32, order: Order) -> Result<(), u32>;
-    /// Statistics only: not an access.
+    /// Counts a slow path. This is not an access to the word.
     fn note(&self, _event: Event) {}
 }
 

@@ -20,10 +20,10 @@
 /// One lock's bit and queue. Nothing orders anything unless it says so.
 pub(crate) trait Bit {
     fn test(&self) -> bool;
-    /// Returns the old value. An acquire, if that was clear.
+    /// Sets the bit and returns its old value. This is an acquire if the bit was clear.
     fn test_and_set(&self) -> bool;
     fn clear(&self);
-    /// With the clear, each makes a full barrier.
+    /// Each of these two, together with the clear, makes a full barrier.
     fn barrier_before_atomic(&self);
     fn barrier_after_atomic(&self);
 

@@ -24,9 +24,9 @@ pub(crate) enum Site {
     Caller,
     /// In [`super::lookup`], by [`lookup::TamperedCache`].
     Lookup,
-    /// The same, in [`super::lookup::hazard`] alone.
+    /// In [`super::lookup::hazard`] alone.
     Hazard,
-    /// The same, in [`super::lookup::rcu_free`] alone.
+    /// In [`super::lookup::rcu_free`] alone.
     RcuFree,
     /// In [`super::vma_lock`], by [`vma_lock::TamperedWorld`].
     VmaLock,
@@ -34,7 +34,7 @@ pub(crate) enum Site {
     PageLock,
 }
 
-/// How much of an implementation is open to bugs.
+/// The parts of an implementation in which bugs can be planted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Host {
     /// Nothing: the kernel's own protocol really frees, and the peers have no callers to break.
@@ -103,14 +103,14 @@ macro_rules! bugs {
 }
 
 bugs! {
-    NoClaim "no_claim" Protocol "whoever reaches zero frees, without a claim",
+    NoClaim "no_claim" Protocol "a put that reaches zero frees the page without claiming it",
     ClaimByOr "claim_by_or" Protocol "the claim sets the frozen bits whatever the count",
     UndoFailedGet "undo_failed_get" Protocol "a failed get is undone by a decrement",
     ResetByStore "reset_by_store" Protocol "the reset is a plain store",
-    NoReset "no_reset" Protocol "failed gets add up until the word wraps",
+    NoReset "no_reset" Protocol "failed gets add up until _refcount wraps",
     FreezeToZero "freeze_to_zero" Protocol "a freeze leaves 0, not the frozen value",
     FreezeByStore "freeze_by_store" Protocol "a freeze reads the count, then stores",
-    UnfreezeByAdd "unfreeze_by_add" Protocol "an unfreeze adds, and so keeps failed gets",
+    UnfreezeByAdd "unfreeze_by_add" Protocol "an unfreeze adds, so it keeps what failed gets added",
     NoRepeat "no_repeat" Handoff "a putter that is handed a reference does not put again",
     FailAtZero "fail_at_zero" Handoff "a get that finds zero hands off, and fails",
     FreeAtZero "free_at_zero" Protocol "free pages are left at 0",
@@ -130,7 +130,7 @@ bugs! {
     NoBarrierAfter "no_barrier_after" PageLock "an unlock has no barrier after the clear",
     LateHazard "late_hazard" Hazard "a reader sets its hazard pointer after its recheck",
     BlindFreeze "blind_freeze" Hazard "a freeze does not look at the hazard pointers",
-    BlindFree "blind_free" Hazard "a last put frees without a look at the hazard pointers",
+    BlindFree "blind_free" Hazard "a last put frees without checking the hazard pointers",
     NoGrace "no_grace" RcuFree "a folio is freed without a grace period",
     NoSequence "no_sequence" RcuFree "a freezer leaves the folio's sequence number alone",
 }

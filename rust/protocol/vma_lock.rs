@@ -67,7 +67,7 @@ pub(crate) trait World {
     fn refcnt(&self, vma: Self::Vma) -> impl Word;
     fn vma_seq(&self, vma: Self::Vma) -> impl Word;
     fn mm_seq(&self, mm: Self::Mm) -> impl Word;
-    /// It changes only while the object is detached.
+    /// Returns the object's owner, which changes only while the object is detached.
     fn owner(&self, vma: Self::Vma) -> Self::Mm;
     /// Whether `visit` accepts each object of `mm`. The caller holds its mmap lock.
     fn all_vmas(&self, mm: Self::Mm, visit: impl FnMut(Self::Vma) -> bool) -> bool;
@@ -106,7 +106,7 @@ fn enter(refcnt: &impl Word) -> Result<(), Refused> {
 /// Tries to read-lock `vma`, which `mm` owned not long ago. The caller keeps `mm` alive.
 #[inline(always)]
 pub(crate) fn try_read<W: World>(world: &W, vma: W::Vma, mm: W::Mm) -> Result<(), Refused> {
-    // Only a hint, to keep off the word.
+    // This check is only a hint, which avoids a write to the refcount.
     if is_write_locked(world, vma, mm, Order::Relaxed) {
         return Err(Refused::Writer);
     }
@@ -169,8 +169,8 @@ fn without_readers<W: World>(world: &W, vma: W::Vma, rest: u32, section: impl Fn
 
 /// Forgets when `vma` was last write-locked. Fails if the wait is killed.
 ///
-/// No reader may be inside. One that was could take this store for the end of the last write
-/// section, and would not have acquired what was written there.
+/// No reader may hold the lock. Such a reader could mistake this store for the end of the last
+/// write section, without having acquired what was written there.
 fn forget<W: World>(world: &W, vma: W::Vma) -> bool {
     let clear = || world.vma_seq(vma).store(UNLOCKED, Order::Relaxed);
     without_readers(world, vma, 1, clear)

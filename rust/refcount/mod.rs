@@ -35,7 +35,8 @@ use pure::Pure;
 pub(crate) trait GetPut {
     /// Whether to time [`Self::ceiling`] in place of gets and puts.
     const CEILING: bool = false;
-    /// Spares the others the tests for what only the running kernel's functions need.
+    /// Whether the implementation may be the running kernel's. If it is false, the checks that only
+    /// the kernel's functions need are compiled out.
     const MAY_BE_KERNEL: bool = false;
 
     fn try_get(&self, folio: Folio<'_>, n: u32, guard: bool) -> bool;
@@ -66,7 +67,7 @@ pub(crate) trait GetPut {
         call()
     }
 
-    /// The planted bug, for a caller to commit if it is the caller's.
+    /// Returns the planted bug, so that the calling code can commit a bug that belongs to callers.
     #[inline(always)]
     fn bug(&self) -> Option<Bug> {
         None
@@ -106,11 +107,12 @@ pub(crate) trait Job: Sized {
 /// What kind of code a row of the table is.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Class {
-    /// The running kernel's: really frees, and can be paused inside only with `CONFIG_ATOMIC_WATCH`.
+    /// The running kernel's functions. They really free folios, and have pause points inside only
+    /// with `CONFIG_ATOMIC_WATCH`.
     Kernel,
     /// A file in [`crate::protocol`].
     Rust,
-    /// The C port takes part.
+    /// The C port of the locked bit, alone or mixed with Rust.
     C,
     /// Another of the kernel's reference counts: gets and puts only.
     Peer,
@@ -151,7 +153,7 @@ macro_rules! protocols {
 
 protocols! { |hooks|
     Kernel "kernel" Kernel full(Kernel(hooks))
-        "the running kernel's own functions; frees to the page allocator",
+        "the running kernel's own functions, which free to the page allocator",
     Cas "cas" Rust full(Pure::<Cas, H>::new(hooks))
         "mainline's compare-and-swap loop, in Rust",
     LockedBitC "locked_bit_c" C full(CPort(hooks))
@@ -167,17 +169,17 @@ protocols! { |hooks|
     Busted "busted" Rust full(Pure::<Handoff, H>::new(hooks))
         "handoff with a planted bug (no_claim unless bug= names another): it must fail",
     RefcountT "refcount_t" Peer peer(RefcountT)
-        "peer: the kernel's refcount_t; get and put only",
+        "for comparison: the kernel's refcount_t; get and put only",
     Rcuref "rcuref" Peer peer(Rcuref)
-        "peer: the kernel's rcuref_t; get and put only",
+        "for comparison: the kernel's rcuref_t; get and put only",
     FileRef "file_ref" Peer peer(FileRef)
-        "peer: the kernel's file_ref_t; get and put only",
+        "for comparison: the kernel's file_ref_t; get and put only",
     Bare "bare" Ceiling peer(Ceiling::<false>)
-        "ceiling: a C loop of one add and one subtract",
+        "upper bound on speed: a C loop of one add and one subtract",
     Rcu "rcu" Ceiling peer(Ceiling::<true>)
-        "ceiling: an RCU read that takes no reference",
+        "upper bound on speed: an RCU read that takes no reference",
     NoNewRefs "no_new_refs" Lookup full(Pure::<Cas, H>::new(hooks))
-        "lookup only: the ancestor of freezing, a flag that getters wait for",
+        "lookup only: getters wait for a flag to clear, as before freezing existed",
     TreeLock "tree_lock" Lookup full(Pure::<Cas, H>::new(hooks))
         "lookup only: the baseline, a reader-writer lock around the tree",
     Hazard "hazard" Lookup full(Pure::<Cas, H>::new(hooks))
@@ -186,7 +188,8 @@ protocols! { |hooks|
         "lookup only: a read writes nothing, and a free waits for a grace period",
 }
 
-/// The count under [`Class::Lookup`], for a loop that need not be compiled for the others.
+/// Returns the refcount that [`Class::Lookup`] uses, for a loop that need not be compiled for each
+/// protocol.
 #[inline(always)]
 pub(crate) fn cas(hooks: impl Hooks) -> impl Refcount {
     Pure::<Cas, _>::new(hooks)
@@ -216,7 +219,7 @@ impl ProtocolId {
         self != Self::Kernel && matches!(self.speaks(), Some(Self::LockedBit | Self::Handoff))
     }
 
-    /// Which planted bugs it is open to.
+    /// Returns which planted bugs the implementation can take.
     pub(crate) fn host(self) -> Host {
         match (self.class(), self.speaks()) {
             (Class::Rust, Some(Self::LockedBit)) => Host::LockedBit,

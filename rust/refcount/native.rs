@@ -33,7 +33,8 @@ pub(crate) fn protocol() -> Option<ProtocolId> {
     DETECTED.as_ref()?.protocol
 }
 
-/// Finds out by behaviour, not by version or config, so that a user's own patch is recognised.
+/// Detects the kernel's protocol by its behaviour, and not by its version or config, so that a
+/// user's own patch is recognised.
 pub(crate) fn detect() -> Result {
     let cell = FolioCell::new(0)?;
     let folio = cell.folio();

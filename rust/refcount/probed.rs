@@ -2,7 +2,7 @@
 
 //! Any implementation, chosen at run time, with pause points and a planted bug.
 //!
-//! This is the slow way in, for storms with delays or bugs, for replays and for tests.
+//! This path is slow. Storms with delays or bugs use it, and so do replays and tests.
 
 use super::{GetPut, Hooks, Job, ProtocolId, Refcount};
 use crate::{

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Pages from the real allocator, which go back the way that their kind of owner sends them.
+//! Pages from the page allocator, each of which is freed with the function that matches its
+//! allocation.
 
 use super::{
     folio::{max_order, Folio, PutFunction},
@@ -34,7 +35,8 @@ pub(crate) struct Allocation {
 }
 
 impl Allocation {
-    /// Does not wait for memory. Gives none for a fragment, which takes a cache.
+    /// Allocates without waiting for memory. Returns `None` for a fragment, which needs a
+    /// [`FragCache`].
     pub(crate) fn new(origin: Origin) -> Option<Self> {
         let page = match origin {
             // SAFETY: The order is one that the allocator takes.

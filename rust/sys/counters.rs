@@ -18,7 +18,7 @@ impl Counters {
         self.0[counter as usize].load(Relaxed)
     }
 
-    /// Whether it happened at all.
+    /// Returns whether the counter is not 0.
     pub(crate) fn any(&self, counter: Counter) -> bool {
         self.get(counter) != 0
     }
@@ -39,7 +39,7 @@ impl Counters {
         }
     }
 
-    /// A copy in which whatever happened fewer than `times` times did not happen.
+    /// Returns a copy in which every counter below `times` is 0.
     pub(crate) fn at_least(&self, times: u64) -> Self {
         let often = |count: &u64| *count >= times;
         let count = |index: usize| Some(self.0[index].load(Relaxed)).filter(often);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Where and when the current thread runs.
+//! CPUs, scheduling and clocks.
 
 use crate::bindings;
 use kernel::{
@@ -16,7 +16,7 @@ pub(crate) fn is_online(cpu: u32) -> bool {
     cpu < nr_cpu_ids() && unsafe { bindings::storm_cpu_online(cpu) }
 }
 
-/// The CPUs that are online now; hotplug may change that at any time.
+/// Returns the CPUs that are online now. CPU hotplug may change them at any time.
 pub(crate) fn online() -> impl Iterator<Item = u32> {
     (0..nr_cpu_ids()).filter(|&cpu| is_online(cpu))
 }
@@ -38,19 +38,20 @@ pub(crate) fn set_lowest_priority() {
     unsafe { bindings::storm_set_lowest_priority() }
 }
 
-/// May sleep.
+/// Calls `cond_resched()`. May sleep.
 pub(crate) fn cond_resched() {
     // SAFETY: No preconditions.
     unsafe { bindings::storm_cond_resched() }
 }
 
-/// May sleep. It promises no progress; a storm only wants another interleaving.
+/// Calls `yield()`, which may sleep. It guarantees no progress to other threads, but a storm only
+/// wants a different interleaving.
 pub(crate) fn yield_now() {
     // SAFETY: No preconditions.
     unsafe { kernel::bindings::yield_() }
 }
 
-/// `smp_rmb()`, whose Rust name differs between kernel versions.
+/// Calls `smp_rmb()`, whose name in the kernel crate differs between kernel versions.
 #[inline(always)]
 pub(crate) fn read_barrier() {
     // SAFETY: No preconditions.
@@ -61,13 +62,13 @@ pub(crate) fn sleep_ns(ns: u64) {
     fsleep(Delta::from_nanos(ns as i64));
 }
 
-/// Spins, so it may be called in any context.
+/// Busy-waits. It may be called in any context.
 pub(crate) fn delay_us(microseconds: u32) {
     // SAFETY: No preconditions.
     unsafe { bindings::storm_udelay(microseconds) }
 }
 
-/// The name of the current task, padded with NUL bytes.
+/// Returns the name of the current task, padded with NUL bytes.
 pub(crate) fn task_name() -> [u8; 16] {
     let mut name = [0; 16];
     // SAFETY: `name` is valid for writes of that many bytes.
@@ -75,19 +76,19 @@ pub(crate) fn task_name() -> [u8; 16] {
     name
 }
 
-/// As [`now_ns`], but it may be called in an NMI, and may step back a little.
+/// Returns the time as [`now_ns`] does. It may be called in an NMI, but may step back a little.
 pub(crate) fn fast_now_ns() -> u64 {
     // SAFETY: No preconditions.
     unsafe { bindings::storm_fast_now_ns() }
 }
 
-/// Monotonic time.
+/// Returns the monotonic time.
 pub(crate) fn now_ns() -> u64 {
     // SAFETY: No preconditions.
     unsafe { bindings::storm_now_ns() }
 }
 
-/// A fine clock of unspecified rate.
+/// Reads a high-resolution clock whose rate is unspecified.
 #[inline(always)]
 pub(crate) fn ticks() -> u64 {
     // SAFETY: No preconditions.

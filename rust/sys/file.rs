@@ -27,7 +27,8 @@ pub(crate) trait OpenFile: Send + Sync + Sized {
     fn read(&self, to: UserSliceWriter, offset: &mut i64) -> Result<usize>;
     /// Takes all of `from`, or fails.
     fn write(&self, from: UserSliceReader) -> Result;
-    /// Called at every `close()`, which returns its error. After the `last`, no write can follow.
+    /// Called at every `close()`, which returns this method's error. If `last` is true, no write
+    /// can follow.
     fn flush(&self, last: bool) -> Result;
 }
 

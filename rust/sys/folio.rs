@@ -21,7 +21,7 @@ pub(crate) fn max_order() -> u32 {
     unsafe { bindings::storm_max_order() }
 }
 
-/// A folio to count references on.
+/// A folio whose references the module takes and drops.
 ///
 /// # Invariants
 ///
@@ -130,7 +130,8 @@ impl<'a> Folio<'a> {
         unsafe { bindings::storm_folio_ref_freeze(self.as_ptr(), expected as i32) }
     }
 
-    /// [`Self::unfreeze`], but for what `CONFIG_DEBUG_VM` answers with a `BUG()`: a race may ask.
+    /// Unfreezes like [`Self::unfreeze`], but uses a plain release store where `CONFIG_DEBUG_VM`
+    /// would hit `BUG()`. A race may ask for such an unfreeze.
     #[inline(always)]
     pub(crate) fn ref_unfreeze(self, n: u32) {
         if n == 0 || self.ref_count() != 0 {
@@ -152,7 +153,8 @@ impl<'a> Folio<'a> {
         unsafe { bindings::storm_folio_set_count(self.as_ptr(), n as i32) }
     }
 
-    /// `put_page_testzero()`, which may assert that the count is not 0, or its form for a batch.
+    /// Calls `put_page_testzero()`, which may assert that the count is not 0. For a batch it calls
+    /// `folio_ref_sub_and_test()`.
     #[inline(always)]
     pub(crate) fn put_testzero(self, n: u32) -> bool {
         if n != 1 {
@@ -162,12 +164,14 @@ impl<'a> Folio<'a> {
         unsafe { bindings::storm_put_page_testzero(self.as_ptr()) }
     }
 
-    /// Drops `n` references, and frees the folio if they were the last. It does not say so.
+    /// Drops `n` references, and frees the folio if they were the last. The caller is not told
+    /// whether it was freed.
     ///
     /// # Safety
     ///
     /// The caller holds `n` references under the running kernel's protocol. If a [`FolioCell`] owns
-    /// the folio, it is disowned before its drop once it has lost [its mark](FolioCell::has_marked).
+    /// the folio and the folio loses [its mark](FolioCell::has_marked), the caller disowns the
+    /// folio before the cell is dropped.
     pub(crate) unsafe fn put(self, n: u32, via: PutFunction) {
         let folio = self.as_ptr();
         // SAFETY: By the safety requirements.
@@ -197,7 +201,7 @@ impl<'a> Folio<'a> {
     }
 }
 
-/// The kernel's functions that put and free, by their names.
+/// The kernel functions that drop references and free the folio after the last.
 #[derive(Clone, Copy)]
 pub(crate) enum PutFunction {
     FolioPut,
@@ -218,7 +222,7 @@ pub(crate) struct FolioCell {
     last: Atomic<*mut folio>,
     owned: Atomic<*mut folio>,
     node: Option<Node>,
-    /// What its folios are marked with. No other cell has it.
+    /// The mark on this cell's folios. No other cell has the same mark.
     cookie: usize,
 }
 
@@ -235,12 +239,12 @@ fn alloc(order: u32, node: Option<Node>, cookie: usize) -> Result<NonNull<folio>
 }
 
 impl FolioCell {
-    /// The folio starts with the word 1.
+    /// Allocates a folio, whose `_refcount` starts at 1.
     pub(crate) fn new(order: u32) -> Result<Self> {
         Self::on_node(order, None)
     }
 
-    /// The same on `node`, where its refills come from too.
+    /// Allocates a folio on `node`. Refills come from that node too.
     pub(crate) fn on_node(order: u32, node: Option<Node>) -> Result<Self> {
         static COOKIES: Atomic<usize> = Atomic::new(1);
 
@@ -264,7 +268,8 @@ impl FolioCell {
         Folio(folio, PhantomData)
     }
 
-    /// Unordered: to see what `refill` prepared, follow it with a read barrier.
+    /// Returns whether the cell owns `folio`. The read is unordered, so a caller that wants to see
+    /// what `refill` prepared needs a read barrier after it.
     #[inline(always)]
     pub(crate) fn owns(&self, folio: Folio<'_>) -> bool {
         self.owned.load(Relaxed) == folio.as_ptr()

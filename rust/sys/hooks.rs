@@ -20,7 +20,7 @@ impl Access {
     pub(crate) const READ: Self = Self::own(false);
     pub(crate) const WRITE: Self = Self::own(true);
 
-    /// One by the module's own code, which pauses only where its workload lets it sleep.
+    /// Returns an access by the module's own code, which pauses only where its workload may sleep.
     pub(crate) const fn own(wrote: bool) -> Self {
         Self {
             wrote,

@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Notice of memory that is about to come online.
+//! A notifier for memory that is about to come online.
 
 use crate::bindings;
 use core::ops::Range;
 use kernel::{error::to_result, prelude::*, sync::Arc, types::Opaque};
 
 pub(crate) trait Observer: Send + Sync {
-    /// Is called before the page allocator gets these pages. May sleep.
+    /// Called before the page allocator gets these pages. May sleep.
     fn going_online(&self, pfns: Range<usize>);
 }
 
@@ -38,9 +38,9 @@ impl<T: Observer> Notifier<T> {
             context: Arc::as_ptr(&observer).cast(),
         };
         let block = KBox::new(Opaque::new(block), GFP_KERNEL)?;
-        // SAFETY: The block and the observer stay where they are until `drop` has unregistered it.
+        // SAFETY: The block and the observer do not move until `drop` has unregistered the block.
         to_result(unsafe { bindings::storm_hotplug_register(block.get()) })?;
-        // INVARIANT: Established above.
+        // INVARIANT: The block has just been registered, with `observer` as its context.
         Ok(Self {
             block,
             _observer: observer,
@@ -50,7 +50,8 @@ impl<T: Observer> Notifier<T> {
 
 impl<T: Observer> Drop for Notifier<T> {
     fn drop(&mut self) {
-        // SAFETY: By the type invariants it is registered. The call waits for running callbacks.
+        // SAFETY: By the type invariants, the block is registered. The call waits for running
+        // callbacks.
         unsafe { bindings::storm_hotplug_unregister(self.block.get()) }
     }
 }

@@ -9,10 +9,10 @@ use kernel::{
     sync::atomic::{Acquire, Atomic, Relaxed, Release},
 };
 
-/// Shows that interrupts are off, so that its holder stays on one CPU.
+/// Proof that interrupts are off, so that its holder stays on one CPU.
 pub(crate) struct IrqsOff(PhantomData<*mut ()>);
 
-/// `work` must not sleep.
+/// Runs `work` with interrupts off. `work` must not sleep.
 #[inline(always)]
 pub(crate) fn without_irqs<T>(work: impl FnOnce(&IrqsOff) -> T) -> T {
     // SAFETY: No preconditions.
@@ -37,9 +37,9 @@ impl IrqsOff {
     }
 }
 
-/// A spinlock that lockdep does not know, and that also spins on `PREEMPT_RT`.
+/// A spinlock that lockdep does not track, and that spins even on `PREEMPT_RT`.
 ///
-/// An NMI must not take one that its CPU may hold.
+/// An NMI handler must not take a lock that its CPU may already hold.
 ///
 /// # Invariants
 ///
@@ -50,7 +50,7 @@ pub(crate) struct TinyLock<T> {
     value: UnsafeCell<T>,
 }
 
-/// An atomic that starts at zero, so that structures of them can derive `Default`.
+/// An atomic that starts at zero, so that a structure that contains it can derive `Default`.
 pub(crate) struct Word(Atomic<u32>);
 
 impl Default for Word {
@@ -70,7 +70,8 @@ impl Word {
         self.0.store(value, Relaxed);
     }
 
-    /// Adds one, and returns the old value. It is not atomic, so one CPU must own the word.
+    /// Adds one, and returns the old value. The update is not atomic, so only one CPU may call
+    /// this.
     #[inline(always)]
     pub(crate) fn count(&self) -> u32 {
         let old = self.get();

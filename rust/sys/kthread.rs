@@ -17,8 +17,8 @@ use kernel::{
 /// # Invariants
 ///
 /// `task` was created with `entry::<F>` and `closure`, and has not been stopped. `closure` comes
-/// from a `KBox<F>` that `discard` can free. That box and one reference to the module belong to the
-/// thread once it enters `entry`.
+/// from a `KBox<F>` that `discard` can free. Once the thread enters `entry`, it owns that box and
+/// one reference to the module.
 pub(crate) struct Thread {
     task: ARef<Task>,
     closure: *mut c_void,
@@ -27,7 +27,8 @@ pub(crate) struct Thread {
 
 /// # Safety
 ///
-/// The caller owns `closure`, a leaked `KBox<F>`, and one reference to the module, and is a kthread.
+/// The caller must be a kthread. It must own `closure`, which is a leaked `KBox<F>`, and one
+/// reference to the module.
 unsafe extern "C" fn entry<F: FnOnce()>(closure: *mut c_void) -> c_int {
     // SAFETY: By the safety requirements.
     KBox::into_inner(unsafe { KBox::from_raw(closure.cast::<F>()) })();
@@ -45,16 +46,17 @@ unsafe fn discard<F>(closure: *mut c_void) {
 }
 
 impl Thread {
-    /// Starts `folio_storm/id`.
+    /// Starts a thread named `folio_storm/<id>` that runs `work`.
     pub(crate) fn spawn<F: FnOnce() + Send + 'static>(id: usize, work: F) -> Result<Self> {
         let closure = KBox::into_raw(KBox::new(work, GFP_KERNEL)?).cast::<c_void>();
         // SAFETY: The thread does not run `entry` until it is woken below, when it owns all that
         // `entry` requires.
         let task = unsafe { bindings::storm_kthread_create(Some(entry::<F>), closure, id as u32) };
         let task = from_err_ptr(task).map_err(|errno| {
-            // SAFETY: There is no thread, so the box is still ours.
+            // SAFETY: No thread was created, so this function still owns the box.
             unsafe { discard::<F>(closure) };
-            // From a write, fork's `EAGAIN` would mean "would block", and callers retry or wait.
+            // A `write()` that failed with `EAGAIN` would mean "would block", and its caller would
+            // retry.
             if errno == EAGAIN {
                 ENOMEM
             } else {
@@ -75,7 +77,8 @@ impl Thread {
         })
     }
 
-    /// Lets the thread run on. It keeps the module loaded until it ends.
+    /// Detaches the thread without waiting for it. The thread keeps the module loaded until it
+    /// ends.
     pub(crate) fn abandon(self) {
         let this = ManuallyDrop::new(self);
         // SAFETY: `this` is neither used nor dropped again, so `task` is moved out once.
@@ -88,8 +91,8 @@ impl Drop for Thread {
         // SAFETY: By the type invariants `task` is a kthread that has not been stopped, and we hold
         // a reference to it, so it may have exited already.
         if unsafe { bindings::storm_kthread_stop(self.task.as_ptr()) } == EINTR.to_errno() {
-            // SAFETY: `EINTR` means that the thread never entered `entry`, so the box and the
-            // reference to the module are still ours.
+            // SAFETY: `EINTR` means that the thread never entered `entry`, so `self` still owns the
+            // box and the reference to the module.
             unsafe {
                 (self.discard)(self.closure);
                 bindings::storm_module_put();
@@ -109,7 +112,8 @@ pub(crate) struct Daemon<T: Service> {
 }
 
 pub(crate) trait Service: Send + Sync {
-    /// Must return soon after `should_stop` gives true, and not before.
+    /// The thread's main loop. It must return soon after `should_stop` returns true, and not
+    /// before.
     fn serve(&self, should_stop: &dyn Fn() -> bool);
 }
 
@@ -131,7 +135,7 @@ unsafe extern "C" fn serve<T: Service>(shared: *mut c_void) -> c_int {
 }
 
 impl<T: Service> Daemon<T> {
-    /// The module must drop the result by the end of its exit.
+    /// Starts the thread. The result must be dropped before the module's exit function returns.
     pub(crate) fn spawn(shared: Arc<T>) -> Result<Self> {
         let data = Arc::as_ptr(&shared).cast_mut().cast();
         // SAFETY: The result keeps `shared` until it has stopped the thread.
@@ -146,7 +150,8 @@ impl<T: Service> Daemon<T> {
 
 impl<T: Service> Drop for Daemon<T> {
     fn drop(&mut self) {
-        // SAFETY: By the type invariants, and because `serve` does not return before this call.
+        // SAFETY: By the type invariants, `task` is a kthread that has not been stopped. It has not
+        // exited, because `serve` returns only after `kthread_stop()`.
         unsafe { bindings::storm_kthread_stop(self.task) };
     }
 }

@@ -99,7 +99,7 @@ impl RwSemaphore {
 }
 
 shared! {
-    /// What lockdep knows a per-VMA lock by. Nothing, on a kernel without lockdep.
+    /// The lockdep map of a per-VMA lock. It is empty on a kernel without lockdep.
     LockdepMap(lockdep_map), storm_lockdep_init
 }
 
@@ -209,7 +209,7 @@ impl OwnerBit<'_> {
         unsafe { bindings::storm_owner_bit_test(self.0.as_ptr()) }
     }
 
-    /// Returns the old value. An acquire, if that was clear.
+    /// Sets the bit and returns its old value. This is an acquire if the bit was clear.
     #[inline(always)]
     pub(crate) fn test_and_set(self) -> bool {
         // SAFETY: The bit means nothing to anyone but the folio's owner.

@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Writing long texts to the kernel's log from any context, with no allocation.
+//! Writes long texts to the kernel log from any context, without allocating.
 
 use crate::bindings;
 use core::fmt::{self, Display, Write};
 
 const WIDTH: usize = 240;
 
-/// Gives `emit` each line of the text, and cuts the long ones into pieces.
+/// A writer that passes each line to `emit`, and splits long lines into pieces.
 struct Pieces<F> {
     buffer: [u8; WIDTH],
     length: usize,
@@ -46,7 +46,7 @@ pub(crate) fn pieces(text: impl Display, emit: impl FnMut(&[u8])) {
 /// Prints `line` as an error, after `tag`.
 pub(crate) fn error(tag: &[u8], line: &[u8]) {
     let (tag_length, length) = (tag.len() as i32, line.len() as i32);
-    // SAFETY: The helper reads no more of each than the length that it is given.
+    // SAFETY: The helper reads at most `tag_length` bytes of `tag` and `length` bytes of `line`.
     unsafe {
         bindings::storm_print_error(
             tag.as_ptr().cast(),
@@ -57,7 +57,7 @@ pub(crate) fn error(tag: &[u8], line: &[u8]) {
     }
 }
 
-/// `WARN()`, with `line` as its message.
+/// Calls `WARN()` with `line` as its message.
 pub(crate) fn warn(line: &[u8]) {
     // SAFETY: The helper reads no more than the length that it is given.
     unsafe { bindings::storm_warn(line.as_ptr().cast(), line.len() as i32) }

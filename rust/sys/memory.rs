@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How much memory there is, and where.
+//! The amount of memory, NUMA nodes, and large allocations.
 
 use crate::bindings;
 use kernel::{alloc::flags::__GFP_NOWARN, page::PAGE_SIZE, prelude::*};
 
-/// An estimate of the memory that can be allocated without swapping.
+/// Returns an estimate of the memory that can be allocated without swapping.
 pub(crate) fn available_bytes() -> u64 {
     // SAFETY: No preconditions.
     unsafe { bindings::storm_available_pages() as u64 * PAGE_SIZE as u64 }
@@ -15,15 +15,15 @@ pub(crate) fn available_bytes() -> u64 {
 ///
 /// # Invariants
 ///
-/// It has had memory, so it has a `pg_data_t`, which is never freed.
+/// The node has had memory, so it has a `pg_data_t`, which is never freed.
 #[derive(Clone, Copy)]
 pub(crate) struct Node(u32);
 
 impl Node {
-    /// Gives none unless the node has memory.
+    /// Returns `None` unless the node has memory.
     pub(crate) fn new(id: u32) -> Option<Self> {
         // SAFETY: The helper takes any number.
-        // INVARIANT: Checked here.
+        // INVARIANT: The helper checks that the node has memory.
         unsafe { bindings::storm_node_has_memory(id) }.then_some(Self(id))
     }
 
@@ -37,19 +37,20 @@ impl Node {
     }
 }
 
-/// The pages that the page allocator manages.
+/// Returns the number of pages that the page allocator manages.
 pub(crate) fn total_pages() -> usize {
     // SAFETY: No preconditions.
     unsafe { bindings::storm_total_pages() }
 }
 
-/// Has every CPU drop the references in its LRU and mlock batches. May sleep.
+/// Drains every CPU's LRU and mlock batches, which hold references. May sleep.
 pub(crate) fn drain_batches() {
     // SAFETY: No preconditions.
     unsafe { bindings::storm_drain_batches() }
 }
 
-/// A vector of `length` values, or an error in place of an OOM kill. May sleep.
+/// Allocates a vector of `length` values. Fails if that would take more than half of the available
+/// memory, so that it does not invoke the OOM killer. May sleep.
 pub(crate) fn table<T>(length: usize, value: impl Fn() -> T) -> Result<KVVec<T>> {
     if (length.saturating_mul(size_of::<T>()) as u64) > available_bytes() / 2 {
         return Err(ENOMEM);

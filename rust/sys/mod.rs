@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Safe wrappers of what the kernel crate lacks.
+//! Safe wrappers for the kernel interfaces that the kernel crate lacks.
 
 pub(crate) mod allocator;
 pub(crate) mod barrier;
@@ -32,7 +32,7 @@ use kernel::{prelude::*, sync::atomic::Atomic};
 /// Whether the C helpers and the kernel's atomics are inlined into the module.
 pub(crate) const INLINED: bool = bindings::STORM_INLINED != 0;
 
-/// The running kernel's release and architecture, as `uname` gives them.
+/// Returns the running kernel's release and architecture, as `uname` prints them.
 pub(crate) fn uname() -> (&'static CStr, &'static CStr) {
     // SAFETY: Both are NUL-terminated arrays in `init_uts_ns`, which do not change after boot.
     unsafe {
@@ -43,7 +43,7 @@ pub(crate) fn uname() -> (&'static CStr, &'static CStr) {
     }
 }
 
-/// `atomic_sub_and_test()`. On x86 it is a `lock sub`, which some CPUs run faster than the
+/// Calls `atomic_sub_and_test()`. On x86 that is a `lock sub`, which some CPUs run faster than the
 /// `lock xadd` of [`Atomic::fetch_sub`].
 #[inline(always)]
 pub(crate) fn sub_and_test(word: &Atomic<u32>, n: u32) -> bool {

@@ -10,7 +10,7 @@ use crate::{
 use core::ptr::NonNull;
 use kernel::{bindings::folio, sync::atomic::Relaxed};
 
-/// A page that may be anybody's, or nobody's.
+/// A page of the memory map, which may have any owner or may be free.
 ///
 /// # Invariants
 ///
@@ -18,17 +18,17 @@ use kernel::{bindings::folio, sync::atomic::Relaxed};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Page(NonNull<folio>);
 
-/// Why nobody can hold a reference to a page.
+/// The reason why nobody can hold a reference to a page.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Dead {
-    /// It is in the buddy allocator. Nothing marks a page on a per-CPU list.
+    /// The page is in the buddy allocator. A free page on a per-CPU list cannot be recognised.
     Free,
     Tail,
     /// A slab, a large `kmalloc()` or a hugetlb folio in its pool.
     Frozen,
 }
 
-/// One more than the highest PFN.
+/// Returns the highest PFN plus one.
 pub(crate) fn end_pfn() -> usize {
     // SAFETY: No preconditions.
     unsafe { bindings::storm_end_pfn() }
@@ -52,10 +52,10 @@ impl Page {
         Self(page)
     }
 
-    /// Gives none for a hole, and for memory that is offline.
+    /// Returns the page at `pfn`, or `None` for a hole or for offline memory.
     pub(crate) fn at(pfn: usize) -> Option<Self> {
         // SAFETY: The helper takes any PFN.
-        // INVARIANT: What it returns is null or in the memory map.
+        // INVARIANT: The helper returns null or a pointer into the memory map.
         NonNull::new(unsafe { bindings::storm_pfn_page(pfn) }).map(Self)
     }
 
@@ -64,11 +64,13 @@ impl Page {
         self.0.as_ptr()
     }
 
-    /// Returns the page as a [`Folio`], on which the caller may only read, or make a speculative get.
+    /// Returns the page as a [`Folio`]. Without a reference, the caller may only read the `struct
+    /// page` or make a speculative get.
     #[inline(always)]
     fn folio(self) -> Folio<'static> {
-        // SAFETY: By the type invariants it is in the memory map, and the kernel's protocol allows
-        // those two on any page.
+        // SAFETY: By the type invariants, the pointer is into the memory map. The kernel's protocol
+        // allows reads and speculative gets on any page, and `Speculative` puts only what it
+        // holds.
         unsafe { Folio::from_raw(self.0) }
     }
 
@@ -76,7 +78,7 @@ impl Page {
         self.folio().pfn()
     }
 
-    /// The raw `_refcount`.
+    /// Returns the raw value of `_refcount`.
     pub(crate) fn word(self) -> u32 {
         self.folio().word().load(Relaxed)
     }
@@ -85,24 +87,24 @@ impl Page {
         self.folio().ref_count()
     }
 
-    /// 0 unless it is the head of a compound page.
+    /// Returns the order, which is 0 unless the page is the head of a compound page.
     pub(crate) fn order(self) -> u32 {
-        // SAFETY: Only reads the `struct page`, and its first tail's if it has one.
+        // SAFETY: The helper only reads the `struct page`, and the first tail page if there is one.
         unsafe { bindings::storm_page_order(self.as_ptr()) }
     }
 
-    /// The first page of its folio.
+    /// Returns the head page of the folio that contains this page.
     pub(crate) fn head(self) -> Self {
-        // SAFETY: It only reads the `struct page`, and gives a page of the memory map.
+        // SAFETY: The helper only reads the `struct page`, and returns a page of the memory map.
         unsafe { NonNull::new(bindings::storm_page_head(self.as_ptr())) }.map_or(self, Self)
     }
 
-    /// Takes no lock, so the parts of the answer may be from different moments.
+    /// Reads the page's state. No lock is taken, so the fields may be from different moments.
     #[inline(always)]
     pub(crate) fn view(self) -> View {
         // SAFETY: The structure has only numbers and booleans.
         let mut raw: bindings::storm_view = unsafe { core::mem::zeroed() };
-        // SAFETY: It only reads the `struct page`, and its first tail's if it has one.
+        // SAFETY: The helper only reads the `struct page`, and the first tail page if there is one.
         unsafe { bindings::storm_page_view(self.as_ptr(), &mut raw) };
         let role = if raw.exempt {
             Role::Exempt
@@ -130,10 +132,10 @@ impl Page {
         }
     }
 
-    /// Takes no lock, so the answer may be out of date.
+    /// Returns why the page is dead, if it is. No lock is taken, so the answer may be out of date.
     pub(crate) fn dead(self) -> Option<Dead> {
         let page = self.as_ptr();
-        // SAFETY: These only read the memory map, which anyone may do.
+        // SAFETY: These helpers only read the memory map, which anyone may do.
         unsafe {
             if bindings::storm_page_is_tail(page) {
                 Some(Dead::Tail)
@@ -145,34 +147,37 @@ impl Page {
         }
     }
 
-    /// What the module marked it with, unless it has been back to the page allocator since. Then
-    /// it is 0, or a value that is no mark.
+    /// Returns the mark that the module put on the page. If the page has since been back to the
+    /// page allocator, the result is 0 or a value that is not a mark.
     #[inline(always)]
     pub(crate) fn mark(self) -> usize {
         self.folio().mark()
     }
 
-    /// Replaces the mark `old`, if the page has it. Of several that try, one succeeds.
+    /// Replaces the page's mark with `new` if it is `old`. If several threads try, only one
+    /// succeeds.
     ///
     /// # Safety
     ///
     /// `old` is a mark that only the module puts on pages.
     pub(crate) unsafe fn remark(self, old: usize, new: usize) -> bool {
-        // SAFETY: It writes only to a page that has the mark, and so is the module's.
+        // SAFETY: The helper writes only to a page that has the mark `old`, which the module owns.
         unsafe { bindings::storm_folio_remark(self.as_ptr(), old, new & !0xff) }
     }
 
-    /// If a file's cache has the page, syncs every file system of that type. May sleep.
+    /// If the page is in a file's page cache, syncs every file system of that file's type. May
+    /// sleep.
     pub(crate) fn sync_its_file_systems(self) {
         // SAFETY: The helper takes any page, as a PFN walker does.
         let kind = unsafe { bindings::storm_page_file_system(self.as_ptr()) };
         if !kind.is_null() {
-            // SAFETY: `kind` is from the call above, with the reference that this consumes.
+            // SAFETY: `kind` comes from the call above, with the module reference that this call
+            // drops.
             unsafe { bindings::storm_sync_file_systems(kind) }
         }
     }
 
-    /// `folio_try_get()`.
+    /// Calls `folio_try_get()`.
     pub(crate) fn try_get(self) -> Option<Speculative> {
         // INVARIANT: The get has succeeded.
         if !self.folio().ref_try_add(1) {
@@ -181,7 +186,8 @@ impl Page {
         Some(Speculative(self))
     }
 
-    /// The first half of `folio_put()`. Returns whether the caller must [`Self::destroy`] it.
+    /// Drops a reference, as the first half of `folio_put()` does. Returns whether it was the last,
+    /// in which case the caller must call [`Self::destroy`].
     ///
     /// # Safety
     ///
@@ -191,7 +197,7 @@ impl Page {
         unsafe { bindings::storm_put_page_testzero(self.as_ptr()) }
     }
 
-    /// Frees the page by what it is, as the end of `folio_put()` does.
+    /// Frees the page according to its type, as the second half of `folio_put()` does.
     ///
     /// # Safety
     ///
@@ -206,14 +212,15 @@ impl Page {
 ///
 /// # Invariants
 ///
-/// It owns one reference to the page.
+/// The value owns one reference to the page.
 #[must_use]
 pub(crate) struct Speculative(Page);
 
 impl Speculative {
     pub(crate) fn put(self, via: PutFunction) {
-        // SAFETY: By the type invariants we hold a reference. A `FolioCell` holds one of its own
-        // to a folio that it owns, or else sees by the mark that the folio has gone.
+        // SAFETY: By the type invariants, `self` owns a reference. A `FolioCell` that owns the
+        // folio either holds its own reference, or sees from the mark that the folio has been
+        // freed.
         unsafe { self.0.folio().put(1, via) }
     }
 }

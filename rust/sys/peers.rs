@@ -7,7 +7,7 @@ use crate::bindings;
 
 /// A reference count that lives beside the folio's own.
 pub(crate) trait Peer {
-    /// Starts counting at 1.
+    /// Sets the count to 1.
     fn init(folio: Folio<'_>);
     fn read(folio: Folio<'_>) -> u32;
     fn get(folio: Folio<'_>) -> bool;

@@ -13,8 +13,8 @@ use kernel::{bindings::xarray, error::to_result, prelude::*, sync::atomic::Atomi
 
 /// A fixed number of slots.
 ///
-/// An empty one stays reserved, much as reclaim leaves a shadow entry. So nodes stay, and a lookup
-/// may sleep at a pause point between its walk and its recheck, outside RCU.
+/// An empty slot stays reserved, much as reclaim leaves a shadow entry. So nodes are never freed,
+/// and a lookup may sleep at a pause point between its walk and its recheck, outside RCU.
 ///
 /// # Invariants
 ///
@@ -92,7 +92,7 @@ impl Drop for Slots {
 }
 
 impl<'a> Slot<'a> {
-    /// Unordered.
+    /// Reads the slot, with no ordering.
     #[inline(always)]
     pub(crate) fn load(self) -> Option<Folio<'a>> {
         // SAFETY: By the type invariants the slot is valid.
@@ -103,7 +103,7 @@ impl<'a> Slot<'a> {
 }
 
 impl<'a> Folio<'a> {
-    /// Tells it from every other folio, and is never 0.
+    /// Returns a number that identifies the folio, and is never 0.
     #[inline(always)]
     pub(crate) fn id(self) -> usize {
         self.as_ptr().addr()

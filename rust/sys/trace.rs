@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Listening to the tracepoints of page references, and naming the code that fired them.
+//! Probes on the page reference tracepoints, and the names of the functions that fire them.
 
 use super::page::Page;
 use crate::{bindings, checker::track::Op};
@@ -8,13 +8,13 @@ use core::{fmt, ops::Range, ptr::NonNull};
 use kernel::{error::to_result, prelude::*, sync::Arc};
 
 pub(crate) const AVAILABLE: bool = cfg!(CONFIG_DEBUG_PAGE_REF);
-/// Whether our patches have added the tracepoint for reads, and the one for marks.
+/// Whether folio_storm's kernel patches have added the tracepoints for reads and for marks.
 pub(crate) const HAS_READS: bool = cfg!(CONFIG_ATOMIC_WATCH_PAGE_REF);
 pub(crate) const HAS_MARKS: bool = cfg!(CONFIG_DEBUG_CODE_MARKS);
 
 pub(crate) const DEPTH: usize = bindings::STORM_STACK_DEPTH as usize;
 
-/// Return addresses, the innermost first, and then zeroes.
+/// A call stack: the return addresses, innermost first, padded with zeroes.
 pub(crate) type Stack = [usize; DEPTH];
 
 /// A set of tracepoints.
@@ -22,7 +22,8 @@ pub(crate) type Stack = [usize; DEPTH];
 pub(crate) struct Points(&'static [bindings::storm_point]);
 
 impl Points {
-    /// The events that end a life come first, so that no life is seen to start and never to end.
+    /// The tracepoints that change a count. Those that end a page's life are attached first, so
+    /// that the tracker cannot see a life start and then miss its end.
     pub(crate) const CHANGES: Self = Self(&[
         bindings::storm_point_STORM_POINT_FREE,
         bindings::storm_point_STORM_POINT_MOD_AND_TEST,
@@ -41,7 +42,7 @@ impl Points {
 /// What a tracepoint reports.
 #[derive(Clone, Copy)]
 pub(crate) enum What {
-    /// The number is as in [`crate::checker::track::Event`].
+    /// A change of the count. The number is the `refs` of [`crate::checker::track::Event`].
     Change(Page, Op, i32),
     /// A read of the count, or a get or a freeze that has failed.
     Read(Page),
@@ -95,11 +96,11 @@ impl Hit<'_> {
 }
 
 pub(crate) trait Listener: Send + Sync {
-    /// Is called in any context, even from within itself.
+    /// Called for each firing. It may be called in any context, and may be re-entered.
     fn hit(&self, hit: &Hit<'_>);
 }
 
-/// Probes on a set of tracepoints. Dropping it waits for the calls that are under way.
+/// The probes on a set of tracepoints. Dropping this value waits for the probes that are running.
 ///
 /// # Invariants
 ///
@@ -137,7 +138,7 @@ impl<T: Listener> Probes<T> {
         for (done, &point) in points.iter().enumerate() {
             // SAFETY: `point` is one of the enum's, and `raw` lives until `drop` has removed it.
             to_result(unsafe { bindings::storm_listen(point, &*probes.raw, true) })?;
-            // INVARIANT: One more is registered.
+            // INVARIANT: `point` has just been registered.
             probes.points = &points[..=done];
         }
         Ok(probes)
@@ -147,7 +148,7 @@ impl<T: Listener> Probes<T> {
 impl<T: Listener> Drop for Probes<T> {
     fn drop(&mut self) {
         for &point in self.points.iter().rev() {
-            // SAFETY: By the type invariants it is registered.
+            // SAFETY: By the type invariants, `raw` is registered with `point`.
             unsafe { bindings::storm_listen(point, &*self.raw, false) };
         }
         // SAFETY: No preconditions.
@@ -163,7 +164,7 @@ pub(crate) struct Symbol {
 }
 
 impl Symbol {
-    /// May be called in any context.
+    /// Looks up the symbol of `address`. It may be called in any context.
     pub(crate) fn of(address: usize) -> Self {
         let mut text = [0; bindings::STORM_SYMBOL_SIZE as usize];
         // SAFETY: The helper writes at most `STORM_SYMBOL_SIZE` bytes, and takes any address.
@@ -180,12 +181,13 @@ impl Symbol {
         core::str::from_utf8(text).unwrap_or_default()
     }
 
-    /// Without the suffix that the compiler gives a copy, such as `.part.0`.
+    /// Returns the function's name, without a suffix such as `.part.0` that the compiler has added.
     pub(crate) fn function(&self) -> &str {
         self.text().split(['+', '.']).next().unwrap_or_default()
     }
 
-    /// The addresses of the function. Modules have no other way to ask kallsyms for them.
+    /// Returns the function's address range. It is parsed from the text, because kallsyms exports
+    /// nothing else to modules.
     pub(crate) fn extent(&self) -> Option<Range<usize>> {
         let (offset, size) = self.text().split_once("+0x")?.1.split_once("/0x")?;
         let number = |text: &str| usize::from_str_radix(text.split(' ').next()?, 16).ok();

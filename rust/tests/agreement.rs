@@ -98,7 +98,7 @@ mod suite {
         assert_eq!(disagreement([LockedBit, LockedBitC], true), Ok(None));
     }
 
-    /// That is `cas`, unless the kernel is patched.
+    /// The kernel's protocol is `cas`, unless the kernel is patched.
     #[test]
     fn the_kernel_agrees_with_the_protocol_that_it_speaks() {
         if let Some(speaks) = Kernel.speaks() {

@@ -2,8 +2,9 @@
 
 //! KUnit suites. They run when the module is loaded, on a kernel with `CONFIG_KUNIT=y`.
 //!
-//! A failed `assert!` skips destructors, and one on another thread does not fail the test. So the
-//! work is done in plain functions that log what is wrong, and the tests assert on what they return.
+//! A failed `assert!` skips destructors, and an `assert!` on another thread does not fail the test.
+//! So plain functions do the work and log what is wrong, and the tests assert on what those
+//! functions return.
 
 mod agreement;
 mod boundaries;
@@ -27,7 +28,7 @@ use crate::{
 use core::cell::Cell;
 use kernel::{prelude::*, sync::atomic::Relaxed};
 
-/// A protocol on a folio of its own.
+/// A test fixture that runs one protocol on a folio of its own.
 struct Bench {
     protocol: ProtocolId,
     bug: Option<Bug>,
@@ -69,13 +70,13 @@ impl Bench {
         refcount.apply(self.cell.folio(), op)
     }
 
-    /// The result of `op`, and the word afterwards.
+    /// Returns the result of `op`, and the raw `_refcount` afterwards.
     fn outcome(&self, op: Op) -> (u32, u32) {
         (self.apply(0, op, drop), self.word())
     }
 }
 
-/// Whether it is `EINVAL` with a message that starts with `message`.
+/// Returns whether the refusal is `EINVAL`, with a message that starts with `message`.
 fn says(refusal: Option<Refusal>, message: &str) -> bool {
     let Some(refusal) = refusal.filter(|refusal| refusal.errno == EINVAL) else {
         return false;
@@ -83,7 +84,7 @@ fn says(refusal: Option<Refusal>, message: &str) -> bool {
     render(&refusal).is_ok_and(|text| text.starts_with(message.as_bytes()))
 }
 
-/// Every operation, with `n` for its count.
+/// Returns every operation, with `n` as its number of references.
 fn operations(n: u32) -> [Op; 9] {
     [
         Op::Count,
@@ -98,7 +99,7 @@ fn operations(n: u32) -> [Op; 9] {
     ]
 }
 
-/// The edges of every protocol's zones, from both sides.
+/// The raw values on both sides of every boundary between a protocol's zones.
 #[rustfmt::skip]
 const BOUNDARIES: [u32; 22] = [
     0, 1, 2, 3,

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What results are made with.
+//! Tests of the code that results are built with.
 
 use crate::{
     checker::{Defect, Finding, Kind, Violation},

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The tracker's rules, on events and states that are written out here.
+//! Tests of the tracker's rules, on made-up events and states.
 
 use crate::{
     checker::track::{
@@ -10,7 +10,7 @@ use crate::{
 };
 use kernel::prelude::*;
 
-/// A page that the kernel uses for itself.
+/// Returns the state of a page that the kernel uses for itself.
 fn plain(count: i32) -> View {
     View {
         count,
@@ -26,12 +26,12 @@ fn user(count: i32, accounted: i32) -> View {
     }
 }
 
-/// A record, with events from numbered sites.
+/// A page's record, to which a test applies events from numbered sites.
 #[derive(Default)]
 struct History(Record);
 
 impl History {
-    /// The page has just been allocated, at site 1.
+    /// Starts with a page that site 1 has just allocated.
     fn new() -> Self {
         Self::default().at(1, Set, 1, plain(1))
     }
@@ -55,7 +55,7 @@ impl History {
         self.at(2, op, refs, view)
     }
 
-    /// The rule that this last event breaks.
+    /// Applies a final event, and returns the rule that it breaks.
     fn breaks(mut self, op: Op, refs: i32, view: View) -> Option<Rule> {
         match self.apply(9, op, refs, view) {
             Outcome::Broke(rule) => Some(rule),
@@ -80,12 +80,13 @@ fn frozen() -> History {
     History::new().then(Freeze, -1, user(0, 1))
 }
 
-/// It is mapped once and cached once.
+/// Returns the history of a folio that is mapped once and cached once.
 fn in_use() -> History {
     History::new().then(Get, 1, user(2, 2))
 }
 
-/// A get at site 3 that nobody puts, a put that seems to match it, and then many pairs.
+/// Returns a history in which site 3 leaks a reference. An unrelated put seems to match that get,
+/// and many correct pairs follow.
 fn leaked_among_many() -> History {
     let leaked = History::new()
         .at(4, Get, 1, user(2, 1))
@@ -97,7 +98,8 @@ fn leaked_among_many() -> History {
     })
 }
 
-/// Every site but this one has a good record. From 10 on, an even site is kin to the next.
+/// Sites of which all but the given site have freed many folios correctly. From 10 on, each even
+/// site is related to the next site.
 struct OneBadSite(Site);
 
 impl Sites for OneBadSite {
@@ -145,7 +147,7 @@ mod suite {
         assert_eq!(history.apply(6, Get, 1, user(2, 2)), Outcome::Nothing);
         assert_eq!(history.apply(7, Put, -1, user(1, 2)), Outcome::Nothing);
         assert_eq!(history.at_rest(user(1, 2)), Some(Rule::BelowAccounted));
-        // The put that first found it too low is blamed, whatever came later.
+        // The put that first found the count too low is blamed, whatever came later.
         assert_eq!(
             first_suspect(&history, Rule::BelowAccounted, user(1, 2), 7),
             Some(5)
@@ -175,7 +177,7 @@ mod suite {
             Some(Rule::StoreOverLive)
         );
         assert_eq!(frozen().breaks(Unfreeze, 2, user(2, 1)), None);
-        // Its life began before the tracker could see it.
+        // The page's life began before the tracker started.
         assert_eq!(History::default().breaks(Set, 1, plain(1)), None);
     }
 
@@ -245,7 +247,7 @@ mod suite {
     #[test]
     fn a_leak_is_more_than_is_accounted_for() {
         assert_eq!(in_use().at_rest(user(3, 2)), Some(Rule::Excess));
-        // It has been unmapped and truncated, and looks like any page of the kernel's.
+        // The folio has been unmapped and truncated, so it looks like any other kernel page.
         assert_eq!(in_use().at_rest(plain(1)), Some(Rule::Excess));
         assert_eq!(History::new().at_rest(plain(1)), None);
         assert_eq!(frozen().at_rest(user(0, 1)), Some(Rule::LeftFrozen));

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a storm makes of things that no test machine can be relied on to show.
+//! Tests of how a storm judges situations that no test machine produces reliably.
 
 use crate::{
     checker::{Defect, Finding, Kind},
@@ -18,7 +18,7 @@ use crate::{
 use core::cell::Cell;
 use kernel::prelude::*;
 
-/// The first of 100 looks, `period_ms` apart, at which the watchdog barks.
+/// Returns the first of 100 checks, `period_ms` apart, at which the watchdog expires.
 fn barks_at(due: bool, period_ms: u64, progress: fn(u64) -> u64) -> Option<u64> {
     let mut watchdog = Watchdog::new(0);
     (1..=100)

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reading what users write: lines, words, numbers and names.
+//! Parses what users write: lines, words, numbers and names.
 //!
-//! Like [`crate::protocol`] this uses no kernel types, so that the host can fuzz it.
+//! Like [`crate::protocol`], this module uses no kernel types, so that the host can fuzz it.
 
 #![forbid(unsafe_code)]
 
@@ -14,32 +14,32 @@ pub(crate) mod track;
 use core::fmt;
 use nearest::nearest;
 
-/// The longest text that a file takes.
+/// The size limit of a text that is written to a debugfs file.
 pub(crate) const MAX_TEXT: usize = 64 << 10;
 
-/// What only the module knows.
+/// The names and limits that a parser's caller supplies, because they depend on the program.
 pub(crate) struct Vocabulary {
     pub(crate) protocols: &'static [&'static str],
     pub(crate) workloads: &'static [&'static str],
-    /// "none" first.
+    /// The names of the planted bugs, after `none`.
     pub(crate) bugs: &'static [&'static str],
     pub(crate) max_order: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Cause {
-    /// The word is not one of these.
+    /// The word is not a valid choice. The fields say what was expected, and list the choices.
     Choice(&'static str, &'static [&'static str]),
     Range(&'static str, u64, u64),
     Other(&'static str),
-    /// Wrong only if the text ends here.
+    /// The text is incomplete, so more text could still make it valid.
     Unfinished(&'static str),
 }
 
-/// Why a text was refused.
+/// The reason why a text was refused, and the place of the error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Fault<'a> {
-    /// From 1, or 0 if the line does not matter.
+    /// The line number, counted from 1. It is 0 if the line does not matter.
     pub(crate) line: usize,
     pub(crate) word: &'a [u8],
     pub(crate) cause: Cause,
@@ -102,7 +102,7 @@ impl fmt::Display for Fault<'_> {
     }
 }
 
-/// Refuses what is not text in an ASCII-compatible encoding.
+/// Refuses a text that is too long, or that is not in an ASCII-compatible encoding.
 fn check_encoding(text: &[u8]) -> Result<(), Fault<'_>> {
     if text.len() > MAX_TEXT {
         return Err(Fault::other(b"", "the text is longer than 65536 bytes"));
@@ -114,7 +114,7 @@ fn check_encoding(text: &[u8]) -> Result<(), Fault<'_>> {
     Ok(())
 }
 
-/// A line ends in LF, CRLF or CR.
+/// Splits `text` into lines, each of which ends in LF, CRLF or CR.
 fn raw_lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     text.split(|&byte| byte == b'\n').flat_map(|line| {
         // Converting a file to CRLF twice leaves CRCRLF.
@@ -123,21 +123,22 @@ fn raw_lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     })
 }
 
-/// The words of each line, without its comment.
+/// Returns the words of each line, without the line's comment.
 fn lines(text: &[u8]) -> impl Iterator<Item = Words<'_>> {
     raw_lines(text).map(|line| Words(line.split(|&byte| byte == b'#').next().unwrap_or(line)))
 }
 
-/// Whether `text` holds nothing but space and comments.
+/// Returns whether `text` has nothing but white space and comments.
 pub(crate) fn is_blank(text: &[u8]) -> bool {
     lines(text).flatten().next().is_none()
 }
 
-/// Splits at space, and makes `=` a word of its own.
+/// An iterator over the words of a line. White space separates words, and `=` is a word by itself.
 #[derive(Clone)]
 struct Words<'a>(&'a [u8]);
 
-/// The length of the space that `text` starts with: ASCII, or what editors and mail leave.
+/// Returns the length of the white space character that `text` starts with, or 0. This includes the
+/// Unicode spaces that editors and mail programs insert.
 fn space(text: &[u8]) -> usize {
     match text {
         [b' ' | b'\t' | 0x0b | 0x0c, ..] => 1,
@@ -178,7 +179,7 @@ impl<'a> Words<'a> {
         self.peek().is_some_and(|word| is(word, name)) && self.next().is_some()
     }
 
-    /// The value in `key=value`, after the key.
+    /// Takes the `=value` that follows `key`, and returns the value.
     fn value(&mut self, key: &'a [u8]) -> Result<&'a [u8], Fault<'a>> {
         if !self.eat("=") {
             return Err(Fault::other(key, "expected key=value"));
@@ -197,7 +198,7 @@ fn fold(byte: &u8) -> u8 {
     }
 }
 
-/// Compares in either letter case, with `-` for `_`.
+/// Returns whether `word` spells `name`. Letter case is ignored, and `-` matches `_`.
 fn is(word: &[u8], name: &str) -> bool {
     word.iter().map(fold).eq(name.bytes())
 }
@@ -211,7 +212,7 @@ fn choice<'a>(
     index.ok_or_else(|| Fault::unknown(word, what, names))
 }
 
-/// A decimal or `0x` number.
+/// Parses a decimal number, or a hexadecimal number with `0x`.
 fn number<'a>(word: &'a [u8], what: &'static str, min: u64, max: u64) -> Result<u64, Fault<'a>> {
     let (digits, radix) = match word {
         [b'0', b'x' | b'X', digits @ ..] => (digits, 16),

@@ -15,9 +15,10 @@ pub(crate) enum Kind {
     Flag,
     /// The index of a name.
     Choice(&'static [&'static str]),
-    /// 0 for "any", or a number up to this one, plus one.
+    /// Either `any`, which is parsed to 0, or a number up to this limit, which is parsed to that
+    /// number plus 1.
     AnyOrUpTo(u64),
-    /// How many CPUs [`Request::cpus`] names.
+    /// A list of CPUs, which is parsed to its length. [`Request::cpus`] returns the CPUs.
     CpuList,
 }
 
@@ -25,19 +26,19 @@ pub(crate) enum Kind {
 pub(crate) struct Key {
     pub(crate) name: &'static str,
     pub(crate) help: &'static str,
-    /// One that is out of range stands for a value that depends on the machine.
+    /// A default that is out of range stands for a value that depends on the machine.
     pub(crate) default: u64,
     pub(crate) kind: fn(&Vocabulary) -> Kind,
 }
 
-/// Every key, each once.
+/// A list of keys without duplicates.
 pub(crate) struct KeyList {
     keys: [Key; MAX_KEYS],
     names: [&'static str; MAX_KEYS],
     len: usize,
 }
 
-/// `==`, which constants cannot use.
+/// Compares two strings. Constant functions cannot use `==` for that.
 const fn same(left: &str, right: &str) -> bool {
     let (left, right) = (left.as_bytes(), right.as_bytes());
     let mut at = 0;
@@ -58,7 +59,8 @@ impl KeyList {
         empty.with(keys)
     }
 
-    /// Appends those of `keys` that are new. Call it in a constant, so that a clash fails the build.
+    /// Appends the `keys` that are new. Call it in a constant, so that a name clash fails the
+    /// build.
     pub(crate) const fn with(mut self, mut keys: &[Key]) -> Self {
         while let [key, rest @ ..] = keys {
             if let Some(index) = self.position(key.name) {
@@ -189,13 +191,13 @@ impl<'a> Request<'a> {
                     Some(count + range?.count() as u64).filter(|&count| count <= MAX_CPU + 1)
                 });
                 self.cpus = word;
-                let cause = "cpus must be 'all' or a list of up to 8192, such as 0,2,4-7";
+                let cause = "cpus must be 'all' or a list of up to 8192 CPUs, such as 0,2,4-7";
                 count.ok_or(Fault::other(word, cause))?
             }
         })
     }
 
-    /// The CPUs named, in order. None stands for all.
+    /// Returns the listed CPUs in the order given. An empty list stands for all CPUs.
     pub(crate) fn cpus(&self) -> impl Iterator<Item = u32> + '_ {
         cpu_ranges(self.cpus).flatten().flatten()
     }

@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What users write to the files `track` and `holders`.
+//! Parses what users write to the debugfs files `track` and `holders`.
 
 use super::{check_encoding, choice, flag, lines, number, Fault, Words};
 use crate::util::named;
 
-/// A delay spins, perhaps with interrupts off, so it must stay far from a watchdog's limit.
+/// The longest delay. A delay spins, perhaps with interrupts off, so it must stay far below the
+/// lockup detectors' limits.
 const MAX_DELAY_US: u64 = 2_000;
 
 named! {
@@ -45,7 +46,7 @@ pub(crate) enum Command {
     Off,
 }
 
-/// The words of the only line that has any.
+/// Returns the words of the only line that is not blank. `lacking` is the error for a blank text.
 fn only_line<'a>(text: &'a [u8], lacking: &'static str) -> Result<Words<'a>, Fault<'a>> {
     check_encoding(text)?;
     let mut lines = lines(text).filter(|words| words.peek().is_some());

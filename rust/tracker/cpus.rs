@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What each CPU counts for itself, so that an event writes nothing that other folios share.
+//! The tracker's per-CPU data. It lets an event avoid writes to memory that other CPUs write too.
 
 use crate::{
     checker::track::Site,
@@ -12,13 +12,13 @@ use kernel::{
     sync::atomic::{Atomic, Relaxed},
 };
 
-/// `scripts/folio_storm/track/marks.py` numbers the marks below this.
+/// The number of marks. `scripts/folio_storm/track/marks.py` keeps their numbers below this limit.
 pub(super) const MARKS: usize = if trace::HAS_MARKS { 8192 } else { 0 };
 const MAX_DEFERRED: usize = 256;
 const NO_PFN: usize = usize::MAX;
 
 named! {
-    /// `Documentation/debugfs.rst` says what each counts.
+    /// A counter of the tracker. `Documentation/debugfs.rst` describes the counters.
     Tally {
         Events "events",
         Dropped "dropped_events",
@@ -32,22 +32,22 @@ named! {
 
 #[derive(Default)]
 pub(super) struct SiteCounts {
-    /// The folios that the site has touched, and that were then freed properly.
+    /// The number of folios that the site has touched and that were later freed correctly.
     pub(super) clean_frees: Word,
-    /// Its accesses on behalf of marked code.
+    /// The number of accesses that the site has made on behalf of marked code.
     pub(super) marked: Word,
 }
 
 #[repr(align(64))]
 pub(super) struct Cpu {
-    /// The CPU is inside the tracker, so the tracepoints that it fires are the tracker's own.
+    /// Not 0 while the CPU runs the tracker's code, whose own tracepoints must be ignored.
     pub(super) busy: Word,
-    /// How many random numbers it has drawn since the seed was set.
+    /// The number of random draws on this CPU since the seed was set.
     pub(super) draws: Word,
     tallies: [Atomic<u64>; Tally::ALL.len()],
     pub(super) sites: KVVec<SiteCounts>,
     pub(super) marks: KVVec<Word>,
-    /// The PFNs that the tracker's thread has to look at. Only this CPU fills an empty place.
+    /// A ring of the PFNs that the tracker's thread must handle. Only this CPU fills an empty slot.
     deferred: KVVec<Atomic<usize>>,
     next_deferred: Word,
 }
@@ -84,7 +84,7 @@ impl Cpu {
         counts.map_or(0, |it| it.clean_frees.get())
     }
 
-    /// Returns false if the thread has fallen so far behind that there is no room.
+    /// Queues `pfn` for the tracker's thread. Returns false if the ring is full.
     pub(super) fn defer(&self, pfn: usize) -> bool {
         let next = self.next_deferred.get() as usize % MAX_DEFERRED;
         let has_room = self.deferred[next].load(Relaxed) == NO_PFN;
@@ -95,7 +95,8 @@ impl Cpu {
         has_room
     }
 
-    /// The lock of the page's record orders what the errand is about.
+    /// Empties the ring. Relaxed accesses are enough, because the lock of each page's record orders
+    /// the data that the thread then reads.
     pub(super) fn take_deferred(&self) -> impl Iterator<Item = usize> + '_ {
         let filled = self.deferred.iter().filter(|it| it.load(Relaxed) != NO_PFN);
         let taken = filled.map(|it| it.xchg(NO_PFN, Relaxed));

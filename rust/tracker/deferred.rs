@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The tracker's thread, which does what cannot be done inside a tracepoint.
+//! The tracker's thread, which does the work that cannot be done inside a tracepoint.
 //!
-//! It puts spurious references that no later access has ended, and frees the folios whose last put
-//! was one of those. It also confirms counts that looked too low. The kernel sometimes maps a folio
-//! before it adds the references, so a count is wrong only if it stays too low, with no event,
-//! while every CPU leaves the section that it was in.
+//! The thread puts the spurious references that no later access has put, and frees a folio if such
+//! a put was its last. It also confirms counts that looked too low. The kernel sometimes maps a
+//! folio before it adds the references, so a count is reported only if it stays too low, with no
+//! further event, for several RCU grace periods.
 
 use super::state::State;
 use crate::{
@@ -20,22 +20,24 @@ use crate::{
 const BUSY_PERIOD_NS: u64 = 2 * NSEC_PER_MSEC;
 const IDLE_PERIOD_NS: u64 = 10 * NSEC_PER_MSEC;
 const MAX_LOW_COUNTS: usize = 32;
-/// Grace periods that a low count must outlast. A folio's lock may be held by a sleeper.
+/// The number of grace periods for which a count must stay too low. A locked folio gets more,
+/// because the holder of its lock may be sleeping.
 const GRACE_PERIODS: u32 = 2;
 const GRACE_PERIODS_IF_LOCKED: u32 = 50;
 
-/// A folio whose count has looked too low.
+/// A folio whose count looked too low, and has yet to be confirmed.
 #[derive(Clone, Copy)]
 struct LowCount {
     pfn: usize,
     sequence: u8,
     checks: u32,
-    /// The grace period that must end before the next look.
+    /// The cookie of the grace period that must end before the next check.
     cookie: usize,
 }
 
 impl State {
-    /// Returns whether the folio's count is in doubt.
+    /// Puts the spurious reference to `pfn`, if there is one, and frees the folio if the tracker's
+    /// put was the last. Returns whether the folio has a low count to confirm.
     fn run_deferred(&self, pfn: usize) -> bool {
         let done = self.enter(|inside| {
             self.with_record(inside, pfn, |page, record| {
@@ -49,13 +51,14 @@ impl State {
             self.announce(number);
         }
         if let Some(page) = unfreed {
-            // SAFETY: `unfreed` is set only when the tracker's put was the last, and we took it.
+            // SAFETY: `record.unfreed` is set only when the tracker's put was the last. This call
+            // cleared it under the record's lock, so nothing else frees the folio.
             unsafe { page.destroy() };
         }
         is_low
     }
 
-    /// Leaves no spurious reference that was taken before the call. May sleep.
+    /// Puts every spurious reference that was taken before this call. May sleep.
     pub(super) fn put_all_spurious(&self) {
         for pfn in self.cpus.iter().flat_map(|cpu| cpu.take_deferred()) {
             if self.run_deferred(pfn) {
@@ -64,7 +67,8 @@ impl State {
         }
     }
 
-    /// A later put or a scan will find the count too low again, if it is.
+    /// Gives up on confirming a low count. If the count is really too low, a later put or a scan
+    /// finds that again.
     fn clear_short(&self, pfn: usize) {
         self.enter(|inside| {
             self.with_record(inside, pfn, |_, record| {
@@ -74,7 +78,8 @@ impl State {
         });
     }
 
-    /// Gives the doubt back if it is not settled yet.
+    /// Checks a low count again, and reports it if it has lasted long enough. Returns the entry to
+    /// check after the next grace period, or `None` if the matter is decided.
     fn recheck(&self, low: LowCount, grace: &Grace) -> Option<LowCount> {
         let mut found = None;
         let left = self.enter(|inside| {

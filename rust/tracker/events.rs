@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The path of an event, from a tracepoint to a page's record. It runs in any context, with
-//! interrupts off, and never allocates.
+//! Applies each tracepoint event to its page's record. This code runs in any context, keeps
+//! interrupts off while it works on a record, and never allocates.
 
 use super::{
     cpus::Tally,
@@ -46,7 +46,8 @@ impl Listener for State {
 }
 
 impl State {
-    /// `work` gives the number of a new finding, which is printed once the lock is dropped.
+    /// Runs `work` on the page's locked record. `work` returns the number of a new finding, which
+    /// the caller prints after the lock is dropped.
     #[inline(always)]
     fn on_page(
         &self,
@@ -104,7 +105,7 @@ impl State {
         found
     }
 
-    /// Does what the rules ask for, and gives the number of a new finding.
+    /// Acts on the `outcome` of the rules. Returns the number of a new finding, if there is one.
     #[inline(always)]
     pub(super) fn settle(
         &self,
@@ -122,10 +123,11 @@ impl State {
                     inside.cpu.sites[usize::from(site)].clean_frees.count();
                 }
             }
-            // A later put or a scan will find it, if there is no room now.
+            // If the ring is full, leave the low count for a later put or a scan to find.
             Outcome::Short if !inside.cpu.defer(page.pfn()) => record.clear_short(),
             Outcome::Short => {}
-            // Hotplug sets up the memory map by stores, while the pages are offline.
+            // Memory hotplug initialises the memory map with plain stores, while the pages are
+            // offline.
             Outcome::Broke(_) if Page::at(page.pfn()).is_none() => record.forget(),
             Outcome::Broke(rule) => return self.found(rule, page, record, view),
         }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the tracker has found, kept once for each cause.
+//! The tracker's findings. One finding is kept for each cause.
 
 use super::stacks::Stacks;
 use crate::{
@@ -15,10 +15,11 @@ use kernel::{
     },
 };
 
-/// Later findings are mostly consequences of the first, and are only counted.
+/// The number of causes that are kept. Later findings are mostly consequences of the first, so they
+/// are only counted.
 const KEPT: usize = 16;
 
-/// One folio that has broken a rule, as it was at that moment.
+/// A snapshot of a folio at the moment when it broke a rule.
 #[derive(Clone, Copy)]
 pub(super) struct Finding {
     pub(super) rule: Rule,
@@ -26,7 +27,7 @@ pub(super) struct Finding {
     pub(super) view: View,
     pub(super) record: Record,
     pub(super) ranking: Ranking,
-    /// The task that was running, if the finding came from one of its events.
+    /// The name of the task that caused the event. It is `None` for a finding of a scan.
     pub(super) task: Option<[u8; 16]>,
     pub(super) at_ns: u64,
 }
@@ -50,7 +51,7 @@ struct Kept {
     repeats: Atomic<u64>,
 }
 
-/// The findings of events. Those of a scan are in its own result.
+/// The findings that come from events. The findings of a scan are in `Scan`.
 pub(super) struct Findings {
     kept: KVVec<Kept>,
     unkept: Atomic<u64>,
@@ -94,7 +95,7 @@ impl Findings {
         self.kept.get(number)?.finding.as_ref()
     }
 
-    /// Each finding, with the number of folios that have had it.
+    /// Returns each finding, with the number of folios that had the same cause.
     pub(super) fn iter(&self) -> impl Iterator<Item = (&Finding, u64)> + Clone {
         let kept = self.kept.iter();
         kept.filter_map(|it| Some((it.finding.as_ref()?, 1 + it.repeats.load(Relaxed))))

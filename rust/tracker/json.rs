@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Findings as JSON. Fields are a public interface: add to them, but never change one.
+//! Formats findings as JSON. The fields are a public interface: add new fields, but never change an
+//! existing field.
 
 use super::{cpus::MARKS, findings::Finding, state::State, text};
 use crate::{
@@ -77,7 +78,7 @@ impl State {
         })
     }
 
-    /// Each mark that has been hit, as its number and its hits.
+    /// Returns a `[number, hits]` pair for each mark that has been hit.
     pub(super) fn marks(&self) -> impl Display + '_ {
         let hits = |number: usize| {
             let counts = self

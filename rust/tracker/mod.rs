@@ -2,10 +2,10 @@
 
 //! Follows every folio of the running kernel through the `page_ref` tracepoints.
 //!
-//! A leaked folio has nobody to ask: `page_owner` names only its allocator, and a trace of the
-//! tracepoints is too long to read. So the tracker keeps a record of fixed size beside each page,
-//! with the gets and puts summed by call site. An event writes only to that record and to its own
-//! CPU's counts. [`crate::checker::track`] has the rules.
+//! It is hard to find who leaked a folio: `page_owner` names only its allocator, and a trace of the
+//! tracepoints is too long to read. So the tracker keeps a record of fixed size for each page, with
+//! the gets and puts summed by call site. An event writes only to that record and to its own CPU's
+//! counters. [`crate::checker::track`] has the rules.
 
 mod cpus;
 mod deferred;
@@ -46,7 +46,7 @@ use kernel::{prelude::*, sync::Arc};
 use scan::Scan;
 use state::State;
 
-/// A tracker that is on. Dropping it turns it off.
+/// A running tracker. Dropping it turns the tracker off.
 pub(crate) struct Tracker {
     // The fields are dropped in this order, after `drop` has put the spurious references.
     reads: Option<Probes<State>>,
@@ -93,12 +93,12 @@ impl Tracker {
         Ok(tracker)
     }
 
-    /// Changes the settings, and keeps all that is known of the folios.
+    /// Changes the settings, and keeps the records of the folios.
     pub(crate) fn set(&mut self, settings: Settings) -> Result<(), Refusal> {
         if !trace::HAS_MARKS && (settings.marked || settings.delay_us != 0) {
-            refuse!("marked and delay_us need a kernel that 'folio-storm track' has built");
+            refuse!("'marked' and 'delay_us' need a kernel built by 'folio-storm track'");
         }
-        // The tracepoint for reads is busy, and only spurious references have a use for it.
+        // The tracepoint for reads fires very often, and only spurious references need it.
         if !trace::HAS_READS || !(settings.marked || settings.spurious_every != 0) {
             self.reads = None;
         } else if self.reads.is_none() {
@@ -115,11 +115,12 @@ impl Tracker {
         Ok(())
     }
 
-    /// Returns when no spurious reference is held, and none is taken until [`Self::resume`].
+    /// Puts every spurious reference, and takes no new ones until [`Self::resume`]. May sleep.
     fn pause(&self) {
         let pauses = &self.state.schedule.pauses;
         pauses.set(pauses.get() + 1);
-        // Events run with interrupts off, so those that missed the pause end before this does.
+        // Events run with interrupts off, so a grace period waits for any event that has not seen
+        // the pause.
         Grace::rcu().expedite();
         self.state.put_all_spurious();
     }
@@ -129,7 +130,9 @@ impl Tracker {
         pauses.set(pauses.get().saturating_sub(1));
     }
 
-    /// A storm keeps exact books of its own folios, and changes their counts unseen.
+    /// Tells the tracker that a storm or a replay starts or ends. A storm counts the references to
+    /// its folios exactly, so spurious references must pause. It also changes their counts without
+    /// firing a tracepoint.
     pub(crate) fn set_storming(&self, storming: bool) {
         if storming == (self.state.storming.get() != 0) {
             return;
@@ -141,10 +144,11 @@ impl Tracker {
         }
     }
 
-    /// Its findings replace those of the last scan, and the new ones are printed.
+    /// Scans for leaks. The findings replace those of the previous scan, and new findings are
+    /// printed.
     pub(crate) fn scan(&mut self) -> Result<(), Refusal> {
         if self.state.storming.get() != 0 {
-            let message = "a scan needs a quiet kernel: wait for the run, or write to 'stop'";
+            let message = "cannot scan during a run: wait for it, or write to 'stop'";
             return Err(Refusal::new(EBUSY, message));
         }
         self.pause();
@@ -161,7 +165,7 @@ impl Tracker {
         Ok(())
     }
 
-    /// The story of the folio that has this page.
+    /// Returns a report on the references to the folio that contains `pfn`.
     pub(crate) fn holders(&self, pfn: usize) -> Result<KVVec<u8>, Refusal> {
         let state = &*self.state;
         let copied = state.enter(|inside| {
@@ -171,12 +175,12 @@ impl Tracker {
             })
         });
         let Some((head, record, view)) = copied else {
-            refuse!("PFN {pfn:#x} is not a page of memory that is online");
+            refuse!("PFN {pfn:#x} is not a page of online memory");
         };
         Ok(render(state.holders(head, &record, &view))?)
     }
 
-    /// Each call that has led to a change of a count, on a line of its own.
+    /// Returns every call that has led to a change of a count, one on each line.
     pub(crate) fn call_sites(&self) -> Result<KVVec<u8>> {
         let (sites, mut places) = (&self.state.sites, KVVec::new());
         for site in sites.iter().filter(|&it| sites.changes(it)) {
@@ -220,7 +224,7 @@ impl Tracker {
         })
     }
 
-    /// Writes the fields of its result, apart from those that every result has.
+    /// Writes the JSON fields of the tracker's result, except for those that every result has.
     pub(crate) fn write(&self, out: &mut Object<'_, '_>) -> fmt::Result {
         let (state, (verdict, reason)) = (&*self.state, self.verdict());
         let counters = object(|out| {
@@ -256,7 +260,8 @@ impl Tracker {
 impl Drop for Tracker {
     fn drop(&mut self) {
         self.pause();
-        // With some probes gone and others not, the rest would see lives that never end.
+        // Ignore events from here on. While the probes are being removed, the tracker would
+        // otherwise see lives start and never end.
         self.state.listening.set(0);
     }
 }

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A record for each page that is online. Holes in the physical address space cost nothing.
+//! The table that has a record for each online page. Holes in the physical address space get no
+//! records.
 
 use crate::{
     checker::track::Record,
@@ -14,14 +15,15 @@ use crate::{
 use core::ops::Range;
 use kernel::{page::PAGE_SIZE, prelude::*, sync::SetOnce};
 
-/// Pages in a chunk. A chunk that is partly a hole wastes at most 256 KiB.
+/// The number of pages in a chunk of records. A chunk that is partly a hole wastes at most 256 KiB.
 const CHUNK: usize = 2048;
 /// Memory can come online in units as small as a subsection.
 const SUBSECTION: usize = (2 << 20) / PAGE_SIZE;
-/// Memory that is added later is tracked if it lies within this much of today's end.
+/// Hot-added memory is tracked if it lies within this many pages of the end of memory, as that was
+/// when the tracker started.
 const HEADROOM: usize = (64 << 30) / PAGE_SIZE;
 
-/// Two cache lines, which belong to one page alone.
+/// One page's record and lock, in two cache lines that no other page shares.
 #[derive(Default)]
 #[repr(align(64))]
 pub(super) struct Slot(pub(super) TinyLock<Record>);
@@ -36,14 +38,14 @@ impl Records {
         memory::table(chunks, SetOnce::new).map(Self)
     }
 
-    /// Makes records for those of the `pfns` that are online. May sleep.
+    /// Allocates the records of all online pages. May sleep.
     pub(super) fn cover_online(&self) -> Result {
         let online = (0..end_pfn()).step_by(SUBSECTION);
         let mut online = online.filter(|&pfn| Page::at(pfn).is_some());
         online.try_for_each(|pfn| self.cover(pfn..pfn + 1))
     }
 
-    /// May sleep.
+    /// Allocates the records of `pfns`, unless they exist already. May sleep.
     pub(super) fn cover(&self, pfns: Range<usize>) -> Result {
         for index in pfns.start / CHUNK..pfns.end.div_ceil(CHUNK) {
             let chunk = self.0.get(index).ok_or(ERANGE)?;
@@ -60,7 +62,8 @@ impl Records {
         Some(&self.0.get(pfn / CHUNK)?.as_ref()?.get(pfn % CHUNK)?.0)
     }
 
-    /// The PFNs that have a record, in runs that are short enough to walk with interrupts off.
+    /// Returns the PFNs that have a record, in ranges that are short enough to walk with interrupts
+    /// off.
     pub(super) fn runs(&self) -> impl Iterator<Item = Range<usize>> + '_ {
         const RUN: usize = 128;
 

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The search for leaks, at a moment when nothing is working on the folios.
+//! The scan for leaks, which runs while nothing is working on the folios.
 //!
-//! A reference in a per-CPU batch looks like a leak. So does one that a daemon holds just now, or
-//! that a journal holds until its next commit. So a folio is reported only if it is wrong in
-//! several looks with no event in between, though the batches were drained and its file system
-//! was synced.
+//! A reference in a per-CPU batch looks like a leak. So does a reference that a daemon holds
+//! briefly, or that a journal holds until its next commit. A scan therefore makes several passes,
+//! drains the batches and syncs the file systems. It reports a folio only if the folio fails
+//! several passes with no event in between.
 
 use super::{findings::Finding, state::State};
 use crate::{
@@ -20,14 +20,14 @@ use crate::{
 use core::cmp::Reverse;
 use kernel::prelude::*;
 
-/// The pauses before the looks. Only a scan that has something to report needs them all.
+/// The pause before each pass. A scan ends at the first pass that finds nothing.
 const PAUSES_MS: [u64; 5] = [0, 20, 100, 300, 600];
-/// The looks in a row that make a folio guilty.
+/// The number of consecutive passes that a folio must fail to be reported.
 const FAILED_PASSES: u8 = 3;
 const MOST_CAUSES: usize = 12;
 const MOST_SYNCS: usize = 16;
 
-/// The folios that are wrong for one reason, and an example of them.
+/// The folios that have the same cause, and one example of them.
 pub(super) struct Group {
     pub(super) example: Finding,
     pub(super) folios: u64,
@@ -35,9 +35,9 @@ pub(super) struct Group {
 
 #[derive(Default)]
 pub(super) struct Scan {
-    /// The largest first.
+    /// The groups, with the largest first.
     pub(super) groups: KVVec<Group>,
-    /// Folios whose causes there was no room for.
+    /// The number of folios whose causes did not fit in `groups`.
     pub(super) ungrouped: u64,
 }
 
@@ -48,16 +48,17 @@ impl State {
         Some((rule, view))
     }
 
-    /// Excuses the folios that were held before the tracker could see by whom. May sleep.
+    /// Suppresses reports on the folios that were held before the tracker started. May sleep.
     pub(super) fn suppress_held_folios(&self) {
         memory::drain_batches();
         self.walk(|page, record| record.suppress_if_held(&page.view()));
     }
 
-    /// Returns whether any folio is wrong.
+    /// Makes one pass over all pages, and returns whether any folio breaks a rule.
     fn scan_pass(&self) -> bool {
         let mut is_wrong = false;
-        // A folio's allocator tells one file system from another, so one folio of each will do.
+        // The allocation site tells one file system from another, so it is enough to sync for one
+        // folio of each site.
         let mut cached = [None; MOST_SYNCS];
         memory::drain_batches();
         self.walk(|page, record| {
@@ -90,7 +91,7 @@ impl State {
         });
     }
 
-    /// The caller has paused the spurious references. May sleep.
+    /// Scans for leaks. The caller must have paused the spurious references. May sleep.
     pub(super) fn scan(&self) -> Result<Scan> {
         let stays_wrong = PAUSES_MS.iter().all(|pause| {
             cpu::sleep_ns(pause * NSEC_PER_MSEC);
@@ -105,7 +106,7 @@ impl State {
                 faulty[usize::from(site)] = faulty[usize::from(site)].saturating_add(1);
             }
         });
-        // Grouping by site first spares most folios the search for a symbol.
+        // Group by site first. That avoids a symbol lookup for most of the folios.
         let mut by_site = KVVec::with_capacity(16 * MOST_CAUSES, GFP_KERNEL)?;
         let mut scan = Scan::default();
         self.for_each_faulty(|page, record, rule, view| {
@@ -134,7 +135,7 @@ impl State {
     }
 }
 
-/// Never allocates. Returns the number of folios that there was no room for.
+/// Merges `new` into `groups` without allocating. Returns the number of folios that did not fit.
 fn add(groups: &mut KVVec<Group>, new: Group, is_same: impl Fn(&Finding) -> bool) -> u64 {
     let folios = new.folios;
     match groups.iter().position(|it| is_same(&it.example)) {

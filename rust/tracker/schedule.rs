@@ -6,18 +6,18 @@ use crate::sys::{irq::Word, trace::Symbol};
 use core::ops::Range;
 use kernel::sync::{atomic::Atomic, SetOnce};
 
-/// The most functions that marked code may have been inlined into.
+/// The limit on the number of functions that contain marks, inlined or not.
 const MARKED_FUNCTIONS: usize = 128;
 
-/// When to take spurious references, and when to delay. The path of an event only reads this.
+/// The settings of spurious references and delays. Events read them, and do not write them.
 pub(super) struct Schedule {
     pub(super) every: Word,
     pub(super) marked: Word,
     pub(super) delay_us: Word,
     pub(super) seed: Atomic<u64>,
-    /// Above zero while a scan or a storm needs counts that nobody has tampered with.
+    /// The number of scans and storms in progress. They need counts without spurious references.
     pub(super) pauses: Word,
-    /// The functions in which a mark has been hit.
+    /// The address ranges of the functions in which a mark has been hit.
     functions: [SetOnce<Range<usize>>; MARKED_FUNCTIONS],
 }
 

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Spurious references and delays, which open the windows that real races almost never hit.
+//! Spurious references and delays, which provoke races that almost never happen by themselves.
 //!
 //! A PFN walker may call `folio_try_get()` on any page at any moment, and `folio_put()` soon after.
-//! The tracker makes the same calls, just after an access by somebody else, and puts the reference
-//! a few accesses later. If that put is the last, the free is left to the tracker's thread, since
-//! the interrupted code may hold the LRU or the zone lock. To the rest of the kernel this looks
-//! like a walker that was preempted inside `folio_put()`.
+//! The tracker makes the same calls: it takes a reference just after an access by other code, and
+//! puts it a few accesses later. If that put is the last, the tracker's thread frees the folio,
+//! because the interrupted code may hold the LRU lock or the zone lock. To the rest of the kernel
+//! this looks like a walker that was preempted inside `folio_put()`.
 
 use super::{
     cpus::Tally,
@@ -23,10 +23,10 @@ use kernel::sync::atomic::Relaxed;
 /// A spurious reference lasts for up to this many accesses to its folio.
 const LONGEST: u32 = 4;
 
-/// Whether the visit with this number is one to disturb.
+/// Returns whether to take a spurious reference at a call site's visit with this number.
 ///
-/// Most visits pass, so that the accesses further on get their turns. A busy place is disturbed
-/// less and less often, so that it does not hold up the load.
+/// Most visits are skipped, so that later accesses to the folio also get a spurious reference. A
+/// busy site is chosen less and less often, so that it does not slow the workload down.
 fn is_turn(visit: u32) -> bool {
     match visit {
         ..256 => visit % 5 == 0,
@@ -36,7 +36,7 @@ fn is_turn(visit: u32) -> bool {
 }
 
 impl State {
-    /// Starts the schedule afresh, so that the same settings disturb the same load alike.
+    /// Restarts the schedule, so that the same settings disturb the same workload in the same way.
     pub(super) fn set_schedule(&self, settings: &Settings, seed: u64) {
         for cpu in &self.cpus {
             cpu.draws.set(0);
@@ -55,7 +55,7 @@ impl State {
         Rng::new(self.schedule.seed.load(Relaxed), stream)
     }
 
-    /// Whether marked code has made this access, and it is the access's turn.
+    /// Returns whether marked code made this access, and [`is_turn`] chooses it.
     fn is_marked_turn(&self, inside: &Inside<'_>, hit: &Hit<'_>) -> bool {
         let stack = hit.stack();
         if !stack.iter().any(|&frame| self.schedule.is_marked(frame)) {
@@ -65,7 +65,8 @@ impl State {
         is_turn(inside.cpu.sites[usize::from(site)].marked.count())
     }
 
-    /// Takes, keeps or puts a spurious reference. Gives the number of a new finding.
+    /// Takes, keeps or puts a spurious reference after an access to `page`. Returns the number of a
+    /// new finding, if there is one.
     pub(super) fn after_access(
         &self,
         inside: &Inside<'_>,
@@ -90,7 +91,8 @@ impl State {
             return None;
         }
         let is_walked = Page::at(page.pfn()).is_some() && page.view().role != Role::Exempt;
-        // The record owns the reference from here on, and the errand sees to it that it is put.
+        // The record owns the reference. Queueing the PFN first ensures that the tracker's thread
+        // puts the reference if no later access does.
         if is_walked && inside.cpu.defer(page.pfn()) && page.try_get().is_some() {
             record.took_spurious(1 + rng.below(LONGEST) as u8);
             inside.cpu.count(Tally::Spurious);
@@ -101,7 +103,8 @@ impl State {
         None
     }
 
-    /// Does nothing unless the record has a spurious reference. Gives the number of a new finding.
+    /// Puts the record's spurious reference, if it has one. Returns the number of a new finding, if
+    /// there is one.
     pub(super) fn put_spurious(
         &self,
         inside: &Inside<'_>,
@@ -113,7 +116,8 @@ impl State {
         }
         let view = page.view();
         if view.count <= 0 || !record.may_be_live() {
-            // Somebody has put our reference, or overwritten it. A put would do more harm.
+            // Other code has put the tracker's reference, or has overwritten the count. A put would
+            // do more harm.
             record.spurious = 0;
             let outcome = record.broke_if(true, Rule::SpuriousLost, &view);
             return self.settle(inside, page, record, &view, outcome);
@@ -126,12 +130,12 @@ impl State {
         }
         let view = page.view();
         let outcome = record.put_spurious(last, &view);
-        // A folio that is still in use is better leaked than freed.
+        // If a rule was broken, the folio may still be in use. Leaking it is safer than freeing it.
         record.unfreed &= !matches!(outcome, Outcome::Broke(_));
         self.settle(inside, page, record, &view, outcome)
     }
 
-    /// Counts the mark, and delays its function if it is the mark's turn.
+    /// Counts a hit of the mark, and sometimes delays the marked function.
     pub(super) fn at_mark(&self, hit: &Hit<'_>, number: usize) {
         let delay = self.enter(|inside| {
             if inside.cpu.marks.get(number)?.count() == 0 {
@@ -144,7 +148,8 @@ impl State {
             if longest == 0 || self.schedule.pauses.get() != 0 {
                 return None;
             }
-            // The chance falls as a mark is hit more often, so a hot function costs no more.
+            // The chance of a delay falls as the hits grow, so that a hot function is not delayed
+            // much more than a cold function.
             let (rng, hits) = (self.draw(inside), inside.cpu.marks[number].get());
             rng.one_in(4 + hits / 32).then(|| {
                 inside.cpu.count(Tally::Delays);

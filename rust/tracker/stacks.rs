@@ -2,8 +2,9 @@
 
 //! A table that gives each call stack a small number.
 //!
-//! The stack depot would do, but it allocates, which fails inside the page allocator, and it never
-//! frees. This table has a fixed size, and an entry is written only when its stack is first seen.
+//! The kernel's stack depot does the same job. But it allocates, which can fail inside the page
+//! allocator, and it never frees. This table has a fixed size, and an entry is written only when
+//! its stack is first seen.
 
 use crate::{
     checker::track::{is_helper, Site, UNKNOWN_SITE},
@@ -20,15 +21,15 @@ const PROBES: usize = 32;
 #[derive(Default)]
 struct Entry {
     stack: SetOnce<Stack>,
-    /// It has changed a count, and not only read one.
+    /// Not 0 if the stack has changed a count, as opposed to only reading a count.
     changes: Word,
-    /// A folio that it allocated has become a user's.
+    /// Not 0 if a folio that the stack allocated has become user memory.
     serves_users: Word,
 }
 
 pub(super) struct Stacks(KVVec<Entry>);
 
-/// Only the first call writes to the cache line.
+/// Sets `flag`. Only the first call writes to the cache line.
 #[inline(always)]
 fn raise(flag: &Word) {
     if flag.get() == 0 {
@@ -40,12 +41,13 @@ impl Stacks {
     pub(super) const ENTRY_BYTES: usize = size_of::<Entry>();
     pub(super) const MOST: usize = Site::MAX as usize + 1;
 
-    /// `capacity` is a power of two, and at most [`Self::MOST`].
+    /// Creates a table. `capacity` must be a power of two, and at most [`Self::MOST`].
     pub(super) fn new(capacity: usize) -> Result<Self> {
         memory::table(capacity, Entry::default).map(Self)
     }
 
-    /// Two CPUs that meet a new stack at the same moment may each give it a number.
+    /// Returns the number of `stack`, which is added if it is new, or [`UNKNOWN_SITE`] if there is
+    /// no room. Two CPUs that add the same stack at once may get different numbers.
     #[inline(always)]
     pub(super) fn number(&self, stack: &Stack, changes: bool) -> Site {
         let mix = |hash: u64, &frame: &usize| {
@@ -74,7 +76,7 @@ impl Stacks {
             .filter(|_| site != UNKNOWN_SITE)
     }
 
-    /// The return addresses, innermost first.
+    /// Returns the site's return addresses, innermost first.
     pub(super) fn frames(&self, site: Site) -> impl Iterator<Item = usize> + Clone + '_ {
         let stack = self.entry(site).and_then(|it| it.stack.as_ref());
         stack
@@ -84,7 +86,7 @@ impl Stacks {
             .take_while(|&it| it != 0)
     }
 
-    /// The frames from the first function that is not just a helper of its caller.
+    /// Returns the site's frames, without the innermost frames that only act for their caller.
     pub(super) fn callers(&self, site: Site) -> impl Iterator<Item = usize> + Clone + '_ {
         self.frames(site).skip(self.helpers(site))
     }
@@ -94,7 +96,8 @@ impl Stacks {
         self.frames(site).position(is_caller).unwrap_or(0)
     }
 
-    /// Whether the two stacks meet within a few frames, counted on both together.
+    /// Returns whether the stacks have a common caller within a few frames, counted over both
+    /// stacks.
     pub(super) fn are_related(&self, one: Site, other: Site) -> bool {
         const NEAR: usize = 6;
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! All that the probes, the tracker's thread and its controller share.
+//! The state that the probes, the tracker's thread and the debugfs files share.
 
 use super::{
     cpus::{Cpu, SiteCounts, Tally},
@@ -25,7 +25,7 @@ use core::{
 };
 use kernel::{cpu::nr_cpu_ids, page::PAGE_SIZE, prelude::*};
 
-/// The records take 3.1% of memory. The stacks and the CPUs' counts may take 1/160 more.
+/// The stacks and their per-CPU counters may take 1/160 of memory. The records take another 3.1%.
 const SITES_SHARE: usize = 160;
 const FEWEST_SITES: usize = 1024;
 
@@ -40,14 +40,16 @@ pub(super) struct State {
     pub(super) cpus: KVVec<Cpu>,
     pub(super) findings: Findings,
     pub(super) schedule: Schedule,
-    /// Set once every probe is attached. Until then a life could start or end unseen.
+    /// Not 0 once every probe is attached. Before that, the tracker could miss the start or the end
+    /// of a life.
     pub(super) listening: Word,
-    /// Set while a storm or a replay runs, which changes counts without firing a tracepoint.
+    /// Not 0 during a storm or a replay, either of which changes counts without firing a
+    /// tracepoint.
     pub(super) storming: Word,
     pub(super) began_ns: u64,
 }
 
-/// A CPU's stay inside the tracker, with interrupts off.
+/// Proof that this CPU is running the tracker's code, with interrupts off.
 pub(super) struct Inside<'a> {
     pub(super) irqs: &'a IrqsOff,
     pub(super) cpu: &'a Cpu,
@@ -77,7 +79,8 @@ impl State {
         })
     }
 
-    /// Does nothing if this CPU is inside already.
+    /// Runs `work` with interrupts off. Does nothing if this CPU is already running the tracker's
+    /// code.
     #[inline(always)]
     pub(super) fn enter<T>(&self, work: impl FnOnce(&Inside<'_>) -> Option<T>) -> Option<T> {
         without_irqs(|irqs| {
@@ -99,7 +102,8 @@ impl State {
         })
     }
 
-    /// Does nothing unless the page is online and has a record.
+    /// Runs `work` on the page's locked record. Does nothing unless the page is online and has a
+    /// record.
     pub(super) fn with_record<T>(
         &self,
         inside: &Inside<'_>,
@@ -148,7 +152,7 @@ impl Sites for State {
     }
 }
 
-/// The path of an event reads only its own CPU's counts, which no other CPU writes.
+/// An event reads only its own CPU's counters, to avoid cache lines that other CPUs write.
 impl Sites for (&State, &Cpu) {
     fn clean_frees(&self, site: Site) -> u32 {
         self.1.clean_frees(site)
@@ -161,7 +165,8 @@ impl Sites for (&State, &Cpu) {
 
 impl Observer for State {
     fn going_online(&self, pfns: Range<usize>) {
-        // Hotplug must not fail for our sake. The events of pages with no record count as dropped.
+        // The tracker must not make hotplug fail. Events on pages without a record count as
+        // dropped.
         let _ = self.records.cover(pfns);
     }
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A folio's story in words, for the kernel's log and for the file `holders`.
+//! Describes findings and folios in words, for the kernel log and for the file `holders`.
 
 use super::{findings::Finding, state::State};
 use crate::{
@@ -10,11 +10,11 @@ use crate::{
 };
 use core::fmt::{self, Display, Formatter};
 
-/// The functions that one line shows of a stack.
+/// The number of functions in the one-line form of a stack.
 const BRIEF: usize = 3;
 const SUSPECT_FRAMES: usize = 5;
 
-/// A task's name without its padding.
+/// Returns a task's name without its NUL padding.
 pub(super) fn task(name: &[u8; 16]) -> impl Display + '_ {
     let name = name.split(|&byte| byte == 0).next();
     name.unwrap_or_default().escape_ascii()
@@ -46,13 +46,14 @@ fn state(f: &mut Formatter<'_>, pfn: usize, record: &Record, view: &View) -> fmt
 }
 
 impl State {
-    /// The innermost caller as `scripts/faddr2line` takes it, and who called that.
+    /// Formats a stack on one line: the innermost caller in the form that `scripts/faddr2line`
+    /// takes, and then the names of its callers.
     fn brief(&self, site: Site) -> impl Display + '_ {
         display(move |f| {
             let mut frames = self.sites.callers(site).take(BRIEF).map(Symbol::of);
             match frames.next() {
                 Some(first) => write!(f, "{first}")?,
-                None => f.write_str("(the stack was not kept)")?,
+                None => f.write_str("(the stack was not recorded)")?,
             }
             frames.try_for_each(|it| write!(f, " < {}", it.function()))
         })
@@ -90,7 +91,8 @@ impl State {
         })
     }
 
-    /// The functions to look at, the likeliest first: each suspect site's, then their callers.
+    /// Returns the suspected functions, with the most likely first. They come from the top-ranked
+    /// sites and from the callers of those sites.
     pub(super) fn suspects<'a>(
         &'a self,
         finding: &'a Finding,
@@ -125,10 +127,13 @@ impl State {
         display(move |f| {
             writeln!(f, "{}", self.headline(finding))?;
             if let Some(name) = &finding.task {
-                writeln!(f, "It was found by {}.", task(name))?;
+                writeln!(f, "It was detected in the context of {}.", task(name))?;
             }
             if folios > 1 {
-                writeln!(f, "{folios} folios have this cause. This is one of them.")?;
+                writeln!(
+                    f,
+                    "{folios} folios have the same cause. One of them follows."
+                )?;
             }
             state(f, finding.pfn, &finding.record, &finding.view)?;
             f.write_str("Suspects:")?;
@@ -142,7 +147,7 @@ impl State {
         })
     }
 
-    /// Prints at once, because the bug may be about to end the kernel.
+    /// Prints a finding immediately, because the bug may be about to crash the kernel.
     pub(super) fn print(&self, finding: &Finding, folios: u64) {
         log::pieces(self.report(finding, folios), |line| log::error(b"", line));
         if self.findings.warn.get() != 0 {
@@ -157,7 +162,7 @@ impl State {
             return;
         };
         if self.findings.log_json.get() != 0 {
-            // The letter tells apart the pieces of findings that two CPUs print at once.
+            // The letter identifies the finding, because two CPUs may print their pieces at once.
             let tag = [b'j', b's', b'o', b'n', b' ', b'a' + number as u8, b' '];
             log::pieces(self.violation(finding, 1), |piece| log::error(&tag, piece));
         }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Small tools that use no kernel types, so that programs on the host compile them too.
+//! Small utilities that use no kernel types, so that programs on the host can compile them too.
 
 #![forbid(unsafe_code)]
 
@@ -32,7 +32,7 @@ macro_rules! named {
 }
 pub(crate) use named;
 
-/// Displays as whatever the closure writes.
+/// Returns a value that displays whatever the closure writes.
 pub(crate) fn display(write: impl Fn(&mut fmt::Formatter<'_>) -> fmt::Result) -> impl Display {
     struct Closure<F>(F);
 
@@ -45,7 +45,8 @@ pub(crate) fn display(write: impl Fn(&mut fmt::Formatter<'_>) -> fmt::Result) ->
     Closure(write)
 }
 
-/// A Shell sort. With the sorts of `core`, objtool warns of functions that do not return.
+/// Sorts `items` with a Shell sort. The sorts in `core` make objtool warn about functions that do
+/// not return.
 #[allow(dead_code)]
 pub(crate) fn sort_by_key<T, K: Ord>(items: &mut [T], key: impl Fn(&T) -> K) {
     let mut gap = items.len();

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The things that mm does to a folio, with the checker looking on if `CHECK` is set.
+//! The operations that mm performs on a folio. They are checked if `CHECK` is set.
 
 use super::pool::{write_payload, Pool, TrackedFolio, LOCKED, REMOVED, SLOT};
 use crate::{
@@ -211,7 +211,7 @@ impl<R: Refcount, const CHECK: bool> Actor<'_, R, CHECK> {
                 .books
                 .enter(tracked.books.entry().life(), Phase::Frozen);
             if CHECK && self.worker.is_held(tracked.index) {
-                let detail = "a freeze succeeded with another holder";
+                let detail = "a freeze succeeded while another thread held a reference";
                 tracked.report(self.worker, Finding::new(Kind::FreezeWhileShared, detail));
             }
             if let Some(word) = self.drifted() {

@@ -12,7 +12,7 @@ const WEIGHTS: Weights = Weights::new(1, 0, 1);
 
 pub(super) const ROW: Row = Row {
     name: "churn",
-    help: "last puts, frees and reuse, against getters that hold stale pointers",
+    help: "last puts, frees and reuse race with getters that hold stale pointers",
     needs: Needs::Refcount,
     keys: &[SCALED_POOL_KEYS, GETS, DRIFT],
     create: |plan| Mix::create(plan, WEIGHTS, 0),

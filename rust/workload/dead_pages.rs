@@ -21,7 +21,7 @@ use kernel::{page::PAGE_SIZE, sync::atomic::Relaxed};
 
 pub(super) const ROW: Row = Row {
     name: "dead_pages",
-    help: "one walk of all memory, for a free, tail or frozen page that a get would take",
+    help: "searches all memory for a free, tail or frozen page that a get would succeed on",
     needs: Needs::Kernel,
     keys: &[
         Keys::settings(&[]).with_default("threads", |_| 1),
@@ -30,15 +30,16 @@ pub(super) const ROW: Row = Row {
     create,
 };
 
-/// How long a page must stay as it is. One that is being allocated or put only passes through.
+/// The pauses for which a page must stay unchanged to be reported. A page that is being allocated
+/// or put looks dead only briefly.
 const LOOKS_MS: [u64; 3] = [1, 20, 200];
 
 fn create(plan: &Plan) -> Created {
     if plan.threads != 1 {
-        refuse!("'threads': workload dead_pages has one");
+        refuse!("'threads': workload dead_pages runs only one thread");
     }
     if plan.is_probed() || plan.warmup_ms != 0 {
-        refuse!("workload dead_pages does not race: drop delay_us, yield_every and warmup_ms");
+        refuse!("workload dead_pages does not race: omit delay_us, yield_every and warmup_ms");
     }
     let probe = FolioCell::new(0)?;
     probe.folio().set_count(1);
@@ -48,7 +49,7 @@ fn create(plan: &Plan) -> Created {
     })
 }
 
-/// Why a page should refuse a get. With none, it is only that its word is 0.
+/// The reason why a get on a page should fail. `None` means only that its `_refcount` is 0.
 type Reason = Option<Dead>;
 
 /// Each reason, what is counted of it, and what to say.
@@ -56,19 +57,23 @@ const REASONS: [(Reason, Option<Counter>, &str); 4] = [
     (
         Some(Dead::Free),
         Some(Counter::FreePages),
-        "a get would take a page in the buddy allocator",
+        "a get would succeed on a page in the buddy allocator",
     ),
     (
         Some(Dead::Tail),
         Some(Counter::TailPages),
-        "a get would take a tail page",
+        "a get would succeed on a tail page",
     ),
     (
         Some(Dead::Frozen),
         Some(Counter::FrozenPages),
-        "a get would take a page that was allocated frozen",
+        "a get would succeed on a page that was allocated frozen",
     ),
-    (None, None, "a get would take a page that rests at 0"),
+    (
+        None,
+        None,
+        "a get would succeed on a page whose _refcount stays at 0",
+    ),
 ];
 
 struct Audit {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `failed_get`: nothing but gets on frozen folios, to price them and the reset.
+//! `failed_get`: only gets on frozen folios, to measure the cost of a failed get and of the reset.
 
 use super::{boxed, pool::Pool, Needs, Row, Workload, POOL_KEYS};
 use crate::{
@@ -30,7 +30,8 @@ choices! {
 
 keys! {
     struct Own {
-        rearm: Rearm = Rearm::Off, Choice(Rearm::NAMES), "the word to store before each get";
+        rearm: Rearm = Rearm::Off, Choice(Rearm::NAMES),
+            "the value to store in _refcount before each get";
     }
 }
 

@@ -11,7 +11,7 @@ use crate::plan::{keys, refuse, MAX_THREADS};
 
 pub(super) const ROW: Row = Row {
     name: "freeze",
-    help: "getters against freezers, who rewrite the payload while frozen",
+    help: "getters race with freezers, which rewrite each folio's data while it is frozen",
     needs: Needs::Refcount,
     keys: &[
         SCALED_POOL_KEYS,
@@ -31,6 +31,6 @@ pub(super) const ROW: Row = Row {
 keys! {
     struct Own {
         freezers: usize = 1, Number(1, MAX_THREADS),
-            "threads that freeze; by default one in 4";
+            "the number of threads that freeze; by default one in 4";
     }
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `last_put`: nothing but last puts, to price the claim.
+//! `last_put`: only last puts, to measure the cost of the claim.
 
 use super::{boxed, pool::Pool, Needs, Row, Workload, POOL_KEYS};
 use crate::{
@@ -54,7 +54,7 @@ impl Job for Loop<'_> {
                 if !pool.put(refcount, folio, 1, check) {
                     tracked.report(
                         worker,
-                        Finding::new(Kind::Leak, "the last put did not free"),
+                        Finding::new(Kind::Leak, "the last put did not free the folio"),
                     );
                 }
                 refcount.set(folio, 1);

@@ -16,7 +16,7 @@ use crate::{
 
 pub(super) const ROW: Row = Row {
     name: "mix",
-    help: "lookups, freezes and churn, in the shares that the weights give",
+    help: "lookups, freezes and churn, mixed according to their weights",
     needs: Needs::Refcount,
     keys: &[SCALED_POOL_KEYS, GETS, DRIFT, Weights::KEYS],
     create: |plan| {
@@ -32,9 +32,9 @@ pub(super) const DRIFT: Keys = Keys::settings(&["drift"]);
 
 keys! {
     pub(super) struct Weights {
-        get_weight: u32 = 8, Number(0, 1 << 20), "share of lookups";
-        freeze_weight: u32 = 1, Number(0, 1 << 20), "share of freezes";
-        churn_weight: u32 = 1, Number(0, 1 << 20), "share of removals and reuses";
+        get_weight: u32 = 8, Number(0, 1 << 20), "the relative share of lookups";
+        freeze_weight: u32 = 1, Number(0, 1 << 20), "the relative share of freezes";
+        churn_weight: u32 = 1, Number(0, 1 << 20), "the relative share of removals and reuses";
     }
 }
 
@@ -116,13 +116,13 @@ impl Workload for Mix {
             (
                 self.freezers != 0 || freezes,
                 any(Counter::Freezes) && any(met),
-                "no getter met a frozen folio",
+                "no getter found a frozen folio",
             ),
-            // Unchecked, that may have been a get on a free page.
+            // In an unchecked run, the failed get above may have been on a free page.
             (
                 freezes,
                 any(Counter::Freezes) && any(Counter::FailedFreezes),
-                "no freeze met a getter, or none succeeded",
+                "no freeze raced with a getter, or no freeze succeeded",
             ),
             // A failed get proves nothing: one thread alone can try a page that it has freed.
             (
@@ -144,7 +144,8 @@ impl Workload for Mix {
         ])
     }
 
-    /// The windows are a few instructions wide, and threads that run at once hit them by the thousand.
+    /// The race windows are a few instructions wide, but threads that run at the same time hit them
+    /// thousands of times.
     fn often(&self) -> u64 {
         100
     }

@@ -50,10 +50,10 @@ struct Row {
 /// The keys of a workload on a [`pool::Pool`].
 const POOL_KEYS: Keys = Keys::settings(&["folios", "order", "node"]);
 
-/// The same for one that needs a folio to be without holders now and then.
+/// The same keys, for a workload that needs each folio to have no holder now and then.
 const SCALED_POOL_KEYS: Keys = POOL_KEYS.with_default("folios", pool::per_group);
 
-/// The keys of one that makes speculative gets on them.
+/// The keys of a workload that makes speculative gets.
 const GETS: Keys = Keys::settings(&["guard", "batch", "start", "irq_us"]);
 
 const ALL: &[Row] = &[

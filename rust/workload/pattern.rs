@@ -18,7 +18,7 @@ choices! {
 keys! {
     pub(super) struct Visits {
         pattern: Pattern = Pattern::Same, Choice(Pattern::NAMES),
-            "one page for all, one each, or all in turn; the default is sweep except in read";
+            "the pages that each thread visits; the default is sweep, or same in workload read";
     }
 }
 

@@ -34,7 +34,8 @@ choices! {
 
 keys! {
     struct Own {
-        via: Via = Via::Read, Choice(Via::NAMES), "kernel_read() or filemap_get_folio()";
+        via: Via = Via::Read, Choice(Via::NAMES),
+            "the call to make: kernel_read() or filemap_get_folio()";
     }
 }
 
@@ -67,7 +68,7 @@ fn create(plan: &Plan) -> Created {
         );
     }
     if plan.is_probed() {
-        refuse!("workload read has no pause points: drop delay_us and yield_every");
+        refuse!("workload read has no pause points: omit delay_us and yield_every");
     }
     let displaced = (!plan.check).then(|| displace(plan)).transpose()?;
     let pages = Pages::new(plan, false)?;
@@ -101,7 +102,13 @@ impl Workload for Read {
                     read.map(|()| !check || bytes.starts_with(&stamp(page, 1).to_ne_bytes()))
                 };
                 if right == Some(false) {
-                    worker.report(Finding::new(Kind::WrongFolio, "found another page").on(page, 0));
+                    worker.report(
+                        Finding::new(
+                            Kind::WrongFolio,
+                            "a read or a lookup returned the wrong page",
+                        )
+                        .on(page, 0),
+                    );
                 }
                 done += u64::from(right.is_some());
             }

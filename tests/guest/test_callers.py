@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """The workloads on the kernel's own pages, and pause points in the kernel's own functions.
 
-test_full.py has the kernels on which they must fail.
+test_full.py runs these workloads on the broken kernels, where they must fail.
 """
 
 import pytest

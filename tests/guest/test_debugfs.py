@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The debugfs files, as a user drives them."""
+"""Tests of the debugfs files, used as a person would use them."""
 
 import errno
 import re
@@ -29,7 +29,7 @@ def test_echo_then_cat(guest):
     assert guest.read("error") == ""
 
 
-def test_the_module_knows_what_the_kernel_speaks(guest):
+def test_the_module_detects_the_kernels_protocol(guest):
     patched = guest.target.kernel in ("locked_bit", "handoff")
     speaks = guest.storm(duration_ms=1)["kernel"]["protocol"]
     assert speaks == (guest.target.kernel if patched else "cas")
@@ -99,7 +99,7 @@ def test_only_root_may_look(guest):
         ("workload=hot churn_weight=2", "not a key of workload hot; it is for mix"),
         ("workload=read fs=ramfs node=0", "only fs=tmpfs can place its folios"),
         ("workload=vma_lock node=0", "'node': not a key of workload vma_lock"),
-        ("batch=262144 threads=4096", "must not pass 2^29"),
+        ("batch=262144 threads=4096", "must not exceed 2^29"),
         ('protocol="\x1b%n\xe9', r"'\"\x1b%n\xc3\xa9': unknown protocol"),
         ("threads=2".encode("utf-16").decode("latin-1"), "UTF-16"),
         ("x" * 5000, "'" + "x" * 48 + "...': unknown key"),
@@ -116,7 +116,7 @@ def test_bad_input_is_refused_and_the_result_stays(guest, line, says):
     assert last(guest) == before
 
 
-def test_a_run_that_would_eat_the_machine_is_refused(guest):
+def test_a_run_that_needs_too_much_memory_is_refused(guest):
     with pytest.raises(RefusedError, match="half of the available memory") as refusal:
         guest.storm(folios=1 << 20, order=9)
     assert refusal.value.errno == errno.ENOMEM

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Lockless lookup, the per-VMA lock and the page lock."""
+"""Tests of the workloads lookup, vma_lock and page_lock."""
 
 import errno
 
@@ -12,7 +12,7 @@ from folio_storm.selftest import detectors
 
 # Yields make the races happen even while the host runs only one of the guest's CPUs.
 RACY = {"threads": 3, "yield_every": 4}
-# Their plain lookups take no reference.
+# The protocols whose plain lookups take no reference.
 UNCOUNTED = ["hazard", "rcu_free"]
 LOOKUPS = [*PROTOCOLS, "no_new_refs", "tree_lock", *UNCOUNTED]
 LOCKS = [(workload, lock) for workload in ("vma_lock", "page_lock") for lock in ("rust", "kernel")]
@@ -73,7 +73,7 @@ def test_the_price_of_removal_is_reported(guest, protocol):
     assert 100 < removal["unfreed"]["count"] <= counters["frees"]
     for spans in removal.values():
         assert 0 < spans["mean_ns"] <= spans["max_ns"] < 1.5 * result["elapsed_ns"]
-    # One thread is never in two removals at once. Only a grace period lets a folio outlast its own.
+    # One thread's removals never overlap. Only a grace period keeps a folio past its removal.
     assert attempts * removal["remover"]["mean_ns"] < 1.5 * result["elapsed_ns"]
     outlasts = removal["unfreed"]["mean_ns"] > 2 * removal["remover"]["mean_ns"]
     assert outlasts == (protocol == "rcu_free") == (counters["grace_waits"] > 0), result
@@ -125,7 +125,7 @@ def test_threads_on_their_own_folios_never_contend(guest):
             for protocol in ("cas", "no_new_refs", *UNCOUNTED)
             for bug in ("no_recheck", "split_head", "wrong_slot")
         ),
-        # A free that the books refuse, for the reader that is left, also leaks the folio.
+        # The checker refuses to free a folio that still has a reader, so the folio also leaks.
         ("lookup", "hazard", "blind_free", {"use_after_free", "leak"}),
         ("lookup", "hazard", "blind_freeze", MISSED_READER),
         ("lookup", "hazard", "late_hazard", MISSED_READER | {"wrong_folio"}),
@@ -165,7 +165,7 @@ def test_a_timed_run_still_counts_lost_updates(guest):
 
 
 def test_no_planted_bug_wedges_a_run(guest):
-    """Without halt, so that the run goes on from whatever the bug has ruined."""
+    """These runs omit `halt`, so that they continue with whatever the bug has corrupted."""
     for bug in detectors.bugs():
         workload = "lookup" if bug.protocol == "handoff" else bug.storm.split()[0].split("=")[1]
         keys = {"workload": workload, "protocol": bug.protocol, "bug": bug.name, **RACY}

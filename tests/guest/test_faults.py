@@ -1,5 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Abuse. After each kind the log is clean, every folio is back, and the next run works."""
+"""Misuse and injected faults.
+
+After each test the kernel log must be clean, every folio must be free, and the next run must work.
+"""
 
 import base64
 import errno
@@ -17,7 +20,7 @@ from folio_storm.errors import RefusedError
 from folio_storm.guest import DEBUGFS
 from folio_storm.guest.agent import HOST_ROOT
 
-# Nothing else in a guest keeps folios of this order, so ours can be counted in /proc/kpageflags.
+# Only the module keeps folios of this order in a guest, so /proc/kpageflags can count them.
 ORDER = 7
 LONG = f"protocol=handoff workload=mix folios=5 order={ORDER} irq_us=2000 duration_ms=600000"
 LRU, SLAB, HEAD, TAIL = (1 << bit for bit in (5, 7, 15, 16))
@@ -239,7 +242,7 @@ for n in range(1, 2000):
         left = int(os.pread(nth, 16, 0))
         os.write(nth, b"0")
     except OSError as error:
-        # The failure was still to come, and struck one of these two copies.
+        # The injected failure was still pending, and hit one of these two copies.
         assert error.errno == errno.EFAULT, error
         left = 1
     os.close(fd)

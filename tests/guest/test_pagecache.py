@@ -37,7 +37,7 @@ def test_ramfs(guest):
 
 
 def test_a_disk_file_system_whose_data_is_reclaimed(new_guest):
-    # A guest caches /usr, so only one booted afterwards is sure to see the package.
+    # A guest caches /usr, so only a guest that boots afterwards is sure to see the package.
     apt.install(["e2fsprogs"])
     guest = new_guest()
     script(
@@ -67,7 +67,7 @@ def test_a_lookup_without_its_recheck_is_caught(guest):
 def test_only_the_kernels_own_protocol_may_touch_live_folios(guest):
     native = spoken(guest)
     for protocol in {"cas", "locked_bit", "handoff", "busted"} - {native}:
-        with pytest.raises(RefusedError, match="the running kernel does not speak it"):
+        with pytest.raises(RefusedError, match="the running kernel does not use this protocol"):
             guest.storm(workload="pagecache", protocol=protocol)
     with pytest.raises(RefusedError, match="would corrupt the page cache"):
         guest.storm(workload="pagecache", protocol=native, bug="early_unfreeze")

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Every protocol under every workload, and storms that must find something."""
+"""Runs every protocol under every workload, and the storms that must find a violation."""
 
 import re
 import time
@@ -20,7 +20,7 @@ from storms import (
 from folio_storm.errors import RefusedError
 from folio_storm.selftest import detectors
 
-SHAKEN = {"delay_us": 20, "yield_every": 8, "irq_us": 1000, "shuffle_ms": 20, "stutter_ms": 30}
+DISTURBED = {"delay_us": 20, "yield_every": 8, "irq_us": 1000, "shuffle_ms": 20, "stutter_ms": 30}
 EVIDENCE = {
     "hot": ["overlaps"],
     "private": ["gets"],
@@ -46,10 +46,10 @@ def test_protocol_under_workload(guest, protocol, workload):
     "keys",
     [
         {"threads": 7, "folios": 3, "order": 9, "yield_every": 4},
-        {"threads": 3, "batch": 3, "start": 5, "drift": 1, **SHAKEN},
+        {"threads": 3, "batch": 3, "start": 5, "drift": 1, **DISTURBED},
         {"batch": 5000, "guard": 1, "drift": 1, "delay_us": 5, "threads": 3, "yield_every": 4},
     ],
-    ids=["PMD folios", "shaken", "guarded large batches"],
+    ids=["PMD folios", "disturbed", "guarded large batches"],
 )
 def test_mix_under_strain(guest, protocol, keys):
     result = conclusive(guest, protocol=protocol, workload="mix", **keys)
@@ -63,7 +63,7 @@ def test_peers_and_ceilings(guest, protocol):
 
 
 def test_each_disturbance_happens(guest):
-    keys = {"protocol": "handoff", "workload": "churn", "drift": 1, "threads": 3, **SHAKEN}
+    keys = {"protocol": "handoff", "workload": "churn", "drift": 1, "threads": 3, **DISTURBED}
     assert_raced(guest, ["delays", "yields", "irq_gets", "shuffles", "stutters", "resets"], **keys)
 
 
@@ -138,12 +138,12 @@ def test_each_thread_has_its_own_histograms(guest):
 
     assert memory(3, 1) - memory(2, 1) > memory(3, 0) - memory(2, 0)
     result = until(guest, lambda result: result["ops"] > 100_000, workload="private", latency=1)
-    # One operation is timed after each batch of 1024, so one thread's samples would be too few.
+    # One operation in 1025 is timed. The total matches only if every thread's samples are in it.
     assert abs(result["latency"]["samples"] - result["ops"] / 1025) <= len(result["threads"])
 
 
 def test_a_race_that_was_rare_is_inconclusive(guest):
-    """So many threads on one folio that it is hardly ever without a holder."""
+    """With so many threads on one folio, some thread nearly always holds a reference."""
     keys = {"protocol": "handoff", "workload": "churn", "threads": 128, "yield_every": 2}
     starved = guest.storm(folios=1, duration_ms=200, **keys)
     assert starved["counters"]["frees"] < 100
@@ -154,10 +154,10 @@ def test_a_race_that_was_rare_is_inconclusive(guest):
 
 
 def crowds():
-    """Each bug that x86 can show, with 64 and 256 threads, and with yields and none."""
+    """Yields a case for each bug that x86 can show: 64 or 256 threads, with or without yields."""
     for bug in (bug for bug in detectors.bugs() if bug.x86):
         for threads, yield_every in ((64, 0), (64, 2), (256, 0), (256, 2)):
-            # Without yields a race needs two CPUs at once, for which a busy host makes one wait.
+            # Without yields a race needs two CPUs at once, which can take long on a busy host.
             quick = bug.name in ("no_claim", "no_repeat", "freeze_by_store") and yield_every
             keys = dict(word.split("=") for word in bug.storm.split())
             keys |= {"protocol": bug.protocol, "threads": threads, "yield_every": yield_every}

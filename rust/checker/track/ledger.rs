@@ -6,7 +6,8 @@ use super::{Site, Sites};
 
 pub(super) const ENTRIES: usize = 10;
 
-/// The sums, oldest first. An entry whose sum is zero is unused, and those come last.
+/// The net change that each call site has made to the count, oldest site first. An entry whose sum
+/// is zero is unused, and unused entries come last.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Ledger {
     sums: [i32; ENTRIES],
@@ -42,9 +43,9 @@ impl Ledger {
         self.sums[ENTRIES - 1] = 0;
     }
 
-    /// Forgets what is least likely to be guilty. That is a get and a put of the same code that
-    /// cancel out, or else the site with the best record. Of equals the newest goes, because a
-    /// leaked folio lives on and meets ever more innocent code.
+    /// Evicts the entries that are least likely to be at fault: a get and a put from related sites
+    /// that cancel out, or else the site with the most correctly freed folios. In a tie the newest
+    /// entry is evicted, because a leaked folio lives on and keeps meeting correct code.
     #[cold]
     fn make_room(&mut self, known: &impl Sites) {
         let pairs = (0..ENTRIES).flat_map(|get| (get + 1..ENTRIES).map(move |put| (get, put)));

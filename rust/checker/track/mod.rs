@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The tracker's rules: what it remembers of a folio, and when that shows a bug.
+//! The tracker's rules: what the tracker records about a folio, and when the record shows a bug.
 //!
-//! A tracepoint fires after the access that it reports, and its caller may be preempted in
-//! between. So events from different CPUs arrive in any order, and one may even arrive in the
-//! folio's next life. Only two kinds of event are ordered, because their caller owns the folio: the
-//! one that ends a life, and the one that starts the next. The rules rely on those, and on the
-//! folio's real state. They use the other events only to find whom to blame.
+//! A tracepoint fires after the access that it reports, and its caller may be preempted in between.
+//! So events from different CPUs arrive in any sequence, and an event may even arrive in the
+//! folio's next life (the time from an allocation to the free). Only two kinds of event are
+//! ordered, because their caller owns the folio: the event that ends a life, and the event that
+//! starts the next. The rules rely on those two, and on the folio's real state. They use the other
+//! events only to find the call site to blame.
 
 mod ledger;
 mod record;
@@ -21,19 +22,19 @@ use crate::util::named;
 /// The number of a call stack in the tracker's table.
 pub(crate) type Site = u16;
 
-/// Stands for a stack that the table had no room for.
+/// The site of every stack that the table had no room for.
 pub(crate) const UNKNOWN_SITE: Site = 0;
 
-/// What is known of call sites, beyond any one folio.
+/// What the tracker knows about call sites, across all folios.
 pub(crate) trait Sites {
-    /// How many folios that the site has touched were freed properly.
+    /// Returns how many of the folios that `site` has touched were later freed correctly.
     fn clean_frees(&self, site: Site) -> u32;
-    /// Whether the two were reached through the same nearby call, as a get and its put often are.
+    /// Returns whether both sites have a close caller in common, as a get and its put often do.
     fn are_related(&self, one: Site, other: Site) -> bool;
 }
 
 named! {
-    /// What was done to a count.
+    /// An operation on a refcount.
     Op {
         Set "set",
         Get "get",
@@ -62,15 +63,15 @@ pub(crate) struct Event {
 /// What a page is used for, as far as its `struct page` shows.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Role {
-    /// Nothing shows who should hold its references.
+    /// Any other page. Its `struct page` does not show who should hold its references.
     #[default]
     Other,
     /// Anonymous memory, the page cache or hugetlb.
     User,
     PageTable,
-    /// It has another page type, or it is a tail.
+    /// A page of any other page type, or a tail page.
     Typed,
-    /// It is reserved or offline. Its owner sets the count as it likes.
+    /// A reserved or offline page, whose owner may set the count to any value.
     Exempt,
 }
 
@@ -126,18 +127,19 @@ impl Rule {
             Self::BelowAccounted => "the count fell below what the mappings and caches account for",
             Self::BelowZero => "a put took the count below zero",
             Self::StoreOverLive => "a store overwrote the count of a live folio",
-            Self::DecrementToZero => "a plain decrement reached zero, so nobody frees the folio",
+            Self::DecrementToZero => "a plain decrement reached zero, so nothing frees the folio",
             Self::IncrementOfFree => "a plain increment revived a folio after its last put",
             Self::IncrementOfFrozen => "a plain increment revived a frozen folio",
             Self::FreedWhileCounted => "a folio was freed while its count was not zero",
             Self::SpuriousLost => "the count reached zero while a speculative reference was held",
             Self::Excess => "a folio has more references than its mappings and caches account for",
-            Self::NeverUsed => "a folio was allocated for a user, and was neither used nor freed",
+            Self::NeverUsed => "a folio was allocated as user memory, but never used or freed",
             Self::LeftFrozen => "a folio that is in use was frozen, and never unfrozen",
         }
     }
 
-    /// Whether the count is too high, so that a get is a likelier culprit than a put.
+    /// Returns whether the rule is about a count that is too high, so that a get is more likely to
+    /// be at fault than a put.
     fn blames_gets(self) -> bool {
         matches!(self, Self::Excess | Self::NeverUsed)
     }

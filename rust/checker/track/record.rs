@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the tracker remembers of one page, and the rules that need that memory.
+//! The tracker's record of one page, and the rules that depend on that record.
 
 use super::{ledger::Ledger, Event, Op, Role, Rule, Site, Sites, View, UNKNOWN_SITE};
 
@@ -16,38 +16,41 @@ enum Life {
     Dead,
 }
 
-/// The folio has been a user's in this life, so its references can be accounted for.
+/// The folio has been user memory ([`Role::User`]) in this life, so its references can be accounted
+/// for.
 const WAS_USER: u8 = 1 << 0;
 const WAS_PAGE_TABLE: u8 = 1 << 1;
-/// It was allocated with `__GFP_MOVABLE`, which is for a user's memory.
+/// The folio was allocated with `__GFP_MOVABLE`, which is meant for user memory.
 const MOVABLE: u8 = 1 << 2;
-/// The same holds for the life that is about to start.
+/// The life that is about to start was allocated with `__GFP_MOVABLE`.
 const NEXT_MOVABLE: u8 = 1 << 3;
-/// A speculative get has shown that the event which makes it live is on its way.
+/// A speculative get has succeeded, so the folio is live although the event that made it so has not
+/// arrived yet.
 const ABOUT_TO_LIVE: u8 = 1 << 4;
-/// No more is reported of this life, because its fault is known or is older than the tracker.
+/// Nothing more is reported in this life, because a bug has been reported already or because the
+/// folio was held before the tracker started.
 const SUPPRESSED: u8 = 1 << 5;
-/// A put has found the count too low, and that is being confirmed.
+/// A put has found the count too low, and the tracker's thread has yet to confirm that.
 const SHORT: u8 = 1 << 6;
 const TOUCHED: u8 = 1 << 7;
 
-/// An event, in as few bytes as will still tell the story.
+/// A past event, in a compact form.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Past {
     pub(crate) op: Option<Op>,
     pub(crate) cpu: u8,
     pub(crate) site: Site,
     pub(crate) refs: i16,
-    /// The count just afterwards.
+    /// The count just after the event.
     pub(crate) count: i16,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Outcome {
     Nothing,
-    /// The folio has become a user's.
+    /// The folio has become user memory.
     Used,
-    /// The folio's life has ended properly.
+    /// The folio has been freed correctly.
     Ended,
     /// The count is too low now, but another CPU may be about to raise it.
     Short,
@@ -58,21 +61,24 @@ pub(crate) enum Outcome {
 pub(crate) struct Record {
     ledger: Ledger,
     latest: [Past; LATEST],
-    /// The sum of all events. It carries over into the next life, where a late put may arrive.
+    /// The sum of the changes of all events. It carries over into the next life, in which the event
+    /// of a late put may arrive.
     balance: i32,
     /// The site that started this life.
     pub(crate) allocator: Site,
     /// The put that first found the count too low.
     short_at: Site,
-    /// Counts events, and wraps.
+    /// The number of events so far, modulo 256.
     pub(crate) sequence: u8,
     life: Life,
     flags: u8,
-    /// How many scans have found it wrong since its last event.
+    /// The number of scan passes that have found the folio in error since its last event.
     pub(crate) failed_passes: u8,
-    /// For how many more accesses the tracker holds a spurious reference.
+    /// The number of further accesses for which the tracker keeps its spurious reference. It is 0
+    /// if the tracker holds no reference.
     pub(crate) spurious: u8,
-    /// The put of the spurious reference was the last, and the folio has yet to be freed.
+    /// Whether the put of the spurious reference was the last put, and the folio has yet to be
+    /// freed.
     pub(crate) unfreed: bool,
     next: u8,
 }
@@ -90,13 +96,13 @@ impl Record {
         self.ledger.iter()
     }
 
-    /// The latest events, oldest first. They may reach back into an earlier life.
+    /// Returns the latest events, oldest first. Some may belong to an earlier life.
     pub(crate) fn latest(&self) -> impl DoubleEndedIterator<Item = &Past> + Clone {
         let (newer, older) = self.latest.split_at(usize::from(self.next) % LATEST);
         older.iter().chain(newer).filter(|it| it.op.is_some())
     }
 
-    /// The site that is known to have broken `rule`, if one is.
+    /// Returns the site that is known to have broken `rule`, if there is such a site.
     pub(super) fn known_culprit(&self, rule: Rule) -> Option<Site> {
         let last = |op| self.latest().rev().find(|it| it.op == Some(op));
         match rule {
@@ -109,7 +115,7 @@ impl Record {
         }
     }
 
-    /// The count without the tracker's own reference.
+    /// Returns the count without the tracker's own spurious reference.
     pub(crate) fn count(&self, view: &View) -> i32 {
         view.count.wrapping_sub(i32::from(self.spurious != 0))
     }
@@ -131,25 +137,27 @@ impl Record {
         self.has(SHORT)
     }
 
-    /// The count that a put found too low has turned out to be right.
+    /// Drops the suspicion that the count is too low.
     pub(crate) fn clear_short(&mut self) {
         self.flags &= !SHORT;
         self.short_at = UNKNOWN_SITE;
     }
 
-    /// A reference that is older than the tracker may be anybody's, and is not called a leak.
+    /// Suppresses reports on a folio that had extra references when the tracker started. The
+    /// tracker cannot know who holds them, so it must not call them a leak.
     pub(crate) fn suppress_if_held(&mut self, view: &View) {
         if self.life == Life::Unknown && view.role == Role::User && view.count > view.accounted {
             self.flags |= SUPPRESSED;
         }
     }
 
-    /// The page allocator is about to hand the page out as a movable one.
+    /// Records that the page allocator is about to return the page for a `__GFP_MOVABLE`
+    /// allocation.
     pub(crate) fn allocated_movable(&mut self) {
         self.flags |= NEXT_MOVABLE;
     }
 
-    /// The page has gone back to the allocator with a count of zero.
+    /// Records that the page has gone back to the allocator with a count of zero.
     pub(crate) fn freed(&mut self) -> Outcome {
         let was_frozen = self.life == Life::Frozen && !self.has(SUPPRESSED);
         if self.may_be_live() {
@@ -164,7 +172,8 @@ impl Record {
         }
     }
 
-    /// Stops judging the page until its next life. The count was changed behind our back.
+    /// Resets the record, because the count may have changed without an event. The tracker then
+    /// knows as little about the page as when it started.
     pub(crate) fn forget(&mut self) {
         *self = Self {
             spurious: self.spurious,
@@ -178,7 +187,7 @@ impl Record {
         self.balance = self.balance.wrapping_add(1);
     }
 
-    /// `view` is from after the put.
+    /// Records the put of the spurious reference. `view` is the state after that put.
     pub(crate) fn put_spurious(&mut self, last: bool, view: &View) -> Outcome {
         self.spurious = 0;
         self.unfreed = last;
@@ -190,7 +199,7 @@ impl Record {
         }
     }
 
-    /// `view` is from after the event.
+    /// Records `event`, and checks it against the rules. `view` is the state after the event.
     #[inline]
     pub(crate) fn apply(&mut self, event: Event, view: &View, known: &impl Sites) -> Outcome {
         let before = self.life;
@@ -277,7 +286,8 @@ impl Record {
             Op::Put | Op::Decrement if view.count < 0 && view.count >= event.refs => {
                 self.broke_if(true, Rule::BelowZero, view)
             }
-            // If another CPU's put reached zero, its event is still missing from the balance.
+            // The count may also be 0 because of another CPU's last put. But then that put's event
+            // is still missing, and the balance is not 0.
             Op::Decrement if before == Life::Live && view.count == 0 && self.balance == 0 => {
                 self.life = Life::Dead;
                 self.broke_if(true, Rule::DecrementToZero, view)
@@ -303,7 +313,7 @@ impl Record {
         }
     }
 
-    /// The last put has happened, so the caller owns the folio and `view` is stable.
+    /// Ends the folio's life after its last put. The caller owns the folio, so `view` is stable.
     fn end(&mut self, view: &View) -> Outcome {
         if self.life == Life::Unknown {
             self.balance = 0;
@@ -318,7 +328,9 @@ impl Record {
         }
     }
 
-    /// Memory failure revives pages by design, and the owners of exempt pages store counts.
+    /// Returns [`Outcome::Broke`] if `broken` is true, at most once in each life. Poisoned and
+    /// exempt pages are never reported: memory failure handling revives pages by design, and the
+    /// owner of an exempt page may store any count.
     pub(crate) fn broke_if(&mut self, broken: bool, rule: Rule, view: &View) -> Outcome {
         if !broken || self.has(SUPPRESSED) || view.poisoned || view.role == Role::Exempt {
             return Outcome::Nothing;
@@ -327,9 +339,10 @@ impl Record {
         Outcome::Broke(rule)
     }
 
-    /// What is wrong with the folio, if nobody is working on it and no batch holds it.
+    /// Returns the rule that the folio breaks, given that nobody is using it and no batch holds it.
     ///
-    /// `serves_users` says whether other folios from the same allocator have become a user's.
+    /// `serves_users` says whether other folios from the same allocation site have become user
+    /// memory.
     pub(crate) fn at_rest(&self, view: &View, serves_users: bool) -> Option<Rule> {
         if self.has(SUPPRESSED) || matches!(view.role, Role::Exempt | Role::Typed | Role::PageTable)
         {
@@ -341,7 +354,7 @@ impl Record {
         if self.is_short(view) {
             return Some(Rule::BelowAccounted);
         }
-        // Memory failure keeps one reference, so that the page is never used again.
+        // Memory failure handling keeps one reference, so that the page is never used again.
         let excess = self.count(view) > view.accounted.saturating_add(view.poisoned.into());
         if !excess || !self.may_be_live() {
             None

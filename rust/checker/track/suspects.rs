@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which call sites are most likely to have caused a finding.
+//! Ranks the call sites that may have caused a finding.
 //!
-//! A count does not say which get a put belongs to, so a leak has no witness. But a guilty site has
-//! touched most of the leaked folios and few of the sound ones, and the sites are ranked by that.
-//! The measure is Ochiai's coefficient, as in spectrum-based fault localization.
+//! A count does not say which get a put belongs to, so no single event shows a leak. But the site
+//! with the bug has touched most of the leaked folios and few of the correctly freed folios, and
+//! the sites are ranked by that. The measure is Ochiai's coefficient, as in spectrum-based fault
+//! localization.
 
 use super::{ledger::ENTRIES, Record, Rule, Site, Sites, View, UNKNOWN_SITE};
 use crate::util::sort_by_key;
@@ -12,7 +13,7 @@ use core::cmp::Reverse;
 
 const MOST_SUSPECTS: usize = 5;
 
-/// The names of these functions start so. They get, put, allocate or free for their caller.
+/// The name prefixes of the functions that get, put, allocate or free on behalf of their caller.
 const HELPERS: &[&str] = &[
     "page_ref_",
     "folio_ref_",
@@ -41,18 +42,19 @@ const HELPERS: &[&str] = &[
     "pagecache_get_page",
 ];
 
-/// Whether the blame for what this function did belongs to its caller.
+/// Returns whether `function` only acts for its caller, so that the caller should be blamed.
 pub(crate) fn is_helper(function: &str) -> bool {
     let name = function.trim_start_matches('_');
     HELPERS.iter().any(|start| name.starts_with(start))
 }
 
-/// Call sites, the likeliest first.
+/// The suspected call sites, with the most likely first.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Ranking([Site; MOST_SUSPECTS]);
 
 impl Ranking {
-    /// `faulty` says how many of the folios that have a finding a site has touched.
+    /// Ranks the sites in `record`. `faulty` returns how many folios with a finding a site has
+    /// touched.
     pub(crate) fn new(
         rule: Rule,
         record: &Record,
@@ -62,8 +64,9 @@ impl Ranking {
     ) -> Self {
         let error = record.count(view).wrapping_sub(view.accounted);
         let score = |(site, sum): (Site, i32)| {
-            // Code that has put all that it got is innocent, however rarely it runs. A PFN walker
-            // meets leaked folios more often than others, because they last longer.
+            // Code that has put every reference that it took is not at fault, however rarely it
+            // runs. Without this rule a PFN walker would rank high: leaked folios live longer, so
+            // the walker meets them more often than other folios.
             let related = record
                 .sums()
                 .filter(|it| it.0 == site || known.are_related(it.0, site));

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Text that arrives in pieces.
+//! Collects the text that is written to one open file, which may arrive in several writes.
 //!
-//! A write must act at once and return its own error, but cannot know that it is the last: shells
-//! write line by line. So each write acts on all that its open file has had so far, and the last
-//! one leaves the result that the whole text would have.
+//! A write must act at once and return its own error. But it cannot know whether it is the last,
+//! because shells write line by line. So each write acts on all the text that its open file has
+//! received so far, and the last write leaves the result of the whole text.
 
 use crate::{
     control::{Control, Text},
@@ -15,22 +15,22 @@ use crate::{
 };
 use kernel::{prelude::*, uaccess::UserSliceReader};
 
-/// Buffered writers send multiples of this, and cut lines anywhere to do so.
+/// Buffered writers send multiples of this many bytes, even if that splits a line.
 const BLOCK: usize = 512;
 
 #[derive(Default)]
 pub(super) struct Input {
     text: KVVec<u8>,
-    /// The result that a first part of this race made, and the one that it replaced.
+    /// The result of replaying the lines received so far, and the older result that it replaced.
     partial: Option<(Text, Option<Text>)>,
-    /// What is wrong with the text, unless more follows.
+    /// The refusal to report at `close()`, unless more text makes the race valid.
     unfinished: Option<Refusal>,
-    /// Some write has made a result or been refused.
+    /// Whether any write has produced a result or has been refused.
     answered: bool,
 }
 
 impl Input {
-    /// Returns the length of the text before.
+    /// Appends the user's data, and returns the previous length of the text.
     fn append(&mut self, from: UserSliceReader) -> Result<usize, Refusal> {
         let before = self.text.len();
         if from.len() > MAX_TEXT - before {
@@ -40,12 +40,14 @@ impl Input {
         Ok(before)
     }
 
-    /// Whether the write that followed `before` bytes probably ended in mid-line.
+    /// Returns whether the write that began at offset `before` probably ended in the middle of a
+    /// line.
     fn is_cut(&self, before: usize) -> bool {
         (self.text.len() - before) % BLOCK == 0 && !self.text.ends_with(b"\n")
     }
 
-    /// For a file whose every write stands alone. Some programs write a line's end by itself.
+    /// Handles a write that is a complete request. A blank write after the first is ignored,
+    /// because some programs write the final newline separately.
     pub(super) fn ask(
         &mut self,
         from: UserSliceReader,
@@ -110,8 +112,9 @@ impl Input {
         result
     }
 
-    /// The refusal that waited for more text, which never came. `lacking` is for a file that has
-    /// had nothing to act on, lest its writer take the old result for a new one.
+    /// Handles `close()`, and returns the refusal that was waiting for more text, if there is one.
+    /// If nothing has been run, the refusal has the message `lacking`, so that the writer does not
+    /// mistake the old result for a new one.
     pub(super) fn close(&mut self, control: &Control, lacking: Option<&str>) -> Option<Refusal> {
         let lacking = lacking.filter(|_| !self.answered);
         let refusal = self.unfinished.take();
@@ -120,7 +123,7 @@ impl Input {
         Some(refusal)
     }
 
-    /// A refused race leaves the result from before its first line.
+    /// Restores the result from before the first line of a race that has been refused.
     fn give_up(&mut self, control: &Control) {
         self.answered = true;
         if let Some((mistake, earlier)) = self.partial.take() {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A line in the kernel's log at each end of a storm: after a panic it is all that a user has.
+//! Logs the start and the end of each storm. After a panic, the log is all that a user has.
 
 use super::run::value;
 use crate::{
@@ -13,14 +13,14 @@ use crate::{
 use core::fmt::Display;
 use kernel::prelude::*;
 
-/// At the level that rcutorture uses, so that it reaches a quiet console too.
+/// Logs at the level that rcutorture uses, so that the line also reaches a quiet console.
 fn log(line: impl Display) {
     if let Ok(Ok(line)) = render(line).as_deref().map(core::str::from_utf8) {
         pr_alert!("{line}\n");
     }
 }
 
-/// Its keys, written back to `run`, repeat the storm.
+/// Logs the storm's keys. Writing them to `run` repeats the storm.
 pub(crate) fn start(plan: &Plan) {
     let shown = |name| matches!(name, "protocol" | "workload") || plan.params.given(name).is_some();
     log(display(|f| {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Results as JSON. Fields are a public interface: add to them, but never change one.
+//! Formats results as JSON. The fields are a public interface: add new fields, but never change an
+//! existing field.
 
 pub(super) mod dmesg;
 mod replay;
@@ -21,7 +22,7 @@ use core::fmt::{self, Display};
 
 const SCHEMA: u32 = 1;
 
-/// What runs and replays have in common.
+/// The fields that the results of runs and replays have in common.
 struct Summary<'a> {
     kind: &'static str,
     verdict: Verdict,

@@ -14,7 +14,7 @@ pub(crate) struct TamperedCache<'a, C: Cache> {
     bug: Option<Bug>,
     /// The slot that the next recheck reads instead.
     head_slot: Cell<Option<C::Slot>>,
-    /// The call before the one that goes wrong has been made.
+    /// Whether the call that precedes the tampered call has been made.
     armed: Cell<bool>,
     /// A store that has been held back.
     late_store: Cell<Option<(usize, Option<C::Page>)>>,

@@ -67,7 +67,8 @@ impl PageFile {
         unsafe { Self::adopt(bindings::storm_file_reopen(self.0.as_ptr())) }
     }
 
-    /// Leaves alone what lies past the end of the file.
+    /// Reads from the start of `page`. Bytes of `to` that lie past the end of the file are not
+    /// changed.
     #[inline(always)]
     pub(crate) fn read(&self, page: usize, to: &mut [u8]) -> Result {
         let (file, length) = (self.0.as_ptr(), to.len());
@@ -117,7 +118,7 @@ impl PageFile {
         unsafe { bindings::storm_file_evict(self.0.as_ptr(), first, last) }
     }
 
-    /// Brings the page in if it is not cached.
+    /// Returns the folio of `page`, after reading it in if it is not cached.
     pub(crate) fn read_folio(&self, page: usize) -> Option<FolioRef> {
         // SAFETY: The file is open, and the helper returns a reference or an error.
         unsafe { FolioRef::adopt(bindings::storm_file_read_folio(self.0.as_ptr(), page)) }

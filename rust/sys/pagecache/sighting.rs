@@ -32,7 +32,7 @@ impl PageFile {
 }
 
 impl Sighting {
-    /// Whether it has left its file, and has not been freed.
+    /// Returns whether the folio has left its file and has not been freed.
     pub(crate) fn is_orphan(self) -> bool {
         // SAFETY: By the type invariants, and it only reads.
         unsafe { bindings::storm_folio_is_orphan(self.folio.as_ptr(), self.index) }

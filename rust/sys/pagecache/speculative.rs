@@ -25,7 +25,8 @@ pub(crate) trait Getter {
     fn pause_point(&self);
     /// Calls one of the kernel's functions on `folio`, with whatever pause points it can have.
     fn call(&self, folio: Folio<'_>, function: impl FnOnce());
-    /// Whether it is the running kernel's own code, and so may as well put by `folio_put()`.
+    /// Returns whether the implementation is the running kernel's own code, so that `folio_put()`
+    /// can be used.
     fn is_kernel(&self) -> bool;
 }
 
@@ -109,7 +110,7 @@ impl<'a, R: Getter> Native<'a, R> {
 }
 
 impl PageFile {
-    /// What is in the slot of `page` now, with no reference.
+    /// Returns what is in the slot of `page` now, without taking a reference.
     pub(crate) fn peek_page(&self, page: usize) -> Option<Page> {
         let _reading = rcu::read_lock();
         // SAFETY: What a slot holds is in the memory map.

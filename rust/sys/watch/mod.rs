@@ -12,20 +12,21 @@ use crate::bindings;
 use core::cell::Cell;
 use kernel::prelude::*;
 
-/// Whether the kernel has the patch that this needs.
+/// Whether the kernel has folio_storm's `CONFIG_ATOMIC_WATCH` patch.
 pub(crate) const AVAILABLE: bool = cfg!(CONFIG_ATOMIC_WATCH);
 
-/// Is told what the current task does. Its own accesses and frees are not watched.
+/// Callbacks for what the current task does. The callbacks' own accesses and frees are not watched.
 pub(crate) trait Watcher {
-    /// After each atomic access to the word, other than by a debug assertion.
+    /// Called after each atomic access to `_refcount`, except for those of debug assertions.
     fn accessed(&self, access: Access);
 
-    /// One of mm's debug assertions has failed. Returns whether the kernel is to ignore that.
+    /// Called when one of mm's debug assertions fails. Returns whether the kernel should ignore the
+    /// failure.
     fn failed(&self) -> bool {
         false
     }
 
-    /// Pages are about to go back to the allocator. Returns whether to keep them from it.
+    /// Called before pages go back to the allocator. Returns whether to skip that free.
     fn freeing(&self, _pfn: usize, _order: u32) -> bool {
         false
     }
@@ -38,7 +39,8 @@ struct Context<'a> {
 
 /// # Safety
 ///
-/// `context` points to a [`Context`] that lives for `'a`. The same goes for the next four.
+/// `context` must point to a [`Context`] that lives for `'a`. The four callbacks below have the
+/// same requirement.
 unsafe fn open<'a>(context: *mut c_void) -> &'a Context<'a> {
     // SAFETY: By the safety requirements.
     unsafe { &*context.cast() }
@@ -70,10 +72,10 @@ unsafe extern "C" fn work(context: *mut c_void) {
     (unsafe { open(context) }.work)();
 }
 
-/// Does `job` while `watcher` follows the word of `page`.
+/// Runs `job`, while `watcher` follows the `_refcount` of `page`.
 ///
-/// Gives the job back undone if watching is not [`AVAILABLE`], in an interrupt, or if the
-/// task is watching already.
+/// Returns the job without running it if watching is not [`AVAILABLE`], if the caller is in an
+/// interrupt, or if the task is already watching.
 pub(crate) fn watch<T, F: FnOnce() -> T>(
     page: Page,
     watcher: &dyn Watcher,
@@ -94,11 +96,12 @@ pub(crate) fn watch<T, F: FnOnce() -> T>(
     // SAFETY: The helper makes the callbacks on this task and before it returns, while `context`
     // lives. It only takes the address of the page's word.
     unsafe { bindings::storm_watch(page.as_ptr(), &callbacks) };
-    // SAFETY: `work` puts back something for all that it takes, and has returned.
+    // SAFETY: `work` stores `Some` again after each `take()`, and it has returned.
     unsafe { state.into_inner().unwrap_unchecked() }
 }
 
-/// Does `job` with a `pause` after each of its accesses, or failing that with one at its end.
+/// Runs `job`, and calls `pause` after each access to the `_refcount` of `page`. If the job cannot
+/// be watched, `pause` is called once at its end.
 pub(crate) fn stepwise<T>(page: Page, pause: &dyn Fn(Access), job: impl FnOnce() -> T) -> T {
     struct Pauses<'a>(&'a dyn Fn(Access));
 

@@ -12,18 +12,19 @@ use crate::{
 };
 use core::cell::Cell;
 
-/// What one of the tree's functions did.
+/// The outcome of a call to one of the kernel's functions.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Called {
-    /// The count, or 1 for true, or 0.
+    /// The return value: a count, or 1 for true and 0 for false.
     pub(crate) result: u32,
-    /// It would have freed the folio.
+    /// Whether the function tried to free the folio.
     pub(crate) freed: bool,
-    /// One of mm's debug assertions failed.
+    /// Whether one of mm's debug assertions failed.
     pub(crate) asserted: bool,
 }
 
-/// Keeps a function from freeing anything or from stopping the kernel, however it is misused.
+/// A watcher that keeps a function from freeing pages or from hitting `BUG()`, however it is
+/// misused.
 struct Harmless<'a> {
     pfn: usize,
     accessed: &'a dyn Fn(Access),
@@ -63,9 +64,10 @@ pub(crate) struct TreeCall {
 }
 
 impl TreeCall {
-    /// Calls it on the folio that `cell` owns, which stays the cell's whatever it does.
+    /// Calls the function on the folio that `cell` owns. The cell still owns the folio afterwards.
     ///
-    /// `accessed` is as in [`Watcher`]. Gives none if the function cannot be watched.
+    /// `accessed` is called like [`Watcher::accessed`]. Returns `None` if the function cannot be
+    /// watched.
     pub(crate) fn make(self, cell: &FolioCell, accessed: &dyn Fn(Access)) -> Option<Called> {
         let folio = Some(cell.folio()).filter(|&folio| cell.owns(folio))?;
         let harmless = Harmless {
@@ -75,8 +77,9 @@ impl TreeCall {
         };
         let order = self.order.min(max_order());
         let (name, length) = (self.name.as_ptr().cast(), self.name.len());
-        // SAFETY: `name` has that length. The folio is private and on no list. These functions
-        // change nothing of it but the word, up to where they free it, and `harmless` stops them.
+        // SAFETY: `name` is valid for `length` bytes. The folio is private and on no list. These
+        // functions change only its `_refcount` until they free it, and `harmless` prevents the
+        // free.
         let call = || unsafe {
             bindings::storm_call(
                 name,

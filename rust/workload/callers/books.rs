@@ -77,7 +77,8 @@ impl Books {
         life
     }
 
-    /// Gives the life as it was, unless the page has none of ours or another thread was first.
+    /// Replaces the page's mark, and returns the previous life. Returns `None` if the page has no
+    /// mark of this run, or if another thread changed the mark first.
     fn change(&self, page: Page, mark: impl Fn(usize) -> usize) -> Option<Life> {
         // SAFETY: It has this run's tag.
         self.life(page)
@@ -111,7 +112,8 @@ impl Books {
         self.corrupted.load(Relaxed) != 0
     }
 
-    /// An open life is no proof of a leak: compaction's passing reference may have been the last.
+    /// Reports leaked pages. A life that was not seen to end is no proof of a leak, because
+    /// compaction's transient reference may have been the last.
     pub(super) fn settle(&self, controller: &Worker<'_>) {
         if self.open.load(Relaxed) == 0 || self.is_corrupted() {
             return;
@@ -122,7 +124,10 @@ impl Books {
             .inspect(|_| cpu::cond_resched())
             .filter(|&it| self.life(it).is_some());
         if let Some(page) = left.next() {
-            let finding = Finding::new(Kind::Leak, "every reference was dropped, and nobody freed");
+            let finding = Finding::new(
+                Kind::Leak,
+                "every reference was dropped, but the page was not freed",
+            );
             let finding = finding.expected(0, 1 + left.count() as u64);
             controller.report(finding.on(page.pfn(), page.word()));
         }

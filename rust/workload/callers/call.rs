@@ -19,11 +19,11 @@ use core::cell::Cell;
 /// What the caller knows of the page.
 #[derive(Clone, Copy)]
 pub(super) enum Holder {
-    /// Nothing: it may be anybody's.
+    /// The caller knows nothing, and the page may have any owner.
     Stranger,
-    /// It holds a reference to one of the storm's.
+    /// The caller holds a reference to one of the storm's pages.
     Known,
-    /// It passes this order to `__free_pages()`, for a block that is not compound.
+    /// The caller passes this order to `__free_pages()`, for a block that is not compound.
     Block(Life, u32),
 }
 
@@ -34,7 +34,8 @@ pub(super) struct Call<'a> {
     holder: Holder,
     /// The order with which the page was freed.
     freed: Cell<Option<u32>>,
-    /// That order was wrong, and the page has yet to be freed rightly.
+    /// Whether the free was skipped because its order was wrong, so that the page must still be
+    /// freed.
     stopped: Cell<bool>,
     /// How many of a block's other pages were freed without it.
     others: Cell<usize>,
@@ -58,7 +59,8 @@ impl<'a> Call<'a> {
         }
     }
 
-    /// Gives none, and leaves `function` uncalled, once the run has found a count to be wrong.
+    /// Calls `function`. Returns `None` without calling it if the run has already found a wrong
+    /// count.
     pub(super) fn make<T>(&self, function: impl FnOnce() -> T) -> Option<T> {
         if self.books.is_corrupted() {
             return None;
@@ -72,7 +74,7 @@ impl<'a> Call<'a> {
             if pages < (1 << order) - 1 {
                 self.report_corruption(
                     Kind::Leak,
-                    "__free_pages() left some of a block's other pages",
+                    "__free_pages() did not free all the other pages of a block",
                 );
             }
         }
@@ -90,7 +92,8 @@ impl<'a> Call<'a> {
         true
     }
 
-    /// Returns whether to keep the pages from the allocator, as does the next.
+    /// Judges a free of pages other than `self.page`. Like [`Self::freeing_page`], it returns
+    /// whether to skip the free.
     fn freeing_others(&self, pfn: usize, order: u32) -> bool {
         let index = pfn.wrapping_sub(self.page.pfn());
         match self.holder {
@@ -104,7 +107,7 @@ impl<'a> Call<'a> {
             {
                 self.report_corruption(
                     Kind::DoubleFree,
-                    "__free_pages() freed pages that it no longer had",
+                    "__free_pages() freed pages that its caller no longer owned",
                 )
             }
             Holder::Block(..) => {
@@ -119,13 +122,13 @@ impl<'a> Call<'a> {
         if life.is_none() && !matches!(self.holder, Holder::Stranger) {
             return self.report_corruption(
                 Kind::DoubleFree,
-                "a put was the last on a page that had been freed",
+                "a put freed a page that had already been freed",
             );
         }
         if life.is_some_and(|life| !life.is_released()) {
             return self.report_corruption(
                 Kind::LostReference,
-                "a put was the last, with the owner's still due",
+                "a put freed the page before its owner dropped its reference",
             );
         }
         if self.worker.is_held(self.page.pfn()) {
@@ -147,7 +150,7 @@ impl<'a> Call<'a> {
         if order != right {
             let finding = Finding::new(
                 Kind::WrongDestructor,
-                "freed with an order that the page does not have",
+                "the page was freed with the wrong order",
             );
             let finding = finding.expected(right.into(), order.into());
             self.worker
@@ -166,7 +169,7 @@ impl Watcher for Call<'_> {
     fn failed(&self) -> bool {
         self.report_corruption(
             Kind::Assertion,
-            "one of the tree's own debug assertions failed",
+            "one of the kernel's own debug assertions failed",
         )
     }
 

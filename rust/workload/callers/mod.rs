@@ -28,7 +28,7 @@ use owner::Owner;
 
 pub(super) const ROW: Row = Row {
     name: "callers",
-    help: "the kernel's own __free_pages(), page_frag_free() and folio puts, against getters",
+    help: "the kernel's __free_pages(), page_frag_free() and folio puts race with gets",
     needs: Needs::Kernel,
     keys: &[Keys::settings(&["folios"]).with_default("folios", per_group)],
     create,
@@ -87,7 +87,7 @@ impl Callers {
         );
         worker.pause();
         if life.is_some_and(|life| !books.life(page).is_some_and(|now| now.is(life))) {
-            let detail = "a page was freed under a getter's reference";
+            let detail = "a page was freed while a getter held a reference";
             books.report_corruption(worker, page, Finding::new(Kind::UseAfterFree, detail));
             return worker.hold(None);
         }
@@ -128,14 +128,11 @@ impl Workload for Callers {
             row(Counter::BlockFrees, "__free_pages() freed nothing"),
             row(Counter::FragFrees, "page_frag_free() freed nothing"),
             row(Counter::FolioFrees, "no owner's folio put was the last"),
-            row(
-                Counter::Recycles,
-                "no page_frag cache started over on its page",
-            ),
-            row(Counter::FailedGets, "no get met a dead page"),
+            row(Counter::Recycles, "no page_frag cache reused its page"),
+            row(Counter::FailedGets, "no get found a dead page"),
             row(
                 Counter::Overlaps,
-                "no get met an owner that was freeing its page",
+                "no get raced with an owner that was freeing its page",
             ),
             row(Counter::GetterFrees, "no getter's put was the last"),
         ])

@@ -20,13 +20,14 @@ use kernel::{
     sync::atomic::{Atomic, Relaxed},
 };
 
-/// Few, so that a page often comes back with the same order and another kind of owner.
+/// The orders to allocate. There are few, so that a page often comes back with the same order and
+/// another kind of owner.
 const ORDERS: [u32; 4] = [0, 1, 1, MAX_ORDER];
 
 pub(super) struct Owner<'a> {
     books: &'a Books,
     worker: &'a Worker<'a>,
-    /// Its latest page of each order, which is the likeliest to be handed to it again.
+    /// The owner's latest page of each order, which the allocator is most likely to return again.
     latest: [Option<Page>; MAX_ORDER as usize + 1],
 }
 
@@ -88,11 +89,11 @@ impl<'a> Owner<'a> {
             .make(|| cache.alloc(PAGE_SIZE))?
     }
 
-    /// The cache had `life`, and has `kept` the page.
+    /// Checks a page that the cache has reused. The page had `life` before, and now has `kept`.
     fn start_over(&self, page: Page, life: Life, kept: Life) -> Option<Life> {
         self.worker.counters().bump(Counter::Recycles);
         if !kept.is(life) {
-            let detail = "a page_frag cache started over on a page that had a new owner";
+            let detail = "a page_frag cache reused a page that had a new owner";
             let finding = Finding::new(Kind::WrongDestructor, detail);
             self.worker.report(finding.on(page.pfn(), page.word()));
         }
@@ -103,7 +104,7 @@ impl<'a> Owner<'a> {
         if page.count() == 0 {
             let finding = Finding::new(
                 Kind::LostReference,
-                "an owner was handed a page that is dead",
+                "an allocation returned a page whose count is 0",
             );
             self.books.report_corruption(self.worker, page, finding);
         }

@@ -30,7 +30,7 @@ choices! {
 keys! {
     struct Own {
         lock: Lock = Lock::Rust, Choice(Lock::NAMES),
-            "the module's lock, or the kernel's rw_semaphore or folio_lock()";
+            "the lock to test: the module's, or the kernel's rw_semaphore or folio_lock()";
     }
 }
 
@@ -127,10 +127,10 @@ fn go_idle(worker: &Worker<'_>) {
 
 /// Whether a sleeper could go on, and yet nobody has woken it or is going to.
 ///
-/// This is no time-out, so a slow machine cannot make it true. A checked thread holds `lock` in the
-/// books for as long as it may owe a wake-up. The first scan waits for a waiter that was woken
-/// before us to take the lock or lose it to another, and the second for whoever made us `ready` to
-/// finish its unlock.
+/// This is not a timeout, so a slow machine cannot make it true. A checked thread is recorded as
+/// holding `lock` for as long as it may owe a wake-up. The first `idle()` rules out an earlier
+/// waiter that has been woken and has not yet taken or lost the lock. The second rules out a holder
+/// that has made `ready` true and has not finished its unlock.
 fn is_forgotten(
     worker: &Worker<'_>,
     waiter: &Waiter<'_>,
@@ -176,7 +176,7 @@ fn sleep_unless(
                 break true;
             }
             if is_forgotten(worker, waiter, lock, ready) {
-                let detail = "a waiter slept on, with the lock free and nobody left to wake it";
+                let detail = "a waiter kept sleeping with the lock free and nobody to wake it";
                 worker.report(Finding::new(Kind::LostWakeup, detail).on(lock, 0));
                 worker.end();
                 break true;

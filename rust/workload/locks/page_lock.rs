@@ -52,9 +52,10 @@ const CONVOY: u32 = 16;
 struct PageLock {
     pool: Pool,
     queues: KVVec<Pin<KBox<WaitQueue>>>,
-    /// Of all threads, the warm-up included.
+    /// The number of critical sections of all threads, including the warm-up.
     sections: Atomic<u64>,
-    /// The checked Rust lock must have had a sleeper. Of the others, contention is all that shows.
+    /// Whether a waiter must have slept for the run to be conclusive. Only a checked run of the
+    /// Rust lock needs that.
     must_sleep: bool,
 }
 
@@ -72,7 +73,7 @@ fn create(plan: &Plan) -> Created {
     })
 }
 
-/// One thread's way to one lock.
+/// One thread's handle on one lock.
 struct Lock<'a, H> {
     worker: &'a Worker<'a>,
     hooks: H,
@@ -241,7 +242,13 @@ impl Workload for PageLock {
             let folio = tracked.cell.folio();
             counted += folio.payload(0).load(Relaxed) / 2;
             if OwnerBit(folio).test() {
-                tracked.report(controller, Finding::new(Kind::Leak, "the bit is still set"));
+                tracked.report(
+                    controller,
+                    Finding::new(
+                        Kind::Leak,
+                        "the lock bit is still set at the end of the run",
+                    ),
+                );
             }
         }
         let sections = self.sections.load(Relaxed);

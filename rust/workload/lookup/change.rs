@@ -41,7 +41,7 @@ impl<'a> View<'a, Probed<'_>, true> {
         });
     }
 
-    /// Makes one removal, on the removers' bill.
+    /// Makes one removal, and adds its duration to the cost of removals.
     fn remove<T>(&self, removal: impl FnOnce(&TamperedCache<'_, Self>) -> T) -> T {
         let cache = self.tampered();
         self.tree.costs.charge(self.worker, 1, || removal(&cache))

@@ -73,9 +73,11 @@ impl Call {
         let quiet = self.began == self.ended && self.began & 1 == 0;
         let detail = match returned {
             Some(folio) if !folio.belongs => "a lookup returned another slot's folio",
-            Some(folio) if folio.left < self.began => "a lookup returned a folio long gone",
+            Some(folio) if folio.left < self.began => {
+                "a lookup returned a folio that had left the slot before it began"
+            }
             _ if quiet && returned.map(|folio| folio.place) != self.tenant => {
-                "a lookup did not return what was in the slot all along"
+                "a lookup did not return the content of a slot that never changed"
             }
             _ => return None,
         };
@@ -205,7 +207,7 @@ impl<'a> View<'a, Probed<'_>, true> {
         self.tick(counter);
         self.tree.pool.see_refill();
         let Some((_, tracked)) = self.tree.tracked(page) else {
-            let detail = "a lookup returned a page that the allocator has had back";
+            let detail = "a lookup returned a page that had gone back to the allocator";
             self.worker.report(Finding::new(Kind::UseAfterFree, detail));
             return Held { page, books: None };
         };

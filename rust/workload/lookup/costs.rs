@@ -83,7 +83,8 @@ impl Costs {
         (cpu::ticks(), readings.load(Relaxed))
     }
 
-    /// Puts `work`, which is this many `removals`, on the removers' bill.
+    /// Runs `work`, which makes this many `removals`, and adds its duration to the cost of
+    /// removals.
     pub(super) fn charge<T>(
         &self,
         worker: &Worker<'_>,

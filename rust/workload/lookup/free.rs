@@ -24,7 +24,7 @@ impl Lookup {
                 self.pairs[page.pair].in_limbo.add(1, Relaxed);
                 self.limbo.push(worker.id, tracked.index);
             }
-            // Only a bug frees twice. Let the books say so.
+            // Only a bug frees a folio twice. Free it directly, so that the checker reports that.
             _ => self.free(worker, page),
         }
     }
@@ -71,7 +71,8 @@ impl Lookup {
         }
     }
 
-    /// For a thread that ends. Its hurry would flatter the figures, so they leave it out.
+    /// Frees the folios of a thread that is ending. These frees are expedited, so they are left out
+    /// of the timings.
     pub(super) fn free_rest(&self, worker: &Worker<'_>) {
         if !self.limbo.is_empty(worker.id) {
             self.free_all(worker, false);

@@ -38,13 +38,13 @@ use view::{Page, View};
 keys! {
     struct Own {
         spares: usize = 0, Number(0, 1 << 20),
-            "folios that may wait for a grace period under rcu_free; 0 picks a number";
+            "how many folios may wait for a grace period under rcu_free; 0 picks a number";
     }
 }
 
 pub(super) const ROW: Row = Row {
     name: "lookup",
-    help: "plain, locking and gang lookups in an XArray, against removal, splits and reuse",
+    help: "plain, locking and gang lookups in an XArray race with removal, splits and reuse",
     needs: Needs::Lookup,
     keys: &[SCALED_POOL_KEYS, PATTERN, WRITE_EVERY, Own::KEYS],
     create,
@@ -72,7 +72,7 @@ struct Lookup {
     departures: KVVec<Departure>,
     /// One for each slot, and if anything changes, one to migrate to and the spares.
     folios_per_pair: usize,
-    /// How many of a pair's may be in limbo.
+    /// The number of a pair's folios that may wait for a grace period.
     spares: usize,
     costs: Costs,
     pool: Pool,
@@ -149,7 +149,7 @@ impl Lookup {
         }
     }
 
-    /// The slow way in, for all but timed lookups.
+    /// Runs `work` on the slow path with pause points, which all but timed lookups use.
     #[inline(always)]
     fn probed(&self, worker: &Worker<'_>, work: impl FnOnce(&View<'_, Probed<'_>, true>)) {
         worker.probed(|refcount| work(&View::new(self, worker, refcount)));
@@ -228,7 +228,7 @@ impl Workload for Lookup {
             (
                 locked,
                 totals.any(Counter::FailedFreezes),
-                "no removal met a lookup's reference",
+                "no removal found a lookup's reference",
             ),
             (
                 !locked,
@@ -240,12 +240,12 @@ impl Workload for Lookup {
             (
                 hazard || under(Scheme::RcuFree),
                 totals.any(Counter::ReadsRefused),
-                "no read without a reference met a freeze",
+                "no read without a reference raced with a freeze",
             ),
             (
                 hazard,
                 totals.any(Counter::HazardsMet),
-                "no freeze met a hazard pointer",
+                "no freeze found a hazard pointer",
             ),
             (
                 hazard,

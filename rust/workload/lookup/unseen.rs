@@ -2,7 +2,7 @@
 
 //! Judges the reads of `rcu_free`, which hold nothing, and may be thrown away.
 //!
-//! Every read is owed existence. Only one that is accepted is owed the rest of the contract.
+//! Every read is checked for existence. Only an accepted read is checked for the other guarantees.
 
 use super::{
     contract::Call,
@@ -45,7 +45,10 @@ impl<'a> View<'a, Probed<'_>, true> {
         }
         let exists = |phase| matches!(phase, Phase::Live | Phase::Frozen);
         if !exists(entry.phase()) || !exists(now.phase()) || now.life() != entry.life() {
-            let finding = Finding::new(Kind::UseAfterFree, "freed under a reader");
+            let finding = Finding::new(
+                Kind::UseAfterFree,
+                "the folio was freed while a reader was using it",
+            );
             tracked.report(self.worker, finding);
         }
         let undisturbed = entry.phase() == Phase::Live && now == entry;

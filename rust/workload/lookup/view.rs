@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One thread's way to the slots and the folios.
+//! One thread's interface to the slots and the folios.
 
 use super::{hazards::Hazard, Lookup};
 use crate::{
@@ -203,7 +203,7 @@ impl<'a, R: Refcount, const CHECK: bool> Cache for View<'a, R, CHECK> {
         got
     }
 
-    /// Straight to the word: a pause point may sleep, and the tree lock is held.
+    /// Adds directly to `_refcount`, because a pause point may sleep and the tree lock is held.
     #[inline(always)]
     fn get(&self, page: Page<'a>) {
         page.folio.word().add(1, Relaxed);
@@ -328,7 +328,7 @@ impl<'a, R: Refcount, const CHECK: bool> Cache for View<'a, R, CHECK> {
             Step::Excluded => {
                 tracked.books.enter(life, Phase::Frozen);
                 if self.worker.is_held(tracked.index) {
-                    let detail = "lookups were shut out of a folio that one of them held";
+                    let detail = "a change excluded lookups from a folio that a lookup held";
                     tracked.report(self.worker, Finding::new(Kind::FreezeWhileShared, detail));
                 }
                 if self.tree.check && self.tree.scheme == Scheme::RcuFree {

@@ -31,7 +31,7 @@ use reader::Reader;
 
 pub(super) const ROW: Row = Row {
     name: "pagecache",
-    help: "lookups and reads of a real file, against truncation, reclaim, migration and splits",
+    help: "lookups and reads of a real file race with truncation, reclaim, migration and splits",
     needs: Needs::Refcount,
     keys: &[FILE_KEYS, Own::KEYS.and_settings(&["guard"])],
     create,
@@ -72,7 +72,7 @@ fn create(plan: &Plan) -> Created {
     };
     if !fits(plan.protocol) {
         let (name, choices) = (plan.protocol.name(), protocols(fits));
-        refuse!("'{name}': the running kernel does not speak it; choose from{choices}");
+        refuse!("'{name}': the running kernel does not use this protocol; choose from{choices}");
     }
     if let Some(bug) = plan.bug.filter(|&bug| bug != Bug::NoRecheck) {
         refuse!(
@@ -87,7 +87,7 @@ fn create(plan: &Plan) -> Created {
     let compactor = || PageFile::open_to_write(c"/proc/sys/vm/compact_memory");
     let compactor = match Own::of(&plan.params).migrate.then(compactor).transpose() {
         Err(errno) if errno == ENOENT => {
-            refuse!("'migrate': needs CONFIG_COMPACTION and /proc; or say migrate=0")
+            refuse!("'migrate': needs CONFIG_COMPACTION and /proc; otherwise use migrate=0")
         }
         compactor => compactor?,
     };

@@ -2,8 +2,8 @@
 
 //! The closing balance of a file: every folio that leaves it must be freed.
 //!
-//! One with a leaked reference cannot be frozen, so it is never reclaimed, migrated or split. It
-//! leaves by a truncation or a punch, and then stays behind as an *orphan*.
+//! A folio with a leaked reference cannot be frozen, so it is never reclaimed, migrated or split.
+//! It leaves the file by a truncation or a hole punch, and then stays behind as an *orphan*.
 
 use crate::{
     checker::{Finding, Kind},
@@ -60,7 +60,8 @@ impl Orphans {
         self.0.retain(|folio| folio.is_orphan());
     }
 
-    /// Those that outlast `patience_ms`, in which reclaim or compaction may let go of theirs.
+    /// Returns a leak for each orphan that outlasts `patience_ms`. The wait lets reclaim or
+    /// compaction drop their references.
     pub(crate) fn leaks(&mut self, patience_ms: u64) -> impl Iterator<Item = Finding> + '_ {
         const NAP_MS: u64 = 10;
 

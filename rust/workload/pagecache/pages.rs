@@ -32,7 +32,7 @@ choices! {
 
 keys! {
     struct FileKeys {
-        fs: Fs = Fs::Tmpfs, Choice(Fs::NAMES), "where the file is; cwd is the writer's directory";
+        fs: Fs = Fs::Tmpfs, Choice(Fs::NAMES), "the file system; cwd is the current directory";
         pages: usize = 4096, Number(1, 1 << 24), "the file's size in pages";
     }
 }
@@ -70,14 +70,20 @@ impl Span {
     pub(crate) fn judge_content(self, page: usize, found: u64) -> Option<Finding> {
         let expected = stamp(page, self.from);
         let (kind, detail) = if (found & !expected) >> 32 != 0 {
-            (Kind::WrongFolio, "the content names another page")
+            (
+                Kind::WrongFolio,
+                "the data belongs to another page of the file",
+            )
         } else if self.from != self.to {
             // A read that races with a write or a zeroing may see some bytes of each.
             return None;
         } else if found == if self.always_had_data() { expected } else { 0 } {
             return None;
         } else {
-            (Kind::StalePayload, "the content is of another generation")
+            (
+                Kind::StalePayload,
+                "the data is not what was last written to the page",
+            )
         };
         Some(Finding::new(kind, detail).expected(expected, found))
     }
@@ -114,14 +120,16 @@ impl Pages {
                 });
                 PageFile::on_new_mount(c"tmpfs", options)
             }
-            _ if plan.node.is_some() => refuse!("'node': only fs=tmpfs can place its folios"),
+            _ if plan.node.is_some() => {
+                refuse!("'node': only fs=tmpfs can place its folios on a node")
+            }
             Fs::Ramfs => PageFile::on_new_mount(c"ramfs", ""),
             Fs::Cwd => PageFile::in_cwd(),
         };
         let cannot = |errno| {
             Refusal::new(
                 errno,
-                format_args!("'fs': cannot make the file (errno {})", -errno.to_errno()),
+                format_args!("'fs': cannot create the file (errno {})", -errno.to_errno()),
             )
         };
         let orphans = Orphans::new(count)?;
@@ -225,7 +233,7 @@ impl Pages {
             .for_each(|leak| controller.report(leak));
     }
 
-    /// Says so if [`Self::settle`] could not look for leaks.
+    /// Returns a reason if [`Self::settle`] could not look for leaks.
     pub(in crate::workload) fn missing_balance(&self) -> Option<&'static str> {
         (self.unbalanced.load(Relaxed) != 0).then_some("the file could not be emptied at the end")
     }

@@ -142,7 +142,7 @@ impl Reader<'_> {
             Visit::Refused => self.worker.counters().bump(Counter::FailedGets),
             Visit::Got => self.worker.counters().bump(Counter::WalkerGets),
             Visit::GotDead => {
-                let detail = "a PFN walker got a free page or a tail; 'folio' is its PFN";
+                let detail = "a PFN walker got a free page or a tail page; 'folio' is its PFN";
                 self.report(pfn, Some(Finding::new(Kind::UseAfterFree, detail)));
             }
         }

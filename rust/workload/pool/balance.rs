@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Closing the books: every word must equal them, and every last put must have freed.
+//! The final check: each `_refcount` must match the books, and each last put must free its folio.
 
 use super::{Pool, TrackedFolio, REMOVED};
 use crate::{
@@ -36,7 +36,7 @@ impl Pool {
                 {
                     // A PFN walker may have come since the audit, and will free it then.
                     tracked.link.store(REMOVED, Relaxed);
-                    let leak = Finding::new(Kind::Leak, "the last put did not free");
+                    let leak = Finding::new(Kind::Leak, "the last put did not free the folio");
                     finding = patiently(&audit).and(Some(leak));
                 }
                 if let Some(finding) = finding {
@@ -61,11 +61,14 @@ impl Pool {
         if !tracked.is_linked() {
             // If a PFN walker made the last put, the books do not know.
             let freed = tracked.books.entry().phase() == Phase::Free || self.is_back(tracked);
-            let detail = "every reference was dropped, and nobody freed";
+            let detail = "every reference was dropped, but the folio was not freed";
             return (!freed).then(|| Finding::new(Kind::Leak, detail));
         }
         if self.is_back(tracked) {
-            return Some(Finding::new(Kind::UseAfterFree, "freed while in its slot"));
+            return Some(Finding::new(
+                Kind::UseAfterFree,
+                "the folio was freed while it was still in its slot",
+            ));
         }
         Finding::imbalance(start.into(), refcount.raw(tracked.cell.folio()))
     }

@@ -46,7 +46,7 @@ impl Books {
         self.take_seen(self.entry(), from)
     }
 
-    /// The same, unless the books have changed since they showed `entry`.
+    /// Acts like [`Self::take`], but fails if the books have changed since they showed `entry`.
     pub(crate) fn take_seen(&self, entry: Entry, from: Phase) -> Option<Incarnation> {
         let changing = Entry::new(entry.life(), Phase::Changing);
         (entry.phase() == from && self.entry.cmpxchg(entry.0, changing.0, Full).is_ok())

@@ -25,7 +25,8 @@ use kernel::{page::PAGE_SIZE, prelude::*, sync::atomic::Atomic};
 /// Keeps the array of tracked folios within what `kvmalloc()` gives without a warning.
 const MAX_FOLIOS: usize = 1 << 24;
 
-/// With more threads for each, some thread always holds a folio, so none is frozen or freed.
+/// With more threads than this for each folio, some thread always holds a reference, so the folio
+/// is never frozen or freed.
 const THREADS_PER_FOLIO: u64 = 4;
 
 /// One for each group of threads that can share a folio.
@@ -35,11 +36,13 @@ pub(super) fn per_group(threads: u64) -> u64 {
 
 pub(super) struct Pool {
     pub(super) all: KVVec<TrackedFolio>,
-    /// The protocol is the kernel's, and a free goes to the page allocator, not to our pool.
+    /// Whether the protocol is the kernel's, so that a free goes to the page allocator and not to
+    /// the pool.
     native: bool,
-    /// The same, in a workload that allocates again.
+    /// Whether the pool is `native`, and the workload allocates freed folios again.
     pub(super) refills: bool,
-    /// The same, where no count can overflow and so trip the assertions of mm's own entry points.
+    /// Whether the pool is `native`, and no count can overflow and so trip the assertions in mm's
+    /// own functions.
     asserts: bool,
     bytes: u64,
 }

@@ -74,8 +74,8 @@ impl Pool {
         entry: Entry,
         n: u32,
     ) {
-        // SAFETY: `via` comes from `pick_put`, so the protocol is the kernel's. The caller holds the
-        // references. A cell whose mark is gone is disowned below, or else by `settle`.
+        // SAFETY: `via` comes from `pick_put`, so the protocol is the kernel's. The caller holds
+        // the references. A cell whose mark is gone is disowned below, or else by `settle`.
         let put = || unsafe { folio.put(n, via) };
         match worker.plan().is_probed() {
             true => worker.probed(|refcount| refcount.stepwise(folio, put)),
@@ -118,18 +118,21 @@ impl Pool {
         match after_claim(unordered, || objection(worker, tracked)) {
             Claim::Sound => {}
             Claim::Stale => {
-                let finding = Finding::new(Kind::StalePayload, "a claim missed a holder's writes");
+                let finding = Finding::new(
+                    Kind::StalePayload,
+                    "the thread that freed the folio missed a holder's writes",
+                );
                 let word = folio.word().load(Relaxed);
                 worker.report_as(finding.on(tracked.index, word), Some(Defect::RelaxedClaim));
             }
             Claim::Wrong(finding) => return tracked.report(worker, finding),
         }
         let Some(life) = tracked.books.take(Phase::Live) else {
-            let detail = "a put was the last on a page that is free";
+            let detail = "a put freed a page that was already free";
             return tracked.report(worker, Finding::new(Kind::DoubleFree, detail));
         };
         if let Some(knew) = knew.filter(|knew| !knew.frees_like(life)) {
-            let detail = "freed with the destructor of an earlier incarnation";
+            let detail = "the page was freed with the destructor of an earlier allocation";
             let finding = Finding::new(Kind::WrongDestructor, detail);
             tracked.report(worker, finding.expected(life.number(), knew.number()));
         }
@@ -156,11 +159,15 @@ impl Pool {
 /// Says why the folio must not be freed yet.
 fn objection(worker: &Worker<'_>, tracked: &TrackedFolio) -> Option<Finding> {
     if tracked.is_linked() {
-        let detail = "a put was the last, with the slot's still due";
+        let detail = "a put freed the folio while its slot still held a reference";
         return Some(Finding::new(Kind::LostReference, detail));
     }
-    (worker.plan().check && worker.is_held(tracked.index))
-        .then(|| Finding::new(Kind::UseAfterFree, "a put was the last, with a holder left"))
+    (worker.plan().check && worker.is_held(tracked.index)).then(|| {
+        Finding::new(
+            Kind::UseAfterFree,
+            "a put freed the folio while another thread held a reference",
+        )
+    })
 }
 
 fn book_free(worker: &Worker<'_>, tracked: &TrackedFolio, life: Incarnation) {
@@ -173,7 +180,7 @@ fn book_free(worker: &Worker<'_>, tracked: &TrackedFolio, life: Incarnation) {
 
 pub(crate) enum Claim {
     Sound,
-    /// Its winner saw the books as they were before the last holder's put.
+    /// The claim's winner saw the books as they were before the last holder's put.
     Stale,
     Wrong(Finding),
 }

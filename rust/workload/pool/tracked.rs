@@ -17,7 +17,7 @@ pub(crate) const REMOVED: u32 = 2;
 /// A freezer relies on the slot's references, as it would by holding the folio lock.
 pub(crate) const LOCKED: u32 = 4;
 
-/// Room for one folio. A slot that points at it owns `start` references.
+/// The storm's record of one folio. A slot that points to the folio owns `start` references.
 #[repr(align(64))]
 pub(crate) struct TrackedFolio {
     pub(crate) index: usize,
@@ -43,7 +43,10 @@ impl TrackedFolio {
         for page in [0, last_page(life)] {
             let found = folio.payload(page).load(Relaxed);
             if found != expected {
-                let finding = Finding::new(Kind::StalePayload, "a holder read an old payload");
+                let finding = Finding::new(
+                    Kind::StalePayload,
+                    "a holder of a reference read stale data from the folio",
+                );
                 return Some(finding.expected(expected, found));
             }
         }

@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Seeded mutation fuzzing of the module's own parsers. A panic here is an oops there.
+//! Seeded mutation fuzzing of the module's own parsers. A panic in this test would be an oops in
+//! the kernel.
 //!
-//! `FOLIO_STORM_SEED` and `FOLIO_STORM_CASES` choose another or a longer run.
+//! `FOLIO_STORM_SEED` chooses another seed, and `FOLIO_STORM_CASES` sets the number of cases.
 
 #[allow(dead_code, unused_imports)]
 #[path = "../../../rust/text/mod.rs"]
@@ -79,7 +80,7 @@ fn mutate(rng: &mut Rng, corpus: &[Vec<u8>]) -> Vec<u8> {
     text
 }
 
-/// The same text as another person would type or save it.
+/// Returns the same text as another person might type or save it.
 fn retype(rng: &mut Rng, text: &[u8]) -> Vec<u8> {
     let mut retyped = b"\xef\xbb\xbf".to_vec();
     let sign = |at: usize| text.get(at).is_some_and(|byte| b"=!<>".contains(byte));
@@ -101,7 +102,8 @@ fn retype(rng: &mut Rng, text: &[u8]) -> Vec<u8> {
     retyped
 }
 
-/// Feeds mutants to `check`, which says whether each was accepted. Returns one that made it panic.
+/// Feeds mutated texts to `check`, which returns whether each was accepted. Returns an error
+/// message if a text made `check` panic, or if nearly all texts had the same outcome.
 fn fuzz(corpus: &[Vec<u8>], check: fn(&mut Rng, &[u8]) -> bool) -> Option<String> {
     let setting = |name, default| env::var(name).map_or(default, |text| text.parse().unwrap());
     let (seed, cases) = (
@@ -126,7 +128,7 @@ fn check_message(fault: Fault<'_>) {
     assert!(message.len() < 1024 && message.bytes().all(|byte| (b' '..=b'~').contains(&byte)));
 }
 
-/// Retyping makes a text longer, perhaps past the limit.
+/// Returns whether `text` is within the size limit, which a retyped text may exceed.
 fn fits(text: &[u8]) -> bool {
     text.len() <= text::MAX_TEXT
 }
@@ -143,7 +145,7 @@ fn check_race(rng: &mut Rng, text: &[u8]) -> bool {
     };
     assert!(steps.len() <= MAX_STEPS && race.actors().len() <= MAX_ACTORS);
     assert!(steps.is_empty() || (race.start.is_some() && race.protocol.is_some()));
-    // A race prints as it would be written.
+    // A printed race must parse back to the same race.
     let print = |race: &Race, steps: &[Step]| {
         let line = |step: &Step| format!("{}: {:#}\n", race.actor(step.actor), race.show(*step));
         steps.iter().map(line).collect::<String>()

@@ -39,7 +39,7 @@ use view::View;
 
 pub(in crate::workload) const ROW: Row = Row {
     name: "vma_lock",
-    help: "the per-VMA lock, or an rw_semaphore: readers against a writer that recycles objects",
+    help: "readers of the per-VMA lock or an rw_semaphore race with a writer that reuses VMAs",
     needs: Needs::Lock,
     keys: &[PATTERN, WRITE_EVERY, KEYS],
     create,
@@ -87,10 +87,12 @@ impl Owner {
 struct VmaLock {
     vmas: KVVec<Pin<KBox<Vma>>>,
     owners: [Pin<KBox<Owner>>; POOL as usize],
-    /// The resident's. It counts the lives of the others, which run under it too.
+    /// The resident owner's mmap lock. The short-lived owners also run under it, and it guards the
+    /// count of their lives.
     mmap_lock: Pin<KBox<Mutex<u32>>>,
     baseline: bool,
-    /// The checked Rust lock must have had a sleeper. Of the others, contention is all that shows.
+    /// Whether the writer must have slept for the run to be conclusive. Only a checked run of the
+    /// Rust lock needs that.
     must_sleep: bool,
 }
 
@@ -202,7 +204,7 @@ impl Workload for VmaLock {
 
     fn missing_race(&self, totals: &Counters) -> Option<&'static str> {
         if !totals.any(Counter::Contended) {
-            return Some("no reader met the writer");
+            return Some("no reader contended with the writer");
         }
         (self.must_sleep && !totals.any(Counter::Sleeps)).then_some("the writer never had to sleep")
     }

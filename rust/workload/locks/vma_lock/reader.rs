@@ -29,7 +29,7 @@ impl<'a, H: Hooks> View<'a, H> {
             vma_lock::end_read(&world, vma);
             return Ok(());
         }
-        // As Linux had it until 6.14.
+        // This is the lock as Linux had it until 6.14.
         let write_locked = |order| vma_lock::is_write_locked(&self.world(), vma, RESIDENT, order);
         if write_locked(Order::Relaxed) {
             return Err(Refused::Writer);
@@ -63,7 +63,7 @@ impl<'a, H: Hooks> View<'a, H> {
         let before = vma.0.version.load(Relaxed);
         linger(self.worker);
         if before & 1 != 0 || vma.0.version.load(Relaxed) != before {
-            let detail = "a reader held the lock while the writer had the object";
+            let detail = "a reader held the lock while the writer held it too";
             self.report(vma, Kind::BrokenExclusion, detail);
         }
     }

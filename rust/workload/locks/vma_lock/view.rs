@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One thread's way to the objects and their owners.
+//! One thread's interface to the objects and their owners.
 
 use super::{Vma, VmaLock};
 use crate::{
