@@ -15,7 +15,7 @@ typedef unsigned short u16;
 typedef unsigned int u32;
 typedef unsigned long u64;
 
-/* src/tree/object.rs has the same layout. */
+/* src/tree/harness.rs has the same layout. */
 struct storm_channel {
 	u64 event;
 	const void *address;

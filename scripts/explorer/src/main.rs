@@ -8,6 +8,8 @@
 #[allow(dead_code, unused_imports)]
 #[path = "../../../rust/checker/mod.rs"]
 mod checker;
+#[path = "../../shared/loader.rs"]
+mod loader;
 #[allow(dead_code)]
 #[path = "../../../rust/protocol/mod.rs"]
 mod protocol;

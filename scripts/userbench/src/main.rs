@@ -4,6 +4,9 @@
 
 mod footprint;
 #[cfg(target_arch = "x86_64")]
+#[path = "../../shared/loader.rs"]
+mod loader;
+#[cfg(target_arch = "x86_64")]
 mod ops;
 mod sys;
 mod work;

@@ -8,7 +8,7 @@
 //! fixtures are in a memory too, but their words are never shared.
 
 mod coroutine;
-mod object;
+mod harness;
 mod stepper;
 
 use crate::{
@@ -18,9 +18,9 @@ use crate::{
     text::race::{self, Block, Race, Symbol, Verb},
 };
 use coroutine::Stacks;
-use object::{Arguments, Hook, Object, ASIDE, CPUS, HARDIRQ, MASKED, SOFTIRQ};
+use harness::{Arguments, Context, Harness, Hook, ASIDE, CPUS, HARDIRQ, MASKED, SOFTIRQ};
 use std::{collections::HashMap, ops::Range, rc::Rc};
-use stepper::{Context, End, Stepper};
+use stepper::{End, Stepper};
 
 #[derive(PartialEq, Eq, Hash)]
 struct Place {
@@ -41,7 +41,7 @@ struct Contents {
 }
 
 pub(crate) struct Tree {
-    object: Object,
+    harness: Harness,
     entry: usize,
     run: usize,
     shape: usize,
@@ -72,15 +72,15 @@ pub(crate) struct Tree {
 
 impl Tree {
     pub(crate) fn load(path: &str) -> Result<Self, String> {
-        let object = Object::load(path)?;
-        let marks = object.symbol("storm_ran")?;
-        let count = object.peek(object.symbol("storm_ran_size")?) as usize;
+        let harness = Harness::load(path)?;
+        let marks = harness.symbol("storm_ran")?;
+        let count = harness.peek(harness.symbol("storm_ran_size")?) as usize;
         let mut tree = Self {
             marks: marks..marks + count,
-            entry: object.symbol("storm_entry")?,
-            run: object.symbol("storm_run")?,
-            shape: object.symbol("storm_shape")?,
-            object,
+            entry: harness.symbol("storm_entry")?,
+            run: harness.symbol("storm_run")?,
+            shape: harness.symbol("storm_shape")?,
+            harness,
             shared: Vec::new(),
             booted: Vec::new(),
             booted_fixtures: Vec::new(),
@@ -104,40 +104,37 @@ impl Tree {
     fn call(&mut self, function: usize, mode: u64, [first, second]: [u64; 2]) -> Option<u64> {
         let (context, stack) = (Context::new(0, 0, mode, 0), Stacks::calling(self.entry));
         let arguments = [first, second, 0, 0, 0, 0];
-        self.object
+        self.harness
             .prepare(context, &stack, (function, arguments), None);
-        match Stepper::new(&mut self.object, None, false, context).run(None) {
+        match Stepper::new(&mut self.harness, None, false, context).run(None) {
             Ok(End::Returned(value)) => Some(value),
             _ => None,
         }
     }
 
     fn ask(&mut self, name: &str, first: u64) -> Result<usize, String> {
-        let answer = self.call(self.object.symbol(name)?, ASIDE, [first, 0]);
+        let answer = self.call(self.harness.symbol(name)?, ASIDE, [first, 0]);
         Ok(answer.ok_or(format!("{name}() did not return"))? as usize)
     }
 
     fn boot(&mut self) -> Result<(), String> {
         let memmap = self.ask("storm_memmap", 0)?;
-        self.object.memmap = memmap..self.ask("storm_memmap", 1)?;
-        self.object.sizeof_page = self.ask("storm_sizeof_page", 0)?;
+        self.harness.memmap = memmap..self.ask("storm_memmap", 1)?;
+        self.harness.sizeof_page = self.ask("storm_sizeof_page", 0)?;
         self.shared = vec![self.ask("storm_word", 0)?];
         let size = self.ask("storm_per_cpu_size", 0)?;
-        let per_cpu = self.object.allocate(size * CPUS)?;
+        let per_cpu = self.harness.allocate(size * CPUS)?;
         self.ask("storm_set_up", per_cpu as u64)?;
         for cpu in 0..CPUS {
-            self.object.per_cpu_offsets[cpu] = self.ask("storm_per_cpu_offset", cpu as u64)?;
+            self.harness.per_cpu_offsets[cpu] = self.ask("storm_per_cpu_offset", cpu as u64)?;
         }
-        for number in 0.. {
-            let Ok(function) = self.object.symbol(&format!("storm_boot_{number}")) else {
-                break;
-            };
+        for function in self.harness.boot_functions() {
             self.half_booted |= self.call(function, 0, [0; 2]).is_none();
         }
         for number in 0..self.ask("storm_fixtures", 0)? as u64 {
             let start = self.ask("storm_fixture", number)?;
             let size = self.ask("storm_fixture_size", number)?;
-            self.object.fixtures.push(start..start + size);
+            self.harness.fixtures.push(start..start + size);
         }
         self.booted_fixtures = self.read_fixtures();
         Ok(())
@@ -146,7 +143,7 @@ impl Tree {
     /// Takes on the settings of the `race` that is explored next.
     pub(crate) fn set_up_for(&mut self, race: &Race) -> Result<(), String> {
         let flip_of = |key: &Symbol| {
-            let flip = self.object.symbol(&format!("storm_flip_{key}"));
+            let flip = self.harness.symbol(&format!("storm_flip_{key}"));
             flip.map_err(|_| format!("'{key}': the tree's refcount uses no such static key"))
         };
         let wanted: Result<Vec<_>, _> = race.flipped.iter().flatten().map(flip_of).collect();
@@ -162,30 +159,30 @@ impl Tree {
 
     /// The numbers of the marks that the C has passed.
     pub(crate) fn marks(&self) -> Vec<usize> {
-        let ran = self.object.bytes(self.marks.start, self.marks.len());
+        let ran = self.harness.bytes(self.marks.start, self.marks.len());
         (0..ran.len()).filter(|&mark| ran[mark] != 0).collect()
     }
 
     fn write_words(&mut self, words: &[u32]) {
         for (&address, &value) in self.shared.iter().zip(words) {
-            self.object.poke(address, value);
+            self.harness.poke(address, value);
         }
     }
 
     /// The address of each word of the fixtures.
     fn fixture_words(&self) -> Vec<usize> {
-        let ranges = self.object.fixtures.iter().cloned();
+        let ranges = self.harness.fixtures.iter().cloned();
         ranges.flat_map(|it| it.step_by(4)).collect()
     }
 
     fn read_fixtures(&self) -> Vec<u32> {
         let words = self.fixture_words().into_iter();
-        words.map(|address| self.object.peek(address)).collect()
+        words.map(|address| self.harness.peek(address)).collect()
     }
 
     fn write_fixtures(&mut self, words: &[u32]) {
         for (address, &value) in self.fixture_words().into_iter().zip(words) {
-            self.object.poke(address, value);
+            self.harness.poke(address, value);
         }
     }
 
@@ -210,7 +207,10 @@ impl Tree {
     }
 
     fn store_memory(&mut self) -> Memory {
-        let words = self.shared.iter().map(|&address| self.object.peek(address));
+        let words = self
+            .shared
+            .iter()
+            .map(|&address| self.harness.peek(address));
         Memory(self.memories.number(Contents {
             words: words.collect(),
             fixtures: self.read_fixtures(),
@@ -229,12 +229,12 @@ impl Tree {
         let place = self.places.get(frame.0);
         let (context, pending) = (place.context, place.next.ok());
         let call = (self.run, place.next.err().unwrap_or_default());
-        self.object
+        self.harness
             .prepare(context, &place.stack, call, pending.and_then(|it| it.1));
 
-        let word = self.object.peek(self.shared[WORD]);
+        let word = self.harness.peek(self.shared[WORD]);
         let typed = self.block.page_type.has_destructor();
-        let mut stepper = Stepper::new(&mut self.object, Some(&mut self.shared), typed, context);
+        let mut stepper = Stepper::new(&mut self.harness, Some(&mut self.shared), typed, context);
         let end = stepper.run(pending.map(|it| it.0))?;
         let Stepper {
             mut context,
@@ -243,10 +243,10 @@ impl Tree {
             site,
             ..
         } = stepper;
-        if !progress.wrote && self.object.peek(self.shared[WORD]) != word {
+        if !progress.wrote && self.harness.peek(self.shared[WORD]) != word {
             return Err(Stop::Doubt(
                 "the word changed with no access that could be seen",
-                self.object.site(),
+                self.harness.site(),
             ));
         }
         let frame = match end {
@@ -263,11 +263,11 @@ impl Tree {
                 None
             }
             End::Before(hook) => {
-                context.mode = self.object.mode();
+                context.mode = self.harness.mode();
                 let place = Place {
-                    stack: self.object.stacks.save(context.actor),
+                    stack: self.harness.stacks.save(context.actor),
                     context,
-                    next: Ok((hook, self.object.site())),
+                    next: Ok((hook, self.harness.site())),
                 };
                 Some(self.frame(place, self.depth(frame) + 1))
             }
@@ -294,7 +294,7 @@ impl Subject for Tree {
         self.write_words(&booted);
         // A location joins before the first write to it.
         let new = self.shared[booted.len()..].iter();
-        booted.extend(new.map(|&address| self.object.peek(address)));
+        booted.extend(new.map(|&address| self.harness.peek(address)));
         self.booted = booted;
         self.store_memory()
     }
@@ -305,7 +305,7 @@ impl Subject for Tree {
 
     fn with_word(&mut self, memory: Memory, word: u32) -> Memory {
         self.load_memory(memory);
-        self.object.poke(self.shared[WORD], word);
+        self.harness.poke(self.shared[WORD], word);
         self.store_memory()
     }
 

@@ -2,7 +2,7 @@
 
 //! Follows the hooks of the tree's C through one step.
 
-use super::object::{Hook, Object, Region, ASIDE};
+use super::harness::{Context, Harness, Hook, Region, ASIDE};
 use crate::{
     checker::{race::Progress, Finding, Kind},
     protocol::Order,
@@ -45,35 +45,6 @@ const KINDS: [Kind; 5] =
 const MAX_HOOKS: usize = 1_000_000;
 const MAX_LOCATIONS: usize = 64;
 
-/// What is known of a call at a hook, beside its stack.
-#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
-pub(super) struct Context {
-    /// Whose stack it runs on.
-    pub(super) actor: usize,
-    /// An interrupt has the CPU of the actor that it interrupts.
-    pub(super) cpu: usize,
-    /// The state of that CPU, as the hooks keep it.
-    pub(super) mode: u64,
-    /// The order that the caller takes the page to have.
-    order: u32,
-    /// The depth of debug assertions.
-    debug: u32,
-    /// The ordering of its next access that is not plain.
-    next_order: u64,
-}
-
-impl Context {
-    pub(super) fn new(actor: usize, cpu: usize, mode: u64, order: u32) -> Self {
-        Self {
-            actor,
-            cpu,
-            mode,
-            order,
-            ..Self::default()
-        }
-    }
-}
-
 /// How a step ended.
 pub(super) enum End {
     Returned(u64),
@@ -82,7 +53,7 @@ pub(super) enum End {
 }
 
 pub(super) struct Stepper<'a> {
-    object: &'a mut Object,
+    harness: &'a mut Harness,
     /// The aligned words that some call writes to, by location. None if nobody else runs.
     shared: Option<&'a mut Vec<usize>>,
     /// The page has a destructor, which writes to its `struct page`.
@@ -102,13 +73,13 @@ pub(super) struct Stepper<'a> {
 
 impl<'a> Stepper<'a> {
     pub(super) fn new(
-        object: &'a mut Object,
+        harness: &'a mut Harness,
         shared: Option<&'a mut Vec<usize>>,
         typed: bool,
         context: Context,
     ) -> Self {
         Self {
-            object,
+            harness,
             shared,
             typed,
             context,
@@ -125,11 +96,11 @@ impl<'a> Stepper<'a> {
     }
 
     fn fault(&mut self, kind: Kind, detail: &'static str) -> Stop {
-        Stop::Fault(Finding::new(kind, detail), self.object.site())
+        Stop::Fault(Finding::new(kind, detail), self.harness.site())
     }
 
     fn doubt(&mut self, why: &'static str) -> Stop {
-        Stop::Doubt(why, self.object.site())
+        Stop::Doubt(why, self.harness.site())
     }
 
     /// Runs C that has been prepared, and that is stopped at the hook `pending` if it has begun.
@@ -138,7 +109,7 @@ impl<'a> Stepper<'a> {
             let hook = match pending.take() {
                 Some(hook) => hook,
                 // SAFETY: This loop ends when the C returns or faults, and before a wild access.
-                None => unsafe { self.object.resume() }.map_err(|at| self.crash(at))?,
+                None => unsafe { self.harness.resume() }.map_err(|at| self.crash(at))?,
             };
             match hook.event {
                 RETURN => return Ok(End::Returned(hook.value)),
@@ -158,8 +129,8 @@ impl<'a> Stepper<'a> {
     }
 
     fn crash(&mut self, at: usize) -> Stop {
-        match self.object.region(self.context.actor, at, 0) {
-            Region::Missing(symbol) => Stop::Missing(symbol, self.object.site()),
+        match self.harness.region(self.context.actor, at, 0) {
+            Region::Missing(symbol) => Stop::Missing(symbol, self.harness.site()),
             _ => self.fault(Kind::Crash, "the code faulted"),
         }
     }
@@ -167,9 +138,9 @@ impl<'a> Stepper<'a> {
     /// Lets the access that `hook` announces go ahead, unless it belongs to the next step.
     fn access(&mut self, hook: Hook) -> Result<bool, Stop> {
         let region = self
-            .object
+            .harness
             .region(self.context.actor, hook.address, hook.size);
-        let aside = self.object.mode() & ASIDE != 0;
+        let aside = self.harness.mode() & ASIDE != 0;
         let locations = match region {
             _ if hook.size == 0 => Vec::new(),
             Region::OwnStack => Vec::new(),
@@ -178,7 +149,7 @@ impl<'a> Stepper<'a> {
             Region::Memmap | Region::Data if self.is_teardown(hook, aside) => Vec::new(),
             Region::Memmap | Region::Data => self.locations(hook)?,
             Region::OtherStack => return Err(self.doubt("one CPU uses the stack of another")),
-            Region::Missing(symbol) => return Err(Stop::Missing(symbol, self.object.site())),
+            Region::Missing(symbol) => return Err(Stop::Missing(symbol, self.harness.site())),
             Region::Wild if hook.address < 4096 => {
                 return Err(self.fault(Kind::Crash, "a NULL pointer was dereferenced"));
             }
@@ -202,7 +173,7 @@ impl<'a> Stepper<'a> {
     ///
     /// Such writes are part of a memory, but no other actor need run between two of them.
     fn is_teardown(&self, hook: Hook, aside: bool) -> bool {
-        let mut fixtures = self.object.fixtures.iter();
+        let mut fixtures = self.harness.fixtures.iter();
         match fixtures.position(|it| it.contains(&hook.address)) {
             Some(0) => {
                 let words = hook.address & !3..hook.address + hook.size;
@@ -253,7 +224,7 @@ impl<'a> Stepper<'a> {
                 has_result: order & NO_RESULT == 0,
                 expects: (order & COMPARES != 0).then_some((order >> 32) as u32),
                 debug,
-                site: self.object.site(),
+                site: self.harness.site(),
             };
             self.progress.accesses += u32::from(location == WORD && !debug);
             self.progress.wrote |= touch.writes_the_word();
@@ -273,38 +244,38 @@ impl<'a> Stepper<'a> {
 
     /// Whether a free within the memmap is of a buddy that lies inside the caller's block.
     fn is_part_of_block(&self, free: Hook) -> bool {
-        let index = (free.address - self.object.memmap.start) / self.object.sizeof_page;
+        let index = (free.address - self.harness.memmap.start) / self.harness.sizeof_page;
         free.value <= index.trailing_zeros().into() && index >> self.context.order == 0
     }
 
     fn other(&mut self, hook: Hook) -> Result<(), Stop> {
-        let region = self.object.region(self.context.actor, hook.address, 0);
+        let region = self.harness.region(self.context.actor, hook.address, 0);
         match hook.event {
             CAS_FAILED => self.amend(|touch| touch.access = Access::FailedCas),
             LAST_ACQUIRES => self.amend(|touch| touch.order = Order::Acquire),
             NEXT_ORDER => self.context.next_order = hook.value,
-            FENCE if self.context.debug != 0 || self.object.mode() & ASIDE != 0 => {}
+            FENCE if self.context.debug != 0 || self.harness.mode() & ASIDE != 0 => {}
             FENCE => self.events.push(Event::Fence(FENCES[hook.value as usize])),
             ASSERTION => self.context.debug += 1,
             ASSERTED | WARNING => {
                 self.context.debug -= u32::from(hook.event == ASSERTED);
                 if hook.value != 0 && !self.progress.asserted {
-                    (self.progress.asserted, self.site) = (true, self.object.site());
+                    (self.progress.asserted, self.site) = (true, self.harness.site());
                 }
             }
             PANIC => return Err(self.fault(Kind::Assertion, "the code called BUG() or panic()")),
-            FREED if hook.address == self.object.memmap.start => {
+            FREED if hook.address == self.harness.memmap.start => {
                 (self.progress.frees, self.progress.order) =
                     (self.progress.frees + 1, hook.value as u32);
-                self.site = self.site.or(self.object.site());
+                self.site = self.site.or(self.harness.site());
                 self.events.push(Event::Freed);
             }
             FOUND if self.progress.finding.is_some() => {}
             FOUND => {
-                let text = self.object.bytes(hook.address, hook.size);
+                let text = self.harness.bytes(hook.address, hook.size);
                 let detail = String::from_utf8_lossy(&text).into_owned().leak();
                 self.progress.finding = Some(Finding::new(KINDS[hook.value as usize], detail));
-                self.site = self.object.site();
+                self.site = self.harness.site();
             }
             FREED if matches!(region, Region::Memmap) && self.is_part_of_block(hook) => {
                 self.progress.rest = self.progress.rest.map(|rest| rest + (1 << hook.value));

@@ -6,11 +6,11 @@
 //! After a `stopped` the process ends, since a thread is stuck in the tree's code.
 
 mod fault;
-mod object;
+mod functions;
 mod turns;
 
 use crate::number;
-use object::Object;
+use functions::Object;
 use std::{
     io::{self, Error, Result},
     time::Duration,

@@ -4,7 +4,7 @@
 
 use super::{
     fault,
-    object::{Cpu, Folio, Object, PLACEMENTS},
+    functions::{Cpu, Folio, Object, PLACEMENTS},
     Workload,
 };
 use crate::sys;

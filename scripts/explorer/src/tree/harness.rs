@@ -1,24 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The shared object that holds the tree's C, and the channel to its hooks.
+//! The tree's C as `c/harness.c` sets it up: its memory, and the channel to its hooks.
 
-use super::{
-    coroutine::{self, Stacks},
-    stepper::Context,
-};
-use crate::{checker::race::OTHERS, subject::Site};
-use std::{
-    ffi::{CStr, CString},
-    ops::Range,
-    ptr,
-};
+use super::coroutine::{self, Stacks};
+use crate::{checker::race::OTHERS, loader::SharedObject, subject::Site};
+use std::{ops::Range, ptr};
 
 /// One for each actor, and one for the holders that are not actors.
 pub(super) const CPUS: usize = OTHERS + 1;
 /// The source lines that the C may run between two hooks.
 const FUEL: i64 = 20_000_000;
-/// Each symbol that was not linked has this much of one section.
-const MISSING_SIZE: usize = 64 << 10;
 
 /// `struct storm_channel` in `c/hooks.c`.
 #[derive(Clone, Copy)]
@@ -54,6 +45,35 @@ pub(super) struct Hook {
     pub(super) value: u64,
 }
 
+/// What is known of a call at a hook, beside its stack.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub(super) struct Context {
+    /// Whose stack it runs on.
+    pub(super) actor: usize,
+    /// An interrupt has the CPU of the actor that it interrupts.
+    pub(super) cpu: usize,
+    /// The state of that CPU, as the hooks keep it.
+    pub(super) mode: u64,
+    /// The order that the caller takes the page to have.
+    pub(super) order: u32,
+    /// The depth of debug assertions.
+    pub(super) debug: u32,
+    /// The ordering of its next access that is not plain.
+    pub(super) next_order: u64,
+}
+
+impl Context {
+    pub(super) fn new(actor: usize, cpu: usize, mode: u64, order: u32) -> Self {
+        Self {
+            actor,
+            cpu,
+            mode,
+            order,
+            ..Self::default()
+        }
+    }
+}
+
 /// What an address is.
 pub(super) enum Region {
     OwnStack,
@@ -65,8 +85,8 @@ pub(super) enum Region {
     Wild,
 }
 
-pub(super) struct Object {
-    handle: *mut libc::c_void,
+pub(super) struct Harness {
+    object: SharedObject,
     channel: *mut Channel,
     pub(super) stacks: Stacks,
     data: Vec<Range<usize>>,
@@ -75,7 +95,6 @@ pub(super) struct Object {
     /// What the harness keeps about the page and its lists. The first has the page itself.
     pub(super) fixtures: Vec<Range<usize>>,
     pub(super) per_cpu_offsets: [usize; CPUS],
-    missing: Range<usize>,
 }
 
 /// Collects the segments of the object that holds `wanted.0`.
@@ -91,19 +110,11 @@ extern "C" fn segments(info: *mut libc::dl_phdr_info, _: usize, wanted: *mut lib
     found.iter().any(|range| range.contains(address)).into()
 }
 
-impl Object {
+impl Harness {
     pub(super) fn load(path: &str) -> Result<Self, String> {
-        let name = CString::new(path).map_err(|error| error.to_string())?;
-        // SAFETY: The object has no constructors.
-        let handle = unsafe { libc::dlopen(name.as_ptr(), libc::RTLD_NOW) };
-        if handle.is_null() {
-            // SAFETY: After a failure `dlerror()` gives a string.
-            return Err(unsafe { CStr::from_ptr(libc::dlerror()) }
-                .to_string_lossy()
-                .into());
-        }
-        let mut object = Self {
-            handle,
+        let object = SharedObject::open(path).map_err(|error| error.to_string())?;
+        let mut harness = Self {
+            object,
             channel: ptr::null_mut(),
             stacks: Stacks::new(CPUS)?,
             data: Vec::new(),
@@ -111,31 +122,29 @@ impl Object {
             sizeof_page: 0,
             fixtures: Vec::new(),
             per_cpu_offsets: [0; CPUS],
-            missing: 0..0,
         };
-        object.channel = object.symbol("storm_channel")? as *mut Channel;
-        object.missing = object.symbol("storm_missing")?..object.symbol("storm_missing_end")?;
-        let mut wanted = (object.channel as usize, Vec::new());
-        // SAFETY: `segments` takes its last argument for such a pair.
+        harness.channel = harness.symbol("storm_channel")? as *mut Channel;
+        let mut wanted = (harness.channel as usize, Vec::new());
+        // SAFETY: `segments` expects a pair of this type, and `wanted` outlives the call.
         unsafe { libc::dl_iterate_phdr(Some(segments), (&raw mut wanted).cast()) };
-        object.data = wanted.1;
-        Ok(object)
+        harness.data = wanted.1;
+        Ok(harness)
     }
 
     pub(super) fn symbol(&self, name: &str) -> Result<usize, String> {
-        let wanted = CString::new(name).map_err(|error| error.to_string())?;
-        // SAFETY: `handle` is an open object.
-        let address = unsafe { libc::dlsym(self.handle, wanted.as_ptr()) } as usize;
-        (address != 0)
-            .then_some(address)
-            .ok_or(format!("the object lacks {name}"))
+        self.object.symbol(name).map_err(|error| error.to_string())
+    }
+
+    pub(super) fn boot_functions(&self) -> Vec<usize> {
+        self.object.boot_functions()
     }
 
     /// Gives the C `size` bytes for the copies of its per-CPU variables.
     pub(super) fn allocate(&mut self, size: usize) -> Result<usize, String> {
+        let first = self.data.first().ok_or("the object has no segments")?;
         // The copy of one that was not linked is up to this much further on, and must not be taken
         // for some other memory.
-        let span = self.missing.end - self.data.first().ok_or("no segments")?.start;
+        let span = self.object.missing().end - first.start;
         let address = coroutine::map(size + span)?;
         self.data.push(address..address + size);
         Ok(address)
@@ -147,23 +156,17 @@ impl Object {
             Region::OwnStack
         } else if holds(&self.memmap) {
             Region::Memmap
-        } else if let Some(missing) = self.missing_at(address) {
-            missing
+        } else if let Some(symbol) = self.object.missing_symbol(address, &[]) {
+            Region::Missing(symbol)
         } else if self.data.iter().any(holds) {
             Region::Data
         } else if holds(&self.stacks.all()) {
             Region::OtherStack
         } else {
             // A per-CPU variable that was not linked has no copies where those of the others are.
-            let mut offsets = self.per_cpu_offsets.iter();
-            let missing = offsets.find_map(|&it| self.missing_at(address.wrapping_sub(it)));
-            missing.unwrap_or(Region::Wild)
+            let symbol = self.object.missing_symbol(address, &self.per_cpu_offsets);
+            symbol.map_or(Region::Wild, Region::Missing)
         }
-    }
-
-    fn missing_at(&self, address: usize) -> Option<Region> {
-        let symbol = || Region::Missing((address - self.missing.start) / MISSING_SIZE);
-        self.missing.contains(&address).then(symbol)
     }
 
     fn is_data(&self, address: usize, size: usize) -> bool {

@@ -1,16 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The shared object that holds a tree's C, with the functions of `c/ops.c`.
-//!
-//! The tree's code is the user's own, and is trusted as a kernel would trust it.
+//! Safe wrappers for the functions of `c/ops.c`, which is compiled into each tree's shared object.
 
 use super::{
     fault::{self, Stop},
     Workload,
 };
-use crate::sys;
+use crate::{loader::SharedObject, sys};
 use std::{
-    ffi::{CStr, CString},
     io::{Error, Result},
     mem::transmute,
     ops::Range,
@@ -24,8 +21,6 @@ use std::{
 pub const PLACEMENTS: usize = 64;
 /// `CONFIG_NR_CPUS` in `c/ops.config`.
 const MOST_CPUS: usize = 512;
-/// Each symbol that was not linked has this much of one section.
-const MISSING_SIZE: usize = 64 << 10;
 const ARCH_SET_GS: libc::c_int = 0x1001;
 
 /// Room for a `struct folio`, on cache lines of its own.
@@ -50,9 +45,9 @@ pub struct Object {
     count: unsafe extern "C" fn(*const Folio) -> i32,
     take_frees: unsafe extern "C" fn() -> u64,
     boot: Vec<unsafe extern "C" fn()>,
-    missing: Range<usize>,
     /// Of each CPU's variables.
     offsets: Vec<usize>,
+    shared: SharedObject,
 }
 
 fn set_per_cpu_offset(offset: usize) {
@@ -97,20 +92,8 @@ impl Object {
         if !(1..=MOST_CPUS).contains(&cpus) {
             return Err(Error::other(format!("at most {MOST_CPUS} threads")));
         }
-        // SAFETY: The object has no constructors.
-        let handle = unsafe { libc::dlopen(CString::new(path)?.as_ptr(), libc::RTLD_NOW) };
-        if handle.is_null() {
-            // SAFETY: After a failure `dlerror()` gives a string.
-            let why = unsafe { CStr::from_ptr(libc::dlerror()) };
-            return Err(Error::other(why.to_string_lossy()));
-        }
-        let symbol = |name: &str| {
-            // SAFETY: `handle` is an open object.
-            match unsafe { libc::dlsym(handle, CString::new(name)?.as_ptr()) } as usize {
-                0 => Err(Error::other(format!("{path} lacks {name}"))),
-                address => Ok(address),
-            }
-        };
+        let shared = SharedObject::open(path)?;
+        let symbol = |name| shared.symbol(name);
         macro_rules! function {
             ($address:expr, fn $($signature:tt)*) => {
                 // SAFETY: The C defines it with this signature.
@@ -118,7 +101,7 @@ impl Object {
             };
         }
 
-        let missing = symbol("storm_missing")?..symbol("storm_missing_end")?;
+        let missing = shared.missing();
         // SAFETY: These pages hold nothing, and a use of them is meant to fault.
         if unsafe { libc::mprotect(missing.start as _, missing.len(), libc::PROT_NONE) } != 0 {
             return Err(Error::last_os_error());
@@ -147,15 +130,15 @@ impl Object {
         // `MOST_CPUS`.
         let offsets = areas.into_iter().map(|area| unsafe { add_cpu(area) });
 
-        let boot = (0..).map_while(|number| symbol(&format!("storm_boot_{number}")).ok());
+        let boot = shared.boot_functions().into_iter();
         Ok(Self {
             placements,
             prepare: function!(symbol("storm_prepare")?, fn(*const Folio, bool)),
             count: function!(symbol("storm_count")?, fn(*const Folio) -> i32),
             take_frees: function!(symbol("storm_take_frees")?, fn() -> u64),
             boot: boot.map(|address| function!(address, fn())).collect(),
-            missing,
             offsets: offsets.collect(),
+            shared,
         })
     }
 
@@ -179,10 +162,8 @@ impl Object {
         let Stop::Fault(address) = stop else {
             return r#""hang""#.into();
         };
-        let offsets = [0].iter().chain(&self.offsets);
-        let mut places = offsets.map(|&offset| address.wrapping_sub(offset));
-        match places.find(|it| self.missing.contains(it)) {
-            Some(it) => ((it - self.missing.start) / MISSING_SIZE).to_string(),
+        match self.shared.missing_symbol(address, &self.offsets) {
+            Some(number) => number.to_string(),
             None => r#""fault""#.into(),
         }
     }
