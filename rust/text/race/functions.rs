@@ -180,3 +180,14 @@ impl Function {
         self.counted || n == 1 || matches!(self.verb, Alloc | Count)
     }
 }
+
+impl Verb {
+    /// Whether it calls the protocol.
+    pub(crate) fn calls(self) -> bool {
+        Function::usual(self, 1).is_some()
+    }
+
+    pub(super) fn takes_count(self) -> bool {
+        self.calls() && !matches!(self, Alloc | Count | FreePages | GetChecked)
+    }
+}

@@ -2,12 +2,7 @@
 
 //! The counts that actors keep under a name, and the values that are made from them.
 
-use super::{
-    names::MAX_NAMES,
-    parser::{count, Parser},
-    tokens::Tokens,
-    Name,
-};
+use super::{names::MAX_NAMES, Name};
 use crate::{
     text::{is, Fault},
     util::display,
@@ -28,10 +23,10 @@ impl Value {
         Self { base: None, plus }
     }
 
-    pub(super) fn kept(index: u8) -> Self {
+    pub(super) fn kept(index: u8, plus: u32) -> Self {
         Self {
             base: Some(index),
-            plus: 0,
+            plus,
         }
     }
 
@@ -74,54 +69,5 @@ impl Kept {
             (Some((_, name)), plus @ 1..) => write!(f, "{name} + {plus}"),
             (Some((_, name)), minus) => write!(f, "{name} - {}", minus.unsigned_abs()),
         })
-    }
-}
-
-/// Splits a word before its first `+` or `-`.
-fn split_at_sign(word: &[u8]) -> (&[u8], &[u8]) {
-    let sign = word.iter().position(|byte| b"+-".contains(byte));
-    word.split_at(sign.unwrap_or(word.len()))
-}
-
-impl<'a> Parser<'_, 'a> {
-    /// Takes `NAME`, `NAME + N` or `NAME - N` if that is next, and `actor` has kept such a count.
-    pub(super) fn kept_value(
-        &self,
-        actor: usize,
-        tokens: &mut Tokens<'a>,
-    ) -> Result<Option<Value>, Fault<'a>> {
-        let (name, mut rest) = split_at_sign(tokens.peek().unwrap_or_default());
-        let Some(index) = self.race.kept.find(actor, name) else {
-            return Ok(None);
-        };
-        tokens.next();
-        if rest.is_empty() && tokens.peek().is_some_and(|next| b"+-".contains(&next[0])) {
-            rest = tokens.next().unwrap_or_default();
-        }
-        let plus = match rest {
-            [] => 0,
-            [_] => count(tokens.operand(rest)?, 0)?,
-            [_, digits @ ..] => count(digits, 0)?,
-        };
-        Ok(Some(Value {
-            base: Some(index),
-            plus: match rest.first() {
-                Some(b'-') => plus.wrapping_neg(),
-                _ => plus,
-            },
-        }))
-    }
-
-    /// Reads the number or the kept count that follows the word `after`.
-    pub(super) fn value(
-        &self,
-        actor: usize,
-        after: &'a [u8],
-        tokens: &mut Tokens<'a>,
-    ) -> Result<Value, Fault<'a>> {
-        match self.kept_value(actor, tokens)? {
-            Some(value) => Ok(value),
-            None => Ok(Value::number(count(tokens.operand(after)?, 0)?)),
-        }
     }
 }

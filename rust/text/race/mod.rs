@@ -6,17 +6,21 @@
 mod block;
 mod functions;
 mod kept;
+mod keywords;
 mod names;
 mod parser;
+mod scope;
 mod settings;
 mod step;
 mod tokens;
+mod verb;
 
 pub(crate) use block::{Batch, Block, PageType};
 pub(crate) use functions::Function;
 pub(crate) use kept::Value;
 pub(crate) use names::{Name, Symbol, MAX_NAMES as MAX_ACTORS, MAX_NAMES as MAX_KEPT};
-pub(crate) use step::{Condition, Step, Verb};
+pub(crate) use step::{Condition, Step};
+pub(crate) use verb::Verb;
 
 use super::{Fault, Vocabulary};
 use crate::util::display;

@@ -3,71 +3,22 @@
 //! The steps of a race, in its own words or in those of a mail.
 
 use super::{
-    names::MAX_NAMES, settings::SETTINGS, step::Comparison, tokens::Tokens, Batch, Block,
-    Condition, Function, Name, PageType, Race, Step, Value, Verb, MAX_ACTORS, MAX_STEPS,
+    keywords::{begins_a_step, operation, operations, ALARMS},
+    scope::{count, leftover, Scope},
+    settings::SETTINGS,
+    step::Comparison,
+    tokens::Tokens,
+    Batch, Condition, Function, Name, Race, Step, Value, Verb, MAX_ACTORS, MAX_STEPS,
 };
 use crate::text::{
     check_encoding, choice, is, nearest::distance, number, raw_lines, Cause, Fault, Vocabulary,
 };
 
-pub(super) const MAX_WORD: u64 = u32::MAX as u64;
-
-/// Each asserts that its condition does not hold.
-#[rustfmt::skip]
-const ALARMS: &[&str] = &[
-    "bug_on", "warn_on", "warn_on_once", "vm_bug_on", "vm_bug_on_page", "vm_bug_on_folio",
-    "vm_warn_on", "vm_warn_on_once", "vm_warn_on_folio", "vm_warn_on_once_folio",
-];
-
-/// What a race says of a mark.
-#[derive(Clone, Copy, Default)]
-struct Mention<'a> {
-    word: &'a [u8],
-    line: usize,
-    tested: bool,
-    written: bool,
-}
-
 pub(super) struct Parser<'r, 'a> {
-    pub(super) race: &'r mut Race,
-    pub(super) vocabulary: &'r Vocabulary,
+    scope: Scope<'r, 'a>,
     sink: &'r mut dyn FnMut(Step),
-    line: usize,
     steps: usize,
     paused: [bool; MAX_ACTORS],
-    mentions: [Mention<'a>; MAX_NAMES],
-}
-
-pub(super) fn count(word: &[u8], least: u64) -> Result<u32, Fault<'_>> {
-    Ok(number(word, "a count", least, MAX_WORD)? as u32)
-}
-
-/// Refuses a `word` where only `options` may follow.
-pub(super) fn leftover<'a>(word: &'a [u8], options: &'static [&'static str]) -> Fault<'a> {
-    let fault = Fault::other(word, "nothing more fits on this line");
-    match word[0].is_ascii_alphabetic() {
-        true => fault.among(options.iter().copied()),
-        false => fault,
-    }
-}
-
-/// The operation that `word` names, and the kernel's function if it names one of those.
-fn operation(word: &[u8]) -> Option<(Verb, Option<(&'static Function, bool)>)> {
-    match Verb::NAMES.iter().position(|name| is(word, name)) {
-        Some(index) => Some((Verb::ALL[index], None)),
-        None => Function::spelt(word).map(|spelt| (spelt.0.verb, Some(spelt))),
-    }
-}
-
-fn operations() -> impl Iterator<Item = &'static str> {
-    let verbs = Verb::NAMES.iter().copied();
-    verbs.chain(["if"]).chain(Function::spellings())
-}
-
-pub(super) fn begins_a_step(word: &[u8]) -> bool {
-    operations()
-        .chain(ALARMS.iter().copied())
-        .any(|name| is(word, name))
 }
 
 /// The number among a call's arguments: the second, or the only one.
@@ -92,13 +43,10 @@ impl<'r, 'a> Parser<'r, 'a> {
         sink: &'r mut dyn FnMut(Step),
     ) -> Self {
         Self {
-            race,
-            vocabulary,
+            scope: Scope::new(race, vocabulary),
             sink,
-            line: 0,
             steps: 0,
             paused: [false; MAX_ACTORS],
-            mentions: [Mention::default(); MAX_NAMES],
         }
     }
 
@@ -106,7 +54,7 @@ impl<'r, 'a> Parser<'r, 'a> {
         check_encoding(text)?;
         let mut open_comment = None;
         for (line, text) in (1..).zip(raw_lines(text)) {
-            self.line = line;
+            self.scope.line = line;
             let mut tokens = Tokens::new(text, open_comment.is_some());
             self.read_line(&mut tokens)
                 .map_err(|fault| Fault { line, ..fault })?;
@@ -116,39 +64,22 @@ impl<'r, 'a> Parser<'r, 'a> {
             let fault = Fault::new(b"/*", Cause::Unfinished("this comment is never closed"));
             return Err(Fault { line, ..fault });
         }
-        self.mistyped_mark().map_or(Ok(()), Err)
-    }
-
-    /// A test of a mistyped mark would quietly never hold.
-    fn mistyped_mark(&self) -> Option<Fault<'a>> {
-        let written = self.mentions.iter().filter(|it| it.written);
-        let valid = written.map(|it| it.word).chain([&b"count"[..]]);
-        let numbered = |word: &[u8]| word.last().is_some_and(u8::is_ascii_digit);
-        let mut suspects = self.mentions.iter().filter(|it| it.tested && !it.written);
-        suspects.find_map(|&Mention { word, line, .. }| {
-            let like =
-                |other: &&[u8]| word.len() > 3 && !numbered(word) && distance(word, other) == 1;
-            Some(Fault {
-                line,
-                nearest: Some(valid.clone().find(like)?),
-                ..Fault::new(word, Cause::Unfinished("no line sets or clears this mark"))
-            })
-        })
+        self.scope.mistyped_mark().map_or(Ok(()), Err)
     }
 
     fn read_line(&mut self, tokens: &mut Tokens<'a>) -> Result<(), Fault<'a>> {
         let Some(first) = tokens.next() else {
             return Ok(());
         };
-        if self.race.protocol.is_none() && !is(first, "protocol") {
+        if self.scope.race.protocol.is_none() && !is(first, "protocol") {
             let cause = "the first line must be 'protocol NAME'";
             return Err(Fault::other(first, cause));
         }
-        match self.setting_of(first, tokens) {
+        match self.scope.setting_of(first, tokens) {
             Some(_) if self.steps != 0 => {
                 return Err(Fault::other(first, "this must come before the first step"));
             }
-            Some(setting) => self.setting(setting, first, tokens)?,
+            Some(setting) => self.scope.setting(setting, first, tokens)?,
             None => self.step(first, tokens)?,
         }
         match tokens.find(|&word| word != b";") {
@@ -157,83 +88,11 @@ impl<'r, 'a> Parser<'r, 'a> {
         }
     }
 
-    /// Reads a name that begins with `word`, and if it may be `numbered`, the 0 of `CPU 0`.
-    pub(super) fn actor(
-        &mut self,
-        word: &'a [u8],
-        tokens: &mut Tokens<'a>,
-        numbered: bool,
-    ) -> Result<usize, Fault<'a>> {
-        let counted = ["cpu", "thread", "task"].iter().any(|name| is(word, name));
-        let digits = tokens
-            .peek()
-            .filter(|next| next.iter().all(u8::is_ascii_digit));
-        let number = digits
-            .filter(|_| counted && numbered)
-            .and_then(|_| tokens.next());
-        tokens.eat(":");
-        let cause = "an actor's name is a letter, then up to 15 letters, digits or '_'";
-        let name = Name::of_actor(word, number.unwrap_or(b"")).ok_or(Fault::other(word, cause))?;
-        let index = self.race.actors.index(name);
-        index.ok_or(Fault::other(word, "a race has at most 16 actors"))
-    }
-
-    fn object(&mut self, word: &'a [u8]) -> Result<usize, Fault<'a>> {
-        let cause = "a mark's or lock's name is a letter, then up to 31 letters, digits or '_'";
-        let name = Name::of_object(word).ok_or(Fault::other(word, cause))?;
-        let index = self.race.objects.index(name);
-        index.ok_or(Fault::other(word, "a race has at most 16 marks and locks"))
-    }
-
-    fn mention(&mut self, word: &'a [u8]) -> Result<(usize, &mut Mention<'a>), Fault<'a>> {
-        let index = self.object(word)?;
-        let mention = &mut self.mentions[index];
-        if mention.line == 0 {
-            (mention.word, mention.line) = (word, self.line);
-        }
-        Ok((index, mention))
-    }
-
-    pub(super) fn written_mark(&mut self, word: &'a [u8]) -> Result<usize, Fault<'a>> {
-        if is(word, "ok") || is(word, "count") {
-            return Err(Fault::other(
-                word,
-                "this is a condition, and cannot name a mark",
-            ));
-        }
-        let (index, mention) = self.mention(word)?;
-        mention.written = true;
-        Ok(index)
-    }
-
-    /// Takes `word` and its value if they describe a block.
-    pub(super) fn block_option(
-        &self,
-        block: &mut Block,
-        word: &'a [u8],
-        tokens: &mut Tokens<'a>,
-    ) -> Result<bool, Fault<'a>> {
-        if is(word, "order") {
-            block.order = self.order(tokens.value(word)?)?;
-            return Ok(true);
-        }
-        if is(word, "type") {
-            block.page_type = PageType::ALL[choice(tokens.value(word)?, "type", PageType::NAMES)?];
-            return Ok(true);
-        }
-        let noncompound = is(word, "noncompound") || is(word, "non_compound");
-        block.noncompound |= noncompound;
-        Ok(noncompound)
-    }
-
-    fn order(&self, word: &'a [u8]) -> Result<u32, Fault<'a>> {
-        Ok(number(word, "order", 0, self.vocabulary.max_order.into())? as u32)
-    }
-
     /// Blames the first word of a line that is no step, if that is where it went wrong.
     fn stray(&self, first: &'a [u8], rest: &Tokens<'a>) -> Option<Fault<'a>> {
         let next = rest.peek();
-        let known = Name::of_actor(first, b"").is_some_and(|it| self.race.actors().contains(&it));
+        let known =
+            Name::of_actor(first, b"").is_some_and(|it| self.scope.race.actors().contains(&it));
         if known || next.is_some_and(|next| next == b":" || begins_a_step(next)) {
             return None;
         }
@@ -251,10 +110,10 @@ impl<'r, 'a> Parser<'r, 'a> {
         if let Some(fault) = self.stray(name, tokens) {
             return Err(fault);
         }
-        if self.race.start.is_none() {
+        if self.scope.race.start.is_none() {
             return Err(Fault::other(name, "a 'start' line must come before this"));
         }
-        let mut step = Step::new(self.actor(name, tokens, true)?, Verb::Return, 0);
+        let mut step = Step::new(self.scope.actor(name, tokens, true)?, Verb::Return, 0);
         let missing = Fault::other(name, "an operation must follow the actor's name");
         let mut word = tokens.next().ok_or(missing)?;
         if self.paused[step.actor] && !is(word, "resume") {
@@ -326,7 +185,7 @@ impl<'r, 'a> Parser<'r, 'a> {
                 return Err(Fault::other(word, "this returns nothing to keep"));
             }
         }
-        step.keeps = Some(self.race.kept.add(step.actor, name)?);
+        step.keeps = Some(self.scope.race.kept.add(step.actor, name)?);
         Ok(())
     }
 
@@ -357,8 +216,8 @@ impl<'r, 'a> Parser<'r, 'a> {
         step.via = step
             .via
             .filter(|via| via.takes(step.n) && Some(via.name) != usual);
-        step.line = self.line;
-        if let (Some((_, like)), Some(own)) = (self.race.helper, step.function()) {
+        step.line = self.scope.line;
+        if let (Some((_, like)), Some(own)) = (self.scope.race.helper, step.function()) {
             let alike = (like.verb, like.returns) == (step.verb, own.returns);
             step.helper = alike && like.takes(step.n) && step.batch == Batch::default();
         }
@@ -404,7 +263,7 @@ impl<'r, 'a> Parser<'r, 'a> {
         tokens: &mut Tokens<'a>,
     ) -> Result<Condition, Fault<'a>> {
         let negated = tokens.eat("!");
-        let condition = match self.kept_value(step.actor, tokens)? {
+        let condition = match self.scope.kept_value(step.actor, tokens)? {
             Some(kept) => self.kept_comparison(step.actor, kept, tokens)?,
             None => self.shared_condition(step, keyword, tokens)?,
         };
@@ -430,7 +289,7 @@ impl<'r, 'a> Parser<'r, 'a> {
                 tokens.brackets()?;
                 match Self::sign(tokens)? {
                     Some((comparison, sign)) => {
-                        Condition::Count(comparison, self.value(step.actor, sign, tokens)?)
+                        Condition::Count(comparison, self.scope.value(step.actor, sign, tokens)?)
                     }
                     // As in C, with nothing after it this asks whether the count is not zero.
                     None => Condition::Count(Comparison::UNEQUAL, Value::number(0)),
@@ -459,11 +318,7 @@ impl<'r, 'a> Parser<'r, 'a> {
                 let fault = Fault::other(word, cause);
                 return Err(fault.among(names.map(|it| it.name).chain(["count"])));
             }
-            _ => {
-                let (index, mention) = self.mention(word)?;
-                mention.tested = true;
-                Condition::Mark(index, true)
-            }
+            _ => Condition::Mark(self.scope.tested_mark(word)?, true),
         })
     }
 
@@ -492,7 +347,7 @@ impl<'r, 'a> Parser<'r, 'a> {
             tokens.brackets()?;
             return Ok(Condition::Count(comparison.mirrored(), kept));
         }
-        let right = self.value(actor, sign, tokens)?;
+        let right = self.scope.value(actor, sign, tokens)?;
         Ok(Condition::Kept(kept, comparison, right))
     }
 
@@ -504,13 +359,13 @@ impl<'r, 'a> Parser<'r, 'a> {
         tokens: &mut Tokens<'a>,
     ) -> Result<Option<Value>, Fault<'a>> {
         let Some(mut arguments) = arguments else {
-            return self.kept_value(actor, tokens);
+            return self.scope.kept_value(actor, tokens);
         };
         let mut second = arguments.clone();
         if second.next_argument() {
             arguments = second;
         }
-        let value = self.kept_value(actor, &mut arguments)?;
+        let value = self.scope.kept_value(actor, &mut arguments)?;
         Ok(value.filter(|_| matches!(arguments.next(), None | Some(b","))))
     }
 
@@ -532,8 +387,8 @@ impl<'r, 'a> Parser<'r, 'a> {
             tokens.eat("&");
             let name = tokens.operand(word)?;
             step.n = match verb {
-                Verb::Mark | Verb::Clear => self.written_mark(name)?,
-                _ => self.object(name)?,
+                Verb::Mark | Verb::Clear => self.scope.written_mark(name)?,
+                _ => self.scope.object(name)?,
             } as u32;
         } else if verb.takes_count() {
             step.kept_n = self.kept_operand(step.actor, arguments.clone(), tokens)?;
@@ -560,9 +415,9 @@ impl<'r, 'a> Parser<'r, 'a> {
             step.n = 1;
         } else if let (Verb::Alloc, Some(mut arguments)) = (verb, arguments) {
             if arguments.eat("order") {
-                step.block.order = self.order(arguments.operand(word)?)?;
+                step.block.order = self.scope.order(arguments.operand(word)?)?;
             } else if let Some(order) = numeric_argument(arguments)? {
-                step.block.order = self.order(order)?;
+                step.block.order = self.scope.order(order)?;
             }
         }
         Ok(())
@@ -583,7 +438,7 @@ impl<'r, 'a> Parser<'r, 'a> {
                 continue;
             } else if step.verb != Verb::Alloc {
                 return Err(leftover(word, &["pause", "via", "batch"]));
-            } else if !self.block_option(&mut step.block, word, tokens)? {
+            } else if !self.scope.block_option(&mut step.block, word, tokens)? {
                 return Err(leftover(word, &["order", "noncompound", "type", "pause"]));
             }
         }

@@ -3,7 +3,8 @@
 //! The lines of a race that come before its steps.
 
 use super::{
-    parser::{begins_a_step, count, leftover, Parser, MAX_WORD},
+    keywords::begins_a_step,
+    scope::{count, leftover, Scope, MAX_WORD},
     tokens::Tokens,
     Context, DeadWord, Function, Name, PageType, Race, Start, Symbol, Verb,
 };
@@ -84,7 +85,7 @@ fn helper<'a>(
     Ok((symbol(name)?, called.ok_or_else(unknown)?.0))
 }
 
-impl<'a> Parser<'_, 'a> {
+impl<'a> Scope<'_, 'a> {
     /// The setting that a line is, given its `first` word and the `rest`.
     pub(super) fn setting_of(&self, first: &[u8], rest: &Tokens<'_>) -> Option<&'static str> {
         let setting = *SETTINGS.iter().find(|name| is(first, name))?;

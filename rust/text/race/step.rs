@@ -2,89 +2,11 @@
 
 //! One line of an actor's program, and how it is written.
 
-use super::{Batch, Block, Function, PageType, Race, Value};
+use super::{Batch, Block, Function, PageType, Race, Value, Verb};
 use core::fmt;
 
 /// The most conditions on one line, counting that of an `assert`.
 pub(super) const MAX_CONDITIONS: usize = 4;
-
-macro_rules! verbs {
-    ($($verb:ident $name:literal,)*) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-        pub(crate) enum Verb {
-            $($verb,)*
-        }
-
-        impl Verb {
-            pub(super) const ALL: &[Self] = &[$(Self::$verb,)*];
-            pub(super) const NAMES: &[&str] = &[$($name,)*];
-        }
-    };
-}
-
-verbs! {
-    TryGet "try_get",
-    Get "get",
-    Put "put",
-    PutOwn "put_own",
-    Dec "dec",
-    Freeze "freeze",
-    Unfreeze "unfreeze",
-    Set "set",
-    Alloc "alloc",
-    Read "read",
-    Write "write",
-    Resume "resume",
-    FreePages "free_pages",
-    PutTestzero "put_testzero",
-    Free "free",
-    Count "count",
-    Mark "mark",
-    Clear "clear",
-    Lock "lock",
-    Unlock "unlock",
-    Assert "assert",
-    Return "return",
-    GetChecked "get_checked",
-}
-
-impl Verb {
-    pub(crate) fn name(self) -> &'static str {
-        Self::NAMES[self as usize]
-    }
-
-    /// Whether it is a put that frees the page if it is the last.
-    pub(crate) fn frees(self) -> bool {
-        matches!(self, Self::Put | Self::PutOwn | Self::FreePages)
-    }
-
-    pub(crate) fn puts(self) -> bool {
-        self.frees() || self == Self::PutTestzero
-    }
-
-    /// Whether it calls the protocol.
-    pub(crate) fn calls(self) -> bool {
-        Function::usual(self, 1).is_some()
-    }
-
-    /// Whether it can fail, and so decides `ok`.
-    pub(crate) fn attempts(self) -> bool {
-        self.puts() || matches!(self, Self::TryGet | Self::GetChecked | Self::Freeze)
-    }
-
-    pub(super) fn takes_name(self) -> bool {
-        matches!(self, Self::Mark | Self::Clear | Self::Lock | Self::Unlock)
-    }
-
-    pub(super) fn needs_count(self) -> bool {
-        matches!(self, Self::Freeze | Self::Unfreeze | Self::Set)
-    }
-
-    pub(super) fn takes_count(self) -> bool {
-        use Verb::*;
-        self.calls() && !matches!(self, Alloc | Count | FreePages | GetChecked)
-    }
-}
 
 /// The outcomes of a comparison that satisfy it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -219,7 +141,7 @@ impl Step {
             f.write_str(if self.asserts(index) { "" } else { " " })?;
         }
         if let Some(index) = self.keeps {
-            write!(f, "{} = ", show(Value::kept(index)))?;
+            write!(f, "{} = ", show(Value::kept(index, 0)))?;
         }
         match self.verb {
             Verb::Assert => {}

@@ -1,0 +1,32 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The keywords that can follow an actor's name at the start of a step.
+
+use super::{Function, Verb};
+use crate::text::is;
+
+/// Each asserts that its condition does not hold.
+#[rustfmt::skip]
+pub(super) const ALARMS: &[&str] = &[
+    "bug_on", "warn_on", "warn_on_once", "vm_bug_on", "vm_bug_on_page", "vm_bug_on_folio",
+    "vm_warn_on", "vm_warn_on_once", "vm_warn_on_folio", "vm_warn_on_once_folio",
+];
+
+/// The operation that `word` names, and the kernel's function if it names one of those.
+pub(super) fn operation(word: &[u8]) -> Option<(Verb, Option<(&'static Function, bool)>)> {
+    match Verb::NAMES.iter().position(|name| is(word, name)) {
+        Some(index) => Some((Verb::ALL[index], None)),
+        None => Function::spelt(word).map(|spelt| (spelt.0.verb, Some(spelt))),
+    }
+}
+
+pub(super) fn operations() -> impl Iterator<Item = &'static str> {
+    let verbs = Verb::NAMES.iter().copied();
+    verbs.chain(["if"]).chain(Function::spellings())
+}
+
+pub(super) fn begins_a_step(word: &[u8]) -> bool {
+    operations()
+        .chain(ALARMS.iter().copied())
+        .any(|name| is(word, name))
+}
