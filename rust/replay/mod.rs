@@ -5,12 +5,12 @@
 //! The folio stays the module's even under `kernel`: a race must be able to do anything to the
 //! word, and must get the same page back from `alloc`.
 
-mod order;
+mod player;
 mod setup;
 mod stage;
 mod stall;
 
-pub(crate) use order::Trace;
+pub(crate) use player::Trace;
 
 use crate::{
     checker::{race::Play, Verdict},
@@ -21,7 +21,7 @@ use crate::{
     text::race::{Block, Context, Race, Start, Step, MAX_STEPS},
 };
 use kernel::prelude::*;
-use order::Order;
+use player::Player;
 use setup::Setup;
 use stage::Stage;
 
@@ -100,16 +100,16 @@ impl Script {
         setup.open(self.start);
         let mut stage = Stage::new(setup, self.race.actors().len(), port)?;
         let mut play = KBox::new(Play::new(&self.race, self.start, self.bug), GFP_KERNEL)?;
-        let trace = Order::play(&mut play, &mut stage, &self.steps)?;
-        let beyond = self
-            .beyond_reach()
+        let trace = Player::play(&mut play, &mut stage, &self.steps)?;
+        let unsupported = self
+            .unsupported_feature()
             .filter(|_| protocol == ProtocolId::Kernel);
-        stage.doubt = stage.doubt.or(play.doubt()).or(beyond);
+        stage.doubt = stage.doubt.or(play.doubt()).or(unsupported);
         Ok((stage, trace))
     }
 
     /// What the race asks of the kernel's own code that only the explorer can arrange.
-    fn beyond_reach(&self) -> Option<&'static str> {
+    fn unsupported_feature(&self) -> Option<&'static str> {
         let race = &self.race;
         let typed = |block: Block| block.page_type.has_destructor();
         if typed(race.block) || self.steps.iter().any(|it| typed(it.block)) {

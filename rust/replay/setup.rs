@@ -83,10 +83,12 @@ impl Setup {
             };
             let atomic =
                 "the kernel cannot sleep at one of the accesses, and so cannot pause there";
-            let blind = changed && !wrote && self.protocol == ProtocolId::Kernel;
+            let is_unseen = changed && !wrote && self.protocol == ProtocolId::Kernel;
             keep(
                 progress,
-                blind.then_some(unseen).or((!may_sleep).then_some(atomic)),
+                is_unseen
+                    .then_some(unseen)
+                    .or((!may_sleep).then_some(atomic)),
             );
             if let Some(pause) = pause.filter(|_| may_sleep) {
                 pause(kept.take());

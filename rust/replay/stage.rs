@@ -68,7 +68,7 @@ impl Page for Stage {
     fn advance(&mut self, actor: usize, accesses: Option<u32>) -> Result<Progress> {
         let report = match self.running[actor].as_mut().ok_or(EINVAL)? {
             Running::Here(call) => self.setup.call(actor, *call, None),
-            Running::Stalled(stall) => stall.advance(accesses.unwrap_or(Stall::PATIENCE)),
+            Running::Stalled(stall) => stall.advance(accesses.unwrap_or(Stall::MAX_ACCESSES)),
         };
         self.doubt = self.doubt.or(accesses.and(report.unstoppable));
         if report.progress.result.is_some() {

@@ -22,16 +22,16 @@ struct Turn {
 }
 
 #[pin_data]
-struct Baton {
+struct Handover {
     #[pin]
     turn: Mutex<Turn>,
     #[pin]
     passed: CondVar,
 }
 
-impl Baton {
+impl Handover {
     /// Hands in a `report`, and unless that is the last, waits for leave to make another access.
-    fn hand_in(&self, report: Report) {
+    fn report_and_wait(&self, report: Report) {
         let mut turn = self.turn.lock();
         turn.report.add(report);
         let finished = report.progress.result.is_some();
@@ -50,14 +50,14 @@ impl Baton {
 
 /// Dropping it lets the call finish, or if it will not, leaves its thread asleep for good.
 pub(super) struct Stall {
-    baton: Arc<Baton>,
+    handover: Arc<Handover>,
     thread: Option<Thread>,
     finished: bool,
 }
 
 impl Stall {
     /// A call that makes this many accesses in a row is waiting for another actor.
-    pub(super) const PATIENCE: u32 = 10_000;
+    pub(super) const MAX_ACCESSES: u32 = 10_000;
 
     /// Stalls `call` before its first access.
     pub(super) fn new(setup: Arc<Setup>, actor: usize, call: Call) -> Result<Self> {
@@ -65,18 +65,22 @@ impl Stall {
             granted: 0,
             report: Report::default(),
         };
-        let baton = pin_init!(Baton {
+        let handover = pin_init!(Handover {
             turn <- new_mutex!(turn),
             passed <- new_condvar!(),
         });
-        let baton = Arc::pin_init(baton, GFP_KERNEL)?;
-        let theirs = baton.clone();
+        let handover = Arc::pin_init(handover, GFP_KERNEL)?;
+        let theirs = handover.clone();
         let thread = Thread::spawn(actor, move || {
-            theirs.hand_in(Report::default());
-            theirs.hand_in(setup.call(actor, call, Some(&|report| theirs.hand_in(report))));
+            theirs.report_and_wait(Report::default());
+            theirs.report_and_wait(setup.call(
+                actor,
+                call,
+                Some(&|report| theirs.report_and_wait(report)),
+            ));
         })?;
         Ok(Self {
-            baton,
+            handover,
             thread: Some(thread),
             finished: false,
         })
@@ -84,11 +88,11 @@ impl Stall {
 
     /// Lets it make that many more `accesses`, which is not 0.
     pub(super) fn advance(&mut self, accesses: u32) -> Report {
-        let mut turn = self.baton.turn.lock();
+        let mut turn = self.handover.turn.lock();
         turn.granted = accesses;
-        self.baton.passed.notify_all();
+        self.handover.passed.notify_all();
         while turn.granted != 0 {
-            self.baton.passed.wait(&mut turn);
+            self.handover.passed.wait(&mut turn);
         }
         self.finished = turn.report.progress.result.is_some();
         core::mem::take(&mut turn.report)
@@ -98,7 +102,7 @@ impl Stall {
 impl Drop for Stall {
     fn drop(&mut self) {
         if !self.finished {
-            self.advance(Self::PATIENCE);
+            self.advance(Self::MAX_ACCESSES);
         }
         if let Some(thread) = self.thread.take_if(|_| !self.finished) {
             thread.abandon();

@@ -16,7 +16,7 @@ enum Phase {
     /// By this actor, or by whoever will unfreeze it.
     Frozen(Option<usize>),
     /// A plain decrement reached zero. To mainline that is frozen; left so, it is a leak.
-    Parked(usize),
+    AtZero(usize),
     /// This actor dropped the last reference, and has yet to free the page.
     Dead(usize),
     Free,
@@ -26,11 +26,11 @@ enum Phase {
 struct Account {
     holds: u64,
     /// An operation of its has failed or been skipped, so it may hold less than the race assumes.
-    missed: bool,
+    may_hold_less: bool,
     /// Its latest attempt to get, freeze or allocate came to nothing.
-    thwarted: bool,
+    attempt_failed: bool,
     /// Its latest attempt to have the dead page to itself came to nothing.
-    outvoted: bool,
+    ownership_denied: bool,
     /// It has read the payload under the references that it holds.
     has_read: bool,
     /// It knows the size of the block, and has not yet given it back.
@@ -44,15 +44,15 @@ pub(crate) struct Books {
     /// The page has been allocated again since the race began.
     reused: bool,
     /// Non-compound blocks whose pages after the first are still allocated.
-    rests: u32,
+    unfreed_blocks: u32,
     /// What a reader must find.
     pub(super) payload: u64,
     /// A condition of a documented defect that the race has met.
-    hazard: Option<u8>,
+    defect_met: Option<u8>,
     accounts: [Account; MAX_ACTORS + 1],
 }
 
-fn has_rest(block: Block) -> bool {
+fn has_separate_pages(block: Block) -> bool {
     block.noncompound && block.order != 0
 }
 
@@ -73,9 +73,9 @@ impl Books {
             },
             block: race.block,
             reused: false,
-            rests: 0,
+            unfreed_blocks: 0,
             payload: 1,
-            hazard: None,
+            defect_met: None,
             accounts: [Account::default(); MAX_ACTORS + 1],
         };
         for (account, &holds) in books.accounts.iter_mut().zip(&race.holds) {
@@ -87,11 +87,12 @@ impl Books {
                 books.note_overflow(0);
             }
             Start::Frozen(DeadWord::Raw(0)) | Start::Free(DeadWord::Raw(0)) => {
-                books.note(Defect::RawZero);
+                books.note_defect(Defect::RawZero);
             }
             _ => {}
         }
-        books.rests = (books.phase != Phase::Free && has_rest(race.block)).into();
+        books.unfreed_blocks =
+            (books.phase != Phase::Free && has_separate_pages(race.block)).into();
         for account in &mut books.accounts {
             account.owner = account.holds != 0;
         }
@@ -115,26 +116,26 @@ impl Books {
         matches!(self.phase, Phase::Dead(_))
     }
 
-    fn note(&mut self, hazard: Defect) {
-        self.hazard.get_or_insert(hazard as u8);
+    fn note_defect(&mut self, defect_met: Defect) {
+        self.defect_met.get_or_insert(defect_met as u8);
     }
 
     /// Notes if the references held and `pending` ones do not fit 31 bits.
     pub(super) fn note_overflow(&mut self, pending: u64) {
         if self.is_live() && self.total() + pending > 0x7fff_ffff {
-            self.note(Defect::Overflow);
+            self.note_defect(Defect::Overflow);
         }
     }
 
     /// The documented defect that explains a violation of `kind`, in a protocol with a frozen zone.
     pub(crate) fn defect(&self, kind: Kind, locked_bit: bool) -> Option<Defect> {
-        let hazard = self.hazard.map(|index| Defect::ALL[usize::from(index)]);
-        match (kind, hazard) {
+        let defect_met = self.defect_met.map(|index| Defect::ALL[usize::from(index)]);
+        match (kind, defect_met) {
             (Kind::WriteToReadonly, _) => Some(Defect::FailedGetWrites),
             (Kind::WrongDestructor, _) if locked_bit => Some(Defect::StolenZero),
             (Kind::StalePayload, None) if locked_bit => Some(Defect::RelaxedClaim),
             (_, Some(Defect::Overflow)) if !locked_bit => None,
-            (_, hazard) => hazard,
+            (_, defect_met) => defect_met,
         }
     }
 
@@ -142,7 +143,7 @@ impl Books {
     pub(super) fn is_frozen_by(&self, actor: usize) -> bool {
         match self.phase {
             Phase::Frozen(freezer) => freezer.is_none_or(|freezer| freezer == actor),
-            Phase::Parked(owner) | Phase::Dead(owner) => owner == actor,
+            Phase::AtZero(owner) | Phase::Dead(owner) => owner == actor,
             Phase::Live | Phase::Free => false,
         }
     }
@@ -151,43 +152,50 @@ impl Books {
     pub(super) fn skip(&mut self, step: &Step) -> Option<&'static str> {
         let frozen_by_it = self.is_frozen_by(step.actor);
         let account = &mut self.accounts[step.actor];
-        let lacks = |n: u32| account.missed && account.holds < n.into();
+        let lacks = |n: u32| account.may_hold_less && account.holds < n.into();
         let reason = match step.verb {
             Verb::Alloc if self.phase != Phase::Free => "not free",
             _ if step.conditions.contains(&Some(Condition::Ok(false))) => return None,
             Verb::Dec | Verb::Freeze if lacks(step.n) => "not held",
             verb if verb.puts() && lacks(step.n) => "not held",
             Verb::Get | Verb::GetChecked | Verb::Read if lacks(1) && !frozen_by_it => "not held",
-            Verb::Set | Verb::Write if account.thwarted => "not its page",
-            Verb::Unfreeze | Verb::Free if !frozen_by_it && (account.outvoted || lacks(1)) => {
+            Verb::Set | Verb::Write if account.attempt_failed => "not its page",
+            Verb::Unfreeze | Verb::Free
+                if !frozen_by_it && (account.ownership_denied || lacks(1)) =>
+            {
                 "not frozen"
             }
             _ => return None,
         };
-        account.missed = true;
-        account.thwarted |= matches!(step.verb, Verb::Freeze | Verb::PutTestzero | Verb::Alloc);
-        account.outvoted |= matches!(step.verb, Verb::Freeze | Verb::PutTestzero);
+        account.may_hold_less = true;
+        account.attempt_failed |=
+            matches!(step.verb, Verb::Freeze | Verb::PutTestzero | Verb::Alloc);
+        account.ownership_denied |= matches!(step.verb, Verb::Freeze | Verb::PutTestzero);
         Some(reason)
     }
 
     /// The actor would have returned on success, so the rest of its lines are meant for failure.
-    pub(super) fn acknowledge(&mut self, actor: usize) {
+    pub(super) fn forget_failures(&mut self, actor: usize) {
         let account = &mut self.accounts[actor];
-        (account.missed, account.thwarted, account.outvoted) = (false, false, false);
+        (
+            account.may_hold_less,
+            account.attempt_failed,
+            account.ownership_denied,
+        ) = (false, false, false);
     }
 
     /// What an actor has given up, or published, before its first access to the word.
     pub(super) fn begin(&mut self, step: &Step) -> Option<Finding> {
         let actor = step.actor;
         let misuse = match step.verb {
-            Verb::Unfreeze if self.phase == Phase::Free => self.touch(actor),
+            Verb::Unfreeze if self.phase == Phase::Free => self.judge_use(actor),
             Verb::Unfreeze if self.is_live() => {
                 found(Kind::Assertion, "unfroze a page that is not frozen")
             }
             Verb::Get | Verb::GetChecked | Verb::Set | Verb::Freeze if self.is_live() => {
-                self.touch(actor)
+                self.judge_use(actor)
             }
-            verb if verb.puts() || verb == Verb::Dec => self.touch(actor),
+            verb if verb.puts() || verb == Verb::Dec => self.judge_use(actor),
             _ => None,
         };
         match step.verb {
@@ -206,21 +214,22 @@ impl Books {
             }
             Verb::Alloc if step.block.page_type == PageType::Slab => {
                 let account = &mut self.accounts[actor];
-                (account.thwarted, account.outvoted) = (false, false);
+                (account.attempt_failed, account.ownership_denied) = (false, false);
                 (self.phase, self.block, self.reused) = (Phase::Dead(actor), step.block, true);
-                self.rests += u32::from(has_rest(step.block));
+                self.unfreed_blocks += u32::from(has_separate_pages(step.block));
             }
             Verb::Alloc => {
                 let account = &mut self.accounts[actor];
-                (account.holds, account.thwarted, account.owner) = (account.holds + 1, false, true);
+                (account.holds, account.attempt_failed, account.owner) =
+                    (account.holds + 1, false, true);
                 (self.phase, self.block, self.reused) = (Phase::Live, step.block, true);
-                self.rests += u32::from(has_rest(step.block));
+                self.unfreed_blocks += u32::from(has_separate_pages(step.block));
             }
             Verb::Get if self.is_frozen_by(actor) => {
                 // The owner of a dead page brings it back by an increment.
                 self.accounts[actor].holds = 0;
                 self.phase = Phase::Live;
-                self.note(Defect::ZeroIsDead);
+                self.note_defect(Defect::ZeroIsDead);
             }
             verb if verb.puts() || verb == Verb::Dec => {
                 let account = &mut self.accounts[actor];
@@ -236,7 +245,7 @@ impl Books {
     }
 
     fn set_to_zero(&mut self, actor: usize) -> Option<Finding> {
-        self.note(Defect::RawZero);
+        self.note_defect(Defect::RawZero);
         if !self.is_live() {
             return None;
         }
@@ -251,16 +260,16 @@ impl Books {
     }
 
     /// A plain decrement has been made.
-    pub(super) fn park(&mut self, actor: usize) {
+    pub(super) fn decremented_to_zero(&mut self, actor: usize) {
         if self.is_live() && self.total() == 0 {
-            self.phase = Phase::Parked(actor);
-            self.note(Defect::ZeroIsDead);
+            self.phase = Phase::AtZero(actor);
+            self.note_defect(Defect::ZeroIsDead);
         }
     }
 
     fn attempt(&mut self, actor: usize, succeeded: bool) -> bool {
-        self.accounts[actor].thwarted = !succeeded;
-        self.accounts[actor].missed |= !succeeded;
+        self.accounts[actor].attempt_failed = !succeeded;
+        self.accounts[actor].may_hold_less |= !succeeded;
         succeeded
     }
 
@@ -276,7 +285,7 @@ impl Books {
         }
     }
 
-    fn die(&mut self, phase: Phase) -> Option<Finding> {
+    fn end_life(&mut self, phase: Phase) -> Option<Finding> {
         match core::mem::replace(&mut self.phase, phase) {
             Phase::Free => found(Kind::DoubleFree, "freed a page that is free"),
             Phase::Dead(_) => found(Kind::DoubleFree, "a second put was the last"),
@@ -285,14 +294,14 @@ impl Books {
     }
 
     pub(super) fn put_testzero(&mut self, actor: usize, last: bool) -> Option<Finding> {
-        self.accounts[actor].outvoted = !last;
+        self.accounts[actor].ownership_denied = !last;
         self.attempt(actor, last)
-            .then(|| self.die(Phase::Dead(actor)))?
+            .then(|| self.end_life(Phase::Dead(actor)))?
     }
 
     /// The first page has been freed as the start of `taken`, by a caller that `knew` this block.
     pub(super) fn free(&mut self, taken: Block, knew: Block) -> Option<Finding> {
-        let (rest, block) = (self.free_rest(taken), self.block);
+        let (other_pages, block) = (self.free_other_pages(taken), self.block);
         // A put that looks at a non-compound block rightly frees one page.
         let right = [block.order, block.visible().order].contains(&taken.order)
             && (taken.order == 0 || taken.noncompound == block.noncompound);
@@ -305,16 +314,19 @@ impl Books {
         let retyped = taken.page_type != block.page_type
             && (taken.page_type.has_destructor() || block.page_type.has_destructor());
         let detail = "freed as the type of page that it used to be";
-        self.die(Phase::Free)
+        self.end_life(Phase::Free)
             .or((!right).then_some(wrong_order))
             .or(found(Kind::WrongDestructor, detail).filter(|_| retyped))
-            .or(rest)
+            .or(other_pages)
     }
 
     /// The pages of `block` after the first have gone back, if they have no tie to it.
-    pub(super) fn free_rest(&mut self, block: Block) -> Option<Finding> {
-        match self.rests.checked_sub(has_rest(block).into()) {
-            Some(rests) => self.rests = rests,
+    pub(super) fn free_other_pages(&mut self, block: Block) -> Option<Finding> {
+        match self
+            .unfreed_blocks
+            .checked_sub(has_separate_pages(block).into())
+        {
+            Some(unfreed_blocks) => self.unfreed_blocks = unfreed_blocks,
             None => return found(Kind::DoubleFree, "freed a block's other pages again"),
         }
         None
@@ -334,7 +346,7 @@ impl Books {
     }
 
     pub(super) fn freeze(&mut self, actor: usize, succeeded: bool) -> Option<Finding> {
-        self.accounts[actor].outvoted = !succeeded;
+        self.accounts[actor].ownership_denied = !succeeded;
         if !self.attempt(actor, succeeded) {
             return None;
         }
@@ -350,7 +362,7 @@ impl Books {
     /// Judges any use of the page by an actor that takes it to be its own.
     ///
     /// With no reference it may borrow another's, but only in the life that the race began in.
-    fn touch(&self, actor: usize) -> Option<Finding> {
+    fn judge_use(&self, actor: usize) -> Option<Finding> {
         let detail = match self.phase {
             Phase::Free => "used a free page",
             _ if self.holds(actor) != 0 || self.is_frozen_by(actor) => return None,
@@ -365,30 +377,35 @@ impl Books {
         self.accounts[actor].has_read = self.holds(actor) != 0;
         let stale = Finding::new(Kind::StalePayload, "read an old payload");
         let stale = (found != self.payload).then(|| stale.expected(self.payload, found));
-        self.touch(actor).or(stale)
+        self.judge_use(actor).or(stale)
     }
 
     pub(super) fn write(&mut self, actor: usize) -> Option<Finding> {
         self.payload += 1;
         let mut accounts = self.accounts.iter().enumerate();
-        let overtaken = accounts.any(|(other, account)| other != actor && account.has_read);
+        let was_read = accounts.any(|(other, account)| other != actor && account.has_read);
         let intrudes = !self.is_live() && !self.is_frozen_by(actor) && self.holds(actor) == 0;
         let stale = found(Kind::StalePayload, "written after a holder read it");
         let intrusion = found(
             Kind::UseAfterFree,
             "wrote to a page that another actor has frozen",
         );
-        self.touch(actor)
+        self.judge_use(actor)
             .or(intrusion.filter(|_| intrudes))
-            .or(stale.filter(|_| overtaken))
+            .or(stale.filter(|_| was_read))
     }
 
     /// Judges an actor that must end with nothing. If it has `returned`, only a dead page is left.
     ///
     /// Another actor may still bring back or free a dead page, so that waits for the `closing`.
-    pub(super) fn left_over(&self, actor: usize, returned: bool, closing: bool) -> Option<Finding> {
+    pub(super) fn held_at_end(
+        &self,
+        actor: usize,
+        returned: bool,
+        closing: bool,
+    ) -> Option<Finding> {
         match self.phase {
-            Phase::Frozen(Some(owner)) | Phase::Parked(owner) if owner == actor => {
+            Phase::Frozen(Some(owner)) | Phase::AtZero(owner) if owner == actor => {
                 found(Kind::Leak, "an actor ends, and leaves the page frozen").filter(|_| closing)
             }
             Phase::Dead(owner) if owner == actor => {
@@ -405,7 +422,7 @@ impl Books {
     }
 
     /// What the owner of a dead page does with it at the end.
-    pub(super) fn closing_thaw(&self) -> Option<Step> {
+    pub(super) fn closing_step_of_dead_page(&self) -> Option<Step> {
         match self.phase {
             Phase::Frozen(freezer) => {
                 let freezer = freezer.unwrap_or(OTHERS);
@@ -422,7 +439,9 @@ impl Books {
         let Account { holds, owner, .. } = self.accounts[actor];
         match holds {
             0 => None,
-            _ if owner && has_rest(self.block) => Some(Step::new(actor, Verb::FreePages, 1)),
+            _ if owner && has_separate_pages(self.block) => {
+                Some(Step::new(actor, Verb::FreePages, 1))
+            }
             _ => Some(Step::new(
                 actor,
                 Verb::Put,
@@ -436,6 +455,7 @@ impl Books {
         if self.phase != Phase::Free {
             return found(Kind::Leak, "every reference was dropped, and nobody freed");
         }
-        found(Kind::Leak, "only the first page of a block was freed").filter(|_| self.rests != 0)
+        found(Kind::Leak, "only the first page of a block was freed")
+            .filter(|_| self.unfreed_blocks != 0)
     }
 }

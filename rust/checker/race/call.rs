@@ -51,7 +51,7 @@ pub(crate) struct Progress {
     pub(crate) frees: u32,
     pub(crate) order: u32,
     /// The pages after the first that it freed apart from that one, if such frees are seen at all.
-    pub(crate) rest: Option<u32>,
+    pub(crate) other_pages: Option<u32>,
     /// What the explorer's stand-ins for the rest of the kernel found wrong.
     pub(crate) finding: Option<Finding>,
     /// Once it has returned: the count, or 1 for true, or 0.
@@ -70,9 +70,9 @@ impl Progress {
             } else {
                 self.order
             },
-            rest: later
-                .rest
-                .map(|rest| rest.saturating_add(self.rest.unwrap_or(0))),
+            other_pages: later
+                .other_pages
+                .map(|other_pages| other_pages.saturating_add(self.other_pages.unwrap_or(0))),
             finding: self.finding.or(later.finding),
             result: later.result,
         };

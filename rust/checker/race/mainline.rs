@@ -141,7 +141,7 @@ impl History {
     }
 
     /// Fewer excuses come first, and then milder ones.
-    fn blame(self) -> (u32, u8) {
+    fn cost(self) -> (u32, u8) {
         (self.excuses.count_ones(), self.excuses)
     }
 }
@@ -170,7 +170,7 @@ impl Histories {
         self.used -= 1;
     }
 
-    fn insert(&mut self, history: History) -> Result<(), Standing> {
+    fn insert(&mut self, history: History) -> Result<(), Status> {
         if self.used().iter().any(|it| it.covers(history)) {
             return Ok(());
         }
@@ -178,11 +178,11 @@ impl Histories {
             self.remove(at);
         }
         if self.used == MAX_HISTORIES {
-            let worst = (0..self.used).max_by_key(|&at| self.all[at].blame());
-            match worst.filter(|&at| self.all[at].blame() > history.blame()) {
+            let worst = (0..self.used).max_by_key(|&at| self.all[at].cost());
+            match worst.filter(|&at| self.all[at].cost() > history.cost()) {
                 Some(at) => self.remove(at),
-                None if self.all.iter().any(|it| it.blame() < history.blame()) => return Ok(()),
-                None => return Err(Standing::Overwhelmed),
+                None if self.all.iter().any(|it| it.cost() < history.cost()) => return Ok(()),
+                None => return Err(Status::TooManyCalls),
             }
         }
         let at = self.used().partition_point(|it| *it < history);
@@ -200,17 +200,17 @@ impl core::hash::Hash for Histories {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Standing {
+enum Status {
     Judging,
     /// Not asked for, out of range, or found to differ in a way that has no excuse.
     Off,
     /// Too many calls overlapped.
-    Overwhelmed,
+    TooManyCalls,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct Mainline {
-    standing: Standing,
+    status: Status,
     histories: Histories,
     /// A bit for each [`Case`] that has been reported, and that every history may therefore use.
     reported: u8,
@@ -239,14 +239,14 @@ impl Mainline {
         histories.all[0].count = count.unwrap_or(0);
         histories.used = 1;
         Self {
-            standing: count.map_or(Standing::Off, |_| Standing::Judging),
+            status: count.map_or(Status::Off, |_| Status::Judging),
             histories,
             reported: 0,
         }
     }
 
-    pub(super) fn is_overwhelmed(&self) -> bool {
-        self.standing == Standing::Overwhelmed
+    pub(super) fn had_too_many_calls(&self) -> bool {
+        self.status == Status::TooManyCalls
     }
 
     /// `actor`'s call has returned `result`. Gives the differences that this brings to light.
@@ -273,8 +273,8 @@ impl Mainline {
     /// Returns false if no history explains the result, even with excuses.
     fn admits(&mut self, returned: Returned<'_>) -> bool {
         // What the others put at the end is left to the books.
-        if self.standing != Standing::Judging || returned.actor >= MAX_ACTORS {
-            self.standing = self.standing.or_off();
+        if self.status != Status::Judging || returned.actor >= MAX_ACTORS {
+            self.status = self.status.or_off();
             return true;
         }
         let mut next = Histories::new();
@@ -289,12 +289,12 @@ impl Mainline {
             };
             next.insert(history.excused(case))
         });
-        let best = next.used().iter().min_by_key(|it| it.blame());
+        let best = next.used().iter().min_by_key(|it| it.cost());
         self.histories.used = 0;
         match (extended, best) {
             (Ok(()), Some(best)) => self.reported = best.excuses,
             _ => {
-                self.standing = extended.err().unwrap_or(Standing::Off);
+                self.status = extended.err().unwrap_or(Status::Off);
                 return extended.is_err();
             }
         }
@@ -312,7 +312,7 @@ impl Mainline {
         history: History,
         returned: Returned<'_>,
         next: &mut Histories,
-    ) -> Result<(), Standing> {
+    ) -> Result<(), Status> {
         /// The work grows as the factorial of this.
         const MAX_OVERLAP: usize = 6;
 
@@ -334,19 +334,19 @@ impl Mainline {
         let waiting = (0..MAX_ACTORS).filter(|other| history.acted & 1 << other == 0);
         let mut calls = waiting.filter_map(|other| Some((other, (returned.call)(other)?)));
         if calls.clone().count() > MAX_OVERLAP {
-            return Err(Standing::Overwhelmed);
+            return Err(Status::TooManyCalls);
         }
         calls.try_for_each(|(other, call)| match history.then(other, call) {
             Ok(longer) => self.extend(longer, returned, next),
             // The race itself has left the range that is judged.
-            Err(Range::Overflow) if history.excuses == self.reported => Err(Standing::Off),
-            Err(Range::Underflow) if history.excuses == 0 => Err(Standing::Off),
+            Err(Range::Overflow) if history.excuses == self.reported => Err(Status::Off),
+            Err(Range::Underflow) if history.excuses == 0 => Err(Status::Off),
             Err(_) => Ok(()),
         })
     }
 }
 
-impl Standing {
+impl Status {
     fn or_off(self) -> Self {
         match self {
             Self::Judging => Self::Off,

@@ -59,7 +59,7 @@ struct Pending {
     knew: Block,
     freed: bool,
     /// The other pages that it has freed.
-    rest: u32,
+    other_pages: u32,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -91,7 +91,7 @@ pub(crate) struct Play {
     readonly: bool,
     early_unfreeze: bool,
     /// [`Bug::EarlyUnfreeze`] has put this many writes off until after the unfreeze.
-    unwritten: u64,
+    delayed_writes: u64,
 }
 
 /// The accesses that a line may still make before it pauses. With none it runs to its end.
@@ -120,14 +120,14 @@ impl Play {
             guard: race.guard == Some(true),
             readonly: race.readonly == Some(true),
             early_unfreeze: bug == Some(Bug::EarlyUnfreeze),
-            unwritten: 0,
+            delayed_writes: 0,
         }
     }
 
     /// Why a race with no violation is no pass, if it is not.
     pub(crate) fn doubt(&self) -> Option<&'static str> {
         let doubt = "too many calls overlapped to compare them with mainline's";
-        self.mainline.is_overwhelmed().then_some(doubt)
+        self.mainline.had_too_many_calls().then_some(doubt)
     }
 
     #[allow(dead_code, reason = "only the explorer asks")]
@@ -191,7 +191,7 @@ impl Play {
             }
             if !holds {
                 if (condition, step.verb) == (Condition::Ok(true), Verb::Return) {
-                    self.books.acknowledge(actor);
+                    self.books.forget_failures(actor);
                 }
                 return Ok(Outcome::Skipped("not so"));
             }
@@ -265,7 +265,7 @@ impl Play {
             }
         }
         if !step.calls() {
-            return Ok(self.act_alone(step, page));
+            return Ok(self.act_without_call(step, page));
         }
         let Some(result) = self.call(step, budget, page)? else {
             return Ok(Outcome::Paused);
@@ -288,21 +288,23 @@ impl Play {
     }
 
     /// A step that needs no protocol.
-    fn act_alone(&mut self, step: &Step, page: &mut impl Page) -> Outcome {
+    fn act_without_call(&mut self, step: &Step, page: &mut impl Page) -> Outcome {
         let (actor, bit) = (step.actor, 1 << (step.n % u16::BITS));
         let (mut outcome, mut finding) = ("done", None);
         match step.verb {
             Verb::Read => {
-                finding = self.books.read(actor, self.books.payload - self.unwritten);
+                finding = self
+                    .books
+                    .read(actor, self.books.payload - self.delayed_writes);
                 page.used_payload(actor);
                 outcome = "read";
             }
             Verb::Write => {
                 finding = self.books.write(actor);
                 page.used_payload(actor);
-                let put_off = self.early_unfreeze && self.books.is_frozen_by(actor);
-                self.unwritten = if put_off { self.unwritten + 1 } else { 0 };
-                outcome = if put_off { "put off" } else { "written" };
+                let delayed = self.early_unfreeze && self.books.is_frozen_by(actor);
+                self.delayed_writes = if delayed { self.delayed_writes + 1 } else { 0 };
+                outcome = if delayed { "put off" } else { "written" };
             }
             Verb::Free => (outcome, finding) = ("freed", self.books.free_owned(actor)),
             Verb::Mark => self.marks |= bit,
@@ -321,7 +323,7 @@ impl Play {
                 page.allocated(step.block);
             }
             Verb::Return => {
-                finding = self.left_over(actor, step.line == 0);
+                finding = self.held_at_end(actor, step.line == 0);
                 (self.actors[actor].returned, self.actors[actor].locks) = (true, 0);
             }
             _ => {}
@@ -331,7 +333,7 @@ impl Play {
     }
 
     /// What `actor` holds at its end, if it must hold nothing.
-    fn left_over(&self, actor: usize, closing: bool) -> Option<Finding> {
+    fn held_at_end(&self, actor: usize, closing: bool) -> Option<Finding> {
         if actor >= MAX_ACTORS || self.balanced & 1 << actor == 0 {
             return None;
         }
@@ -340,7 +342,7 @@ impl Play {
             Kind::Leak,
             "an actor ends with a lock that it has not unlocked",
         );
-        let held = self.books.left_over(actor, left, closing);
+        let held = self.books.held_at_end(actor, left, closing);
         held.or((locks != 0).then_some(locked))
     }
 
@@ -399,7 +401,7 @@ impl Play {
             n,
             knew: self.books.block,
             freed: false,
-            rest: 0,
+            other_pages: 0,
         };
         self.actors[step.actor].call = Some(pending);
         self.note_overflow();
@@ -440,7 +442,13 @@ impl Play {
         if pending.verb.puts() {
             result |= u32::from(pending.freed);
         }
-        self.finish(actor, pending, result != 0, progress.rest.is_some(), page);
+        self.finish(
+            actor,
+            pending,
+            result != 0,
+            progress.other_pages.is_some(),
+            page,
+        );
         self.actors[actor].call = None;
         Ok(Some(result))
     }
@@ -462,7 +470,7 @@ impl Play {
             self.report(page, Some(Finding::new(Kind::WriteToReadonly, detail)));
         }
         if did.wrote && call.verb == Verb::Dec && page.word() == 0 {
-            self.books.park(actor);
+            self.books.decremented_to_zero(actor);
         }
         for _ in 0..did.frees {
             call.freed = true;
@@ -476,7 +484,9 @@ impl Play {
             self.report(page, finding);
         }
         self.report(page, did.finding);
-        call.rest = call.rest.saturating_add(did.rest.unwrap_or(0));
+        call.other_pages = call
+            .other_pages
+            .saturating_add(did.other_pages.unwrap_or(0));
     }
 
     /// What `call` frees if it is the last: what its caller knew, or what a look finds.
@@ -504,17 +514,19 @@ impl Play {
             verb if verb.frees() && result && !call.freed => {
                 self.books.free(self.taken_for(&call), call.knew)
             }
-            Verb::FreePages if !result && (!watched || call.rest + 1 == 1 << call.knew.order) => {
-                self.books.free_rest(call.knew)
+            Verb::FreePages
+                if !result && (!watched || call.other_pages + 1 == 1 << call.knew.order) =>
+            {
+                self.books.free_other_pages(call.knew)
             }
             Verb::Unfreeze | Verb::Set | Verb::Alloc => {
-                self.unwritten = 0;
+                self.delayed_writes = 0;
                 None
             }
             _ => None,
         };
         self.report(page, finding);
-        if call.rest != 0 && (result || !call.knew.noncompound) {
+        if call.other_pages != 0 && (result || !call.knew.noncompound) {
             let finding = Finding::new(Kind::DoubleFree, "freed pages that go with the first");
             self.report(page, Some(finding));
         }
@@ -542,12 +554,12 @@ impl Play {
         for actor in 0..MAX_ACTORS {
             let state = &mut self.actors[actor];
             state.left = core::mem::take(&mut state.returned);
-            if self.left_over(actor, true).is_some() {
+            if self.held_at_end(actor, true).is_some() {
                 run(self, &Step::new(actor, Verb::Return, 0), page)?;
                 self.actors[actor].returned = false;
             }
         }
-        if let Some(step) = self.books.closing_thaw() {
+        if let Some(step) = self.books.closing_step_of_dead_page() {
             run(self, &step, page)?;
         }
         let imbalance = match self.books.is_live() {

@@ -159,7 +159,7 @@ impl Function {
     }
 
     /// What `word` means in place of an operation, and whether it is a function to call.
-    pub(super) fn spelt(word: &[u8]) -> Option<(&'static Self, bool)> {
+    pub(super) fn by_name(word: &[u8]) -> Option<(&'static Self, bool)> {
         let named = |it: &&Self| is(word, it.name);
         // page_ref_sub_and_test() also serves `put_own`, but it frees nothing by itself.
         let same = Self::all().filter(named);

@@ -7,7 +7,7 @@ use crate::text::is;
 
 /// Each asserts that its condition does not hold.
 #[rustfmt::skip]
-pub(super) const ALARMS: &[&str] = &[
+pub(super) const ASSERTION_MACROS: &[&str] = &[
     "bug_on", "warn_on", "warn_on_once", "vm_bug_on", "vm_bug_on_page", "vm_bug_on_folio",
     "vm_warn_on", "vm_warn_on_once", "vm_warn_on_folio", "vm_warn_on_once_folio",
 ];
@@ -16,7 +16,7 @@ pub(super) const ALARMS: &[&str] = &[
 pub(super) fn operation(word: &[u8]) -> Option<(Verb, Option<(&'static Function, bool)>)> {
     match Verb::NAMES.iter().position(|name| is(word, name)) {
         Some(index) => Some((Verb::ALL[index], None)),
-        None => Function::spelt(word).map(|spelt| (spelt.0.verb, Some(spelt))),
+        None => Function::by_name(word).map(|by_name| (by_name.0.verb, Some(by_name))),
     }
 }
 
@@ -27,6 +27,6 @@ pub(super) fn operations() -> impl Iterator<Item = &'static str> {
 
 pub(super) fn begins_a_step(word: &[u8]) -> bool {
     operations()
-        .chain(ALARMS.iter().copied())
+        .chain(ASSERTION_MACROS.iter().copied())
         .any(|name| is(word, name))
 }

@@ -3,7 +3,7 @@
 //! The steps of a race, in its own words or in those of a mail.
 
 use super::{
-    keywords::{begins_a_step, operation, operations, ALARMS},
+    keywords::{begins_a_step, operation, operations, ASSERTION_MACROS},
     scope::{count, leftover, Scope},
     settings::SETTINGS,
     step::Comparison,
@@ -89,7 +89,7 @@ impl<'r, 'a> Parser<'r, 'a> {
     }
 
     /// Blames the first word of a line that is no step, if that is where it went wrong.
-    fn stray(&self, first: &'a [u8], rest: &Tokens<'a>) -> Option<Fault<'a>> {
+    fn misplaced_word(&self, first: &'a [u8], rest: &Tokens<'a>) -> Option<Fault<'a>> {
         let next = rest.peek();
         let known =
             Name::of_actor(first, b"").is_some_and(|it| self.scope.race.actors().contains(&it));
@@ -107,7 +107,7 @@ impl<'r, 'a> Parser<'r, 'a> {
     }
 
     fn step(&mut self, name: &'a [u8], tokens: &mut Tokens<'a>) -> Result<(), Fault<'a>> {
-        if let Some(fault) = self.stray(name, tokens) {
+        if let Some(fault) = self.misplaced_word(name, tokens) {
             return Err(fault);
         }
         if self.scope.race.start.is_none() {
@@ -124,7 +124,7 @@ impl<'r, 'a> Parser<'r, 'a> {
             let missing = Fault::other(word, "an operation must follow the condition");
             word = tokens.next().ok_or(missing)?;
         }
-        if is(word, "assert") || ALARMS.iter().any(|name| is(word, name)) {
+        if is(word, "assert") || ASSERTION_MACROS.iter().any(|name| is(word, name)) {
             step.verb = Verb::Assert;
             self.add_condition(&mut step, word, tokens)?;
             self.options(&mut step, tokens)?;
@@ -226,7 +226,7 @@ impl<'r, 'a> Parser<'r, 'a> {
         Ok(())
     }
 
-    /// Reads what follows the `keyword`, which is `if`, `assert` or one of the [`ALARMS`].
+    /// Reads what follows the `keyword`, which is `if`, `assert` or one of the [`ASSERTION_MACROS`].
     fn add_condition(
         &mut self,
         step: &mut Step,
@@ -246,13 +246,14 @@ impl<'r, 'a> Parser<'r, 'a> {
             }
             None => self.condition(step, keyword, tokens)?,
         };
-        let alarm = !is(keyword, "if") && !is(keyword, "assert");
+        let is_macro = !is(keyword, "if") && !is(keyword, "assert");
         let slot = step.conditions.iter_mut().find(|slot| slot.is_none());
-        *slot.ok_or(Fault::other(keyword, "a line has at most 4 conditions"))? = Some(if alarm {
-            condition.negated()
-        } else {
-            condition
-        });
+        *slot.ok_or(Fault::other(keyword, "a line has at most 4 conditions"))? =
+            Some(if is_macro {
+                condition.negated()
+            } else {
+                condition
+            });
         Ok(())
     }
 
@@ -376,10 +377,10 @@ impl<'r, 'a> Parser<'r, 'a> {
         word: &'a [u8],
         tokens: &mut Tokens<'a>,
     ) -> Result<(), Fault<'a>> {
-        let (verb, spelt) = operation(word)
+        let (verb, by_name) = operation(word)
             .ok_or_else(|| Fault::unknown(word, "operation", Verb::NAMES).among(operations()))?;
         step.verb = verb;
-        step.via = spelt.and_then(|(function, called)| called.then_some(function));
+        step.via = by_name.and_then(|(function, called)| called.then_some(function));
         let arguments = tokens.brackets()?;
         if verb.takes_name() {
             let mut inside = arguments;
@@ -405,7 +406,7 @@ impl<'r, 'a> Parser<'r, 'a> {
             };
             step.n = match given {
                 Some(n) => count(n, (verb != Verb::Set).into())?,
-                None if verb.needs_count() && spelt.is_none_or(|(it, _)| it.counted) => {
+                None if verb.needs_count() && by_name.is_none_or(|(it, _)| it.counted) => {
                     return Err(Fault::other(word, "a count must follow"));
                 }
                 None => 1,

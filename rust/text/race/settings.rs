@@ -79,7 +79,7 @@ fn helper<'a>(
         return Err(Fault::other(name, "'like FUNCTION' must follow"));
     }
     let like = tokens.operand(name)?;
-    let called = Function::spelt(like).filter(|&(_, called)| called);
+    let called = Function::by_name(like).filter(|&(_, called)| called);
     let names = Function::all().map(|it| it.name);
     let unknown = || Fault::other(like, "no race calls this function").among(names);
     Ok((symbol(name)?, called.ok_or_else(unknown)?.0))

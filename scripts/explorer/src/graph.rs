@@ -91,7 +91,7 @@ impl Graph {
     }
 
     /// The first state from which no order ever ends.
-    pub(crate) fn first_doomed(&self) -> Option<Node> {
+    pub(crate) fn first_stuck(&self) -> Option<Node> {
         let mut predecessors = vec![Vec::new(); self.len()];
         for (node, vertex) in self.vertices.iter().enumerate() {
             for &next in &vertex.successors {
@@ -118,7 +118,7 @@ impl Graph {
     }
 
     /// The number of paths from the first state to an end. Going round a loop makes no new one.
-    pub(crate) fn orders(&self) -> u64 {
+    pub(crate) fn interleavings(&self) -> u64 {
         let mut counts = vec![0u64; self.len()];
         let mut visited = vec![false; self.len()];
         let mut stack = vec![(0, 0)];

@@ -12,7 +12,7 @@ use crate::{
     protocol::{planted::Bug, Order},
     subject::{Access, Event, Fence, WORD},
     text::race::Verb,
-    world::{Deed, Move},
+    world::{Move, RecordedEvent},
 };
 use std::{collections::BTreeMap, fmt::Write};
 
@@ -42,7 +42,7 @@ impl Process {
     }
 
     /// A caller writes only because of what its call has returned.
-    fn write_payload_if_told(&mut self) {
+    fn write_payload_after_result(&mut self) {
         if let Some(found) = self.registers.last() {
             let test = format!("if (r{} == {found})", self.registers.len() - 1);
             self.code.push(test);
@@ -52,8 +52,8 @@ impl Process {
         }
     }
 
-    fn repeat(&mut self, deed: &Deed) {
-        let touch = match deed.event {
+    fn repeat(&mut self, recorded: &RecordedEvent) {
+        let touch = match recorded.event {
             Event::Touch(touch) => touch,
             Event::Freed => return,
             Event::Fence(fence) => {
@@ -66,7 +66,7 @@ impl Process {
                 })
             }
         };
-        let (at, before, after) = (location(touch.location), deed.before, deed.after);
+        let (at, before, after) = (location(touch.location), recorded.before, recorded.after);
         let suffix = match touch.order {
             Order::Relaxed => "_relaxed",
             Order::Acquire => "_acquire",
@@ -141,20 +141,22 @@ impl Test<'_> {
         for (index, made) in moves.iter().enumerate() {
             let (actor, line) = (made.step.actor, made.step.line);
             before(index, self.process(actor));
-            for deed in &made.deeds {
+            for recorded in &made.recorded_events {
                 let is_last = last == Some((actor, line));
-                freed |= is_last && matches!(deed.event, Event::Freed);
+                freed |= is_last && matches!(recorded.event, Event::Freed);
                 if freed && is_last {
                     break;
                 }
-                if let Event::Touch(touch) = deed.event {
-                    self.initial.entry(touch.location).or_insert(deed.before);
+                if let Event::Touch(touch) = recorded.event {
+                    self.initial
+                        .entry(touch.location)
+                        .or_insert(recorded.before);
                 }
                 if shown.insert(actor, (line, made.step.verb)) != Some((line, made.step.verb)) {
                     let op = format!("// {}", self.program.race.show(made.step));
                     self.process(actor).code.push(op);
                 }
-                self.process(actor).repeat(deed);
+                self.process(actor).repeat(recorded);
             }
         }
     }
@@ -173,7 +175,7 @@ impl Test<'_> {
             false => process.say("WRITE_ONCE(*payload, 1)"),
         });
         match is_read {
-            true => self.process(receiver).write_payload_if_told(),
+            true => self.process(receiver).write_payload_after_result(),
             false => self.process(receiver).read("READ_ONCE(*payload)", 0),
         }
     }
@@ -187,10 +189,12 @@ impl Test<'_> {
             .moves
             .iter()
             .filter(|it| !is_get || it.step.actor == caller);
-        let mut changes = moves.flat_map(|it| &it.deeds).filter(|it| match is_get {
-            true => it.effect.change > 0,
-            false => it.effect.change != 0 && !it.effect.live,
-        });
+        let mut changes = moves
+            .flat_map(|it| &it.recorded_events)
+            .filter(|it| match is_get {
+                true => it.effect.change > 0,
+                false => it.effect.change != 0 && !it.effect.live,
+            });
         let Some((Event::Touch(touch), old)) = changes.next_back().map(|it| (it.event, it.before))
         else {
             return;

@@ -12,7 +12,7 @@ use crate::{
     subject::{Access, Site, Touch, WORD},
     util::json::{array, nullable, object, string},
     witness::Witness,
-    world::{Move, Notes, Variety},
+    world::{Move, Notes, Subkind},
 };
 use std::fmt::Display;
 
@@ -62,7 +62,7 @@ fn violation<'a>(program: &'a Program, witness: &'a Witness) -> impl Display + '
         witness.violation.write(out)?;
         let moves = witness.moves.iter().map(|made| trace(program, made));
         out.field("site", nullable(witness.site))?;
-        let case = witness.variety.map(Variety::name);
+        let case = witness.subkind.map(Subkind::name);
         out.field("case", nullable(case.map(string)))?;
         out.field("litmus", nullable(witness.litmus(program).map(string)))?;
         out.field("consequence", witness.consequence)?;
@@ -145,7 +145,7 @@ pub(crate) fn exploration<'a>(program: &'a Program, found: &'a Exploration) -> i
             "actors",
             array((0..actors).map(|it| string(race.actor(it)))),
         )?;
-        out.field("orders", found.orders)?;
+        out.field("orders", found.interleavings)?;
         out.field("states", found.states)?;
         out.field("complete", found.doubts.is_empty())?;
         let doubts = found.doubts.iter();

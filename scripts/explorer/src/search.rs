@@ -8,7 +8,7 @@ use crate::{
     program::Program,
     subject::{Site, Stop, Subject},
     witness::Witness,
-    world::{Notes, Sighting, State, Variety, World},
+    world::{Detection, Notes, State, Subkind, World},
 };
 use std::collections::{BTreeMap, HashSet, VecDeque};
 
@@ -23,7 +23,7 @@ const TOO_MANY: &str = "the race has more states than the explorer keeps";
 const TOO_LONG: &str = "a loop goes on for more steps than the explorer interleaves";
 const SWAPPABLE: &str =
     "the code has no barrier between two shared locations, and a weak machine could swap those \
-     accesses in orders that the explorer does not try";
+     accesses in interleavings that the explorer does not try";
 
 /// Why a search with no violation is no pass.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,7 +40,7 @@ pub(crate) struct Exploration {
     pub(crate) doubts: BTreeMap<Doubt, Site>,
     pub(crate) notes: Notes,
     pub(crate) states: usize,
-    pub(crate) orders: u64,
+    pub(crate) interleavings: u64,
     /// The word that the race starts with.
     pub(crate) first_word: Option<u32>,
 }
@@ -58,22 +58,22 @@ enum Last {
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Key {
     kind: Kind,
-    variety: Option<&'static str>,
+    subkind: Option<&'static str>,
     consequence: bool,
 }
 
 impl Key {
     const HANG: Self = Self {
         kind: Kind::Hang,
-        variety: None,
+        subkind: None,
         consequence: false,
     };
 
-    fn of(sighting: &Sighting) -> Self {
+    fn of(detection: &Detection) -> Self {
         Self {
-            kind: sighting.violation.finding.kind,
-            variety: sighting.variety.map(Variety::name),
-            consequence: sighting.consequence,
+            kind: detection.violation.finding.kind,
+            subkind: detection.subkind.map(Subkind::name),
+            consequence: detection.consequence,
         }
     }
 }
@@ -118,10 +118,10 @@ impl Search<'_> {
         self.world.advance(state, actor, alone)
     }
 
-    fn keep_sightings(&mut self, node: Node, last: Last) {
+    fn keep_detections(&mut self, node: Node, last: Last) {
         self.world.moves.clear();
-        for sighting in self.world.sightings.drain(..) {
-            let key = Key::of(&sighting);
+        for detection in self.world.detections.drain(..) {
+            let key = Key::of(&detection);
             if !self.found.iter().any(|found| found.0 == key) {
                 self.found.push((key, node, last));
             }
@@ -135,7 +135,7 @@ impl Search<'_> {
         let mut actors: Vec<_> = state.running(self.world.program).collect();
         if actors.is_empty() {
             let closed = self.world.close(&mut state);
-            self.keep_sightings(node, Last::Close);
+            self.keep_detections(node, Last::Close);
             self.graph.end_at(node);
             return closed.or_else(|stop| note(&mut self.doubts, stop));
         }
@@ -152,7 +152,7 @@ impl Search<'_> {
             }
             let mut next = state.clone();
             let moved = self.advance(&mut next, actor);
-            self.keep_sightings(node, Last::Move(actor));
+            self.keep_detections(node, Last::Move(actor));
             if let Err(stop) = moved {
                 self.graph.end_at(node);
                 note(&mut self.doubts, stop)?;
@@ -186,7 +186,7 @@ impl Search<'_> {
             self.expand(node, state)?;
         }
         self.queue = VecDeque::new();
-        if let Some(node) = self.graph.first_doomed() {
+        if let Some(node) = self.graph.first_stuck() {
             self.found.push((Key::HANG, node, Last::Hang));
         }
         if let Some(site) = self.world.notes.traffic.swappable() {
@@ -233,19 +233,19 @@ impl Search<'_> {
         for actor in self.graph.path(node) {
             self.advance(&mut state, actor).ok()?;
         }
-        self.world.sightings.clear();
+        self.world.detections.clear();
         match last {
             Last::Move(actor) => drop(self.advance(&mut state, actor)),
             Last::Close => drop(self.world.close(&mut state)),
             Last::Hang => self.run_until_stuck(&mut state),
         }
         let moves = std::mem::take(&mut self.world.moves);
-        let mut sightings = self.world.sightings.drain(..);
-        let wanted = |it: &Sighting| match key.kind {
+        let mut detections = self.world.detections.drain(..);
+        let wanted = |it: &Detection| match key.kind {
             Kind::Hang => Key::of(it).kind == Kind::Hang,
             _ => Key::of(it) == key,
         };
-        Some(Witness::new(sightings.find(wanted)?, moves))
+        Some(Witness::new(detections.find(wanted)?, moves))
     }
 
     fn finish(mut self, first_word: u32) -> Exploration {
@@ -253,10 +253,10 @@ impl Search<'_> {
         let mut found = std::mem::take(&mut self.found);
         found.sort_by_key(|(key, ..)| key.consequence);
         for (key, node, last) in found {
-            if shown.contains(&(key.kind, key.variety)) {
+            if shown.contains(&(key.kind, key.subkind)) {
                 continue;
             }
-            shown.push((key.kind, key.variety));
+            shown.push((key.kind, key.subkind));
             match self.witness(key, node, last) {
                 Some(witness) => witnesses.push(witness),
                 None => self.doubt("a failing order did not fail when it was run again"),
@@ -267,14 +267,14 @@ impl Search<'_> {
             doubts: self.doubts,
             notes: self.world.notes,
             states: self.graph.len(),
-            orders: self.graph.orders(),
+            interleavings: self.graph.interleavings(),
             first_word: Some(first_word),
         }
     }
 }
 
 /// The result for a race whose page could not even be set up.
-fn stillborn(stop: Stop) -> Result<Exploration, Restart> {
+fn failed_setup(stop: Stop) -> Result<Exploration, Restart> {
     let mut exploration = Exploration::default();
     note(&mut exploration.doubts, stop)?;
     if let Stop::Fault(finding, site) = stop {
@@ -285,15 +285,15 @@ fn stillborn(stop: Stop) -> Result<Exploration, Restart> {
             line: None,
             at_ns: 0,
         };
-        let sighting = Sighting {
+        let detection = Detection {
             violation,
-            variety: None,
+            subkind: None,
             site,
             consequence: false,
         };
         exploration
             .witnesses
-            .push(Witness::new(sighting, Vec::new()));
+            .push(Witness::new(detection, Vec::new()));
     }
     Ok(exploration)
 }
@@ -301,7 +301,7 @@ fn stillborn(stop: Stop) -> Result<Exploration, Restart> {
 fn attempt(program: &Program, subject: &mut dyn Subject) -> Result<Exploration, Restart> {
     let memory = match subject.start(program.start, program.race.block) {
         Ok(memory) => memory,
-        Err(stop) => return stillborn(stop),
+        Err(stop) => return failed_setup(stop),
     };
     let word = subject.word(memory);
     let mut search = Search {

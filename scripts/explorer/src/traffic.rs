@@ -68,7 +68,7 @@ pub(crate) struct Traffic {
 
 impl Traffic {
     pub(crate) fn swappable(&self) -> Option<Site> {
-        let talks = |location| {
+        let is_shared = |location| {
             let it = &self.users[location];
             let lock = *location != WORD && it.acquired && !it.unlike_a_lock;
             !lock
@@ -77,7 +77,9 @@ impl Traffic {
                 && (it.readers | it.writers).count_ones() > 1
         };
         let mut pairs = self.pairs.iter();
-        pairs.find_map(|(first, second, site)| (talks(first) && talks(second)).then_some(*site))
+        pairs.find_map(|(first, second, site)| {
+            (is_shared(first) && is_shared(second)).then_some(*site)
+        })
     }
 
     pub(crate) fn note(&mut self, cpu: usize, earlier: Option<Unordered>, touch: &Touch) {

@@ -12,13 +12,13 @@ use crate::{
     subject::{Event, Site, Touch, WORD},
     text::race::{Step, Verb, MAX_ACTORS},
     util::display,
-    world::{Move, Sighting, Variety},
+    world::{Detection, Move, Subkind},
 };
 use std::fmt::Display;
 
 pub(crate) struct Witness {
     pub(crate) violation: Violation,
-    pub(crate) variety: Option<Variety>,
+    pub(crate) subkind: Option<Subkind>,
     /// The line of the tree that is most likely at fault.
     pub(crate) site: Site,
     /// No order shows it without another violation first.
@@ -59,11 +59,13 @@ impl Finished<'_> {
 
     /// Where it made its last access that is `wanted`.
     fn last(&self, wanted: fn(&Touch) -> bool) -> Site {
-        let deeds = self.moves.iter().flat_map(|it| &it.deeds);
-        deeds.rev().find_map(|deed| match deed.event {
-            Event::Touch(touch) if wanted(&touch) => touch.site,
-            _ => None,
-        })
+        let recorded_events = self.moves.iter().flat_map(|it| &it.recorded_events);
+        recorded_events
+            .rev()
+            .find_map(|recorded| match recorded.event {
+                Event::Touch(touch) if wanted(&touch) => touch.site,
+                _ => None,
+            })
     }
 
     /// Whether it has changed the word by another amount than its result accounts for.
@@ -82,17 +84,17 @@ impl Finished<'_> {
 }
 
 /// The place to blame, which is often not the one where the violation came to light.
-fn blame(sighting: &Sighting, moves: &[Move]) -> Site {
+fn blame(detection: &Detection, moves: &[Move]) -> Site {
     let calls = Finished::all(moves);
     let last_access = |wanted: &dyn Fn(&Finished<'_>) -> bool| {
         let call = calls.iter().rfind(|it| wanted(it))?;
         call.last(|it| it.location == WORD).or(call.last(|_| true))
     };
-    let better = match (sighting.violation.finding.kind, sighting.variety) {
-        (_, Some(Variety::Difference(Case::GetFailsOnLivePage))) => {
+    let better = match (detection.violation.finding.kind, detection.subkind) {
+        (_, Some(Subkind::Difference(Case::GetFailsOnLivePage))) => {
             last_access(&|it| matches!(it.verb, Verb::TryGet | Verb::GetChecked) && !it.succeeded)
         }
-        (_, Some(Variety::Difference(Case::CountZeroThenLive))) => {
+        (_, Some(Subkind::Difference(Case::CountZeroThenLive))) => {
             last_access(&|it| it.verb == Verb::Count && !it.succeeded)
         }
         (Kind::StalePayload | Kind::DiffersFromMainline, _) => last_access(&|_| true),
@@ -102,7 +104,7 @@ fn blame(sighting: &Sighting, moves: &[Move]) -> Site {
     let actor = moves.last().map(|it| it.step.actor);
     let is_assertion = moves.last().is_some_and(|it| it.step.verb == Verb::Assert);
     better
-        .or(sighting.site)
+        .or(detection.site)
         .or_else(|| last_access(&|it| is_assertion && Some(it.step.actor) == actor))
         .or_else(|| unbalanced.rev().find_map(|it| it.last(|_| true)))
         .or_else(|| calls.iter().rev().find_map(|it| it.last(Touch::writes)))
@@ -110,12 +112,12 @@ fn blame(sighting: &Sighting, moves: &[Move]) -> Site {
 }
 
 impl Witness {
-    pub(crate) fn new(sighting: Sighting, moves: Vec<Move>) -> Self {
+    pub(crate) fn new(detection: Detection, moves: Vec<Move>) -> Self {
         Self {
-            site: blame(&sighting, &moves),
-            violation: sighting.violation,
-            variety: sighting.variety,
-            consequence: sighting.consequence,
+            site: blame(&detection, &moves),
+            violation: detection.violation,
+            subkind: detection.subkind,
+            consequence: detection.consequence,
             moves,
         }
     }
@@ -123,8 +125,8 @@ impl Witness {
     /// A test for herd7 that shows the same, if this is a `stale_payload`.
     pub(crate) fn litmus(&self, program: &Program) -> Option<String> {
         let finding = self.violation.finding;
-        let gap = match self.variety {
-            Some(Variety::Ordering(gap)) => Some(gap),
+        let gap = match self.subkind {
+            Some(Subkind::Ordering(gap)) => Some(gap),
             _ => None,
         };
         // The books are closed in one move, which may go on after the violation.

@@ -65,12 +65,12 @@ impl State {
 
 /// What tells two violations of one kind apart.
 #[derive(Clone, Copy)]
-pub(crate) enum Variety {
+pub(crate) enum Subkind {
     Difference(Case),
     Ordering(Gap),
 }
 
-impl Variety {
+impl Subkind {
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Difference(case) => case.name(),
@@ -80,15 +80,15 @@ impl Variety {
 }
 
 /// A violation, as one move came upon it.
-pub(crate) struct Sighting {
+pub(crate) struct Detection {
     pub(crate) violation: Violation,
-    pub(crate) variety: Option<Variety>,
+    pub(crate) subkind: Option<Subkind>,
     pub(crate) site: Site,
     pub(crate) consequence: bool,
 }
 
 /// An event of a call, with the values of its location if it is an access.
-pub(crate) struct Deed {
+pub(crate) struct RecordedEvent {
     pub(crate) event: Event,
     pub(crate) before: i32,
     pub(crate) after: i32,
@@ -109,7 +109,7 @@ pub(crate) struct Move {
     pub(crate) returned: Option<(Verb, bool)>,
     pub(crate) used_payload: bool,
     /// These are kept only for a witness.
-    pub(crate) deeds: Vec<Deed>,
+    pub(crate) recorded_events: Vec<RecordedEvent>,
 }
 
 /// What is worth saying, but is no violation.
@@ -129,7 +129,7 @@ pub(crate) struct World<'a> {
     pub(crate) subject: &'a mut dyn Subject,
     pub(crate) notes: Notes,
     /// Those of the moves since they were last taken.
-    pub(crate) sightings: Vec<Sighting>,
+    pub(crate) detections: Vec<Detection>,
     pub(crate) moves: Vec<Move>,
     /// The moves are for a witness, and keep their deeds.
     pub(crate) witnessing: bool,
@@ -146,14 +146,14 @@ struct Mover<'a, 'b> {
     site: Site,
     returned: Option<(Verb, bool)>,
     used_payload: bool,
-    deeds: Vec<Deed>,
+    recorded_events: Vec<RecordedEvent>,
 }
 
 impl Mover<'_, '_> {
     /// Takes note of an `event` in the step of `actor` that leads from the present memory to `next`.
     fn follow(&mut self, actor: usize, event: Event, next: Memory) -> Result<(), Stop> {
         let (views, memory) = (&mut self.machine.views, self.machine.memory);
-        let mut deed = Deed {
+        let mut recorded = RecordedEvent {
             event,
             before: 0,
             after: 0,
@@ -166,12 +166,12 @@ impl Mover<'_, '_> {
             Event::Touch(touch) if touch.debug => return Ok(()),
             Event::Touch(touch) => {
                 let value = |memory| self.world.subject.value(memory, touch.location) as i32;
-                (deed.before, deed.after) = (value(memory), value(next));
-                deed.effect = self.world.effect(memory, next)?;
-                if deed.before == deed.after {
-                    deed.effect.change = 0;
+                (recorded.before, recorded.after) = (value(memory), value(next));
+                recorded.effect = self.world.effect(memory, next)?;
+                if recorded.before == recorded.after {
+                    recorded.effect.change = 0;
                 }
-                let earlier = views.touch(actor, &touch, deed.effect);
+                let earlier = views.touch(actor, &touch, recorded.effect);
                 let cpu = self.world.program.interrupted_by(actor).unwrap_or(actor);
                 self.world.notes.traffic.note(cpu, earlier, &touch);
             }
@@ -179,7 +179,7 @@ impl Mover<'_, '_> {
             Event::Freed => views.freed(actor),
         }
         if self.world.witnessing {
-            self.deeds.push(deed);
+            self.recorded_events.push(recorded);
         }
         Ok(())
     }
@@ -201,7 +201,7 @@ impl Mover<'_, '_> {
         Ok(())
     }
 
-    fn sight(&mut self, finding: Finding, variety: Option<Variety>, books: &Books) {
+    fn detect(&mut self, finding: Finding, subkind: Option<Subkind>, books: &Books) {
         let program = self.world.program;
         let violation = Violation {
             finding: finding.on(0, self.word()),
@@ -210,13 +210,13 @@ impl Mover<'_, '_> {
             line: self.step.map(|step| step.line),
             at_ns: 0,
         };
-        let sighting = Sighting {
+        let detection = Detection {
             violation,
-            variety,
+            subkind,
             site: self.step.and(self.site()),
             consequence: self.machine.damaged,
         };
-        self.world.sightings.push(sighting);
+        self.world.detections.push(detection);
         self.machine.damaged |= !matches!(
             finding.kind,
             Kind::StalePayload
@@ -248,7 +248,7 @@ impl Mover<'_, '_> {
             site: self.site(),
             returned: self.returned.take(),
             used_payload: std::mem::take(&mut self.used_payload),
-            deeds: std::mem::take(&mut self.deeds),
+            recorded_events: std::mem::take(&mut self.recorded_events),
         };
         self.world.moves.push(done);
         self.step = None;
@@ -300,7 +300,7 @@ impl Page for Mover<'_, '_> {
         let buffering = ordered.buffering.filter(|_| like_mainline);
         for gap in ordered.passing.into_iter().chain(buffering) {
             let finding = Finding::new(Kind::StalePayload, gap.detail());
-            self.sight(finding, Some(Variety::Ordering(gap)), books);
+            self.detect(finding, Some(Subkind::Ordering(gap)), books);
         }
         let returns = self.step.and_then(|it| it.via).is_some_and(|it| it.returns);
         let what = match verb {
@@ -345,11 +345,11 @@ impl Page for Mover<'_, '_> {
     }
 
     fn report(&mut self, finding: Finding, books: &Books) {
-        self.sight(finding, None, books);
+        self.detect(finding, None, books);
     }
 
     fn report_case(&mut self, finding: Finding, case: Option<Case>, books: &Books) {
-        self.sight(finding, case.map(Variety::Difference), books);
+        self.detect(finding, case.map(Subkind::Difference), books);
     }
 }
 
@@ -359,7 +359,7 @@ impl<'b> World<'b> {
             program,
             subject,
             notes: Notes::default(),
-            sightings: Vec::new(),
+            detections: Vec::new(),
             moves: Vec::new(),
             witnessing: false,
             counts: HashMap::new(),
@@ -375,7 +375,7 @@ impl<'b> World<'b> {
             site: None,
             returned: None,
             used_payload: false,
-            deeds: Vec::new(),
+            recorded_events: Vec::new(),
         }
     }
 

@@ -11,7 +11,7 @@ use std::{
 };
 
 /// How long the first worker waits for the last, who may have been killed.
-const PATIENCE: Duration = Duration::from_secs(120);
+const MAX_DELAY: Duration = Duration::from_secs(120);
 
 pub struct Plan {
     pub processes: bool,
@@ -46,7 +46,7 @@ impl Board<'_> {
             self.started.store(now.max(1), SeqCst);
         }
         while self.started.load(SeqCst) == 0 {
-            if self.failed.load(SeqCst) != 0 || self.epoch.elapsed() > PATIENCE {
+            if self.failed.load(SeqCst) != 0 || self.epoch.elapsed() > MAX_DELAY {
                 return Err(Error::other("another worker did not start"));
             }
             thread::sleep(Duration::from_micros(200));

@@ -85,7 +85,7 @@ impl<'a> Stepper<'a> {
             context,
             events: Vec::new(),
             progress: Progress {
-                rest: Some(0),
+                other_pages: Some(0),
                 ..Progress::default()
             },
             site: None,
@@ -156,9 +156,9 @@ impl<'a> Stepper<'a> {
             Region::Wild => return Err(self.fault(Kind::Crash, "a wild pointer was dereferenced")),
         };
         // Freeing and allocating change the rest of a `struct page`, so a look at that may be late.
-        let late_look = matches!(region, Region::Memmap) && !aside && self.progress.accesses != 0;
+        let late_read = matches!(region, Region::Memmap) && !aside && self.progress.accesses != 0;
         let spent = self.spent || (self.asserting && self.context.debug != 0);
-        if self.shared.is_some() && spent && (late_look || !locations.is_empty()) {
+        if self.shared.is_some() && spent && (late_read || !locations.is_empty()) {
             return Ok(false);
         }
         if hook.event != READ && self.context.debug != 0 && !locations.is_empty() {
@@ -278,7 +278,10 @@ impl<'a> Stepper<'a> {
                 self.site = self.harness.site();
             }
             FREED if matches!(region, Region::Memmap) && self.is_part_of_block(hook) => {
-                self.progress.rest = self.progress.rest.map(|rest| rest + (1 << hook.value));
+                self.progress.other_pages = self
+                    .progress
+                    .other_pages
+                    .map(|other_pages| other_pages + (1 << hook.value));
             }
             FREED => return Err(self.fault(Kind::WrongDestructor, "freed some other page")),
             ASSEMBLY if matches!(region, Region::OwnStack) => {}

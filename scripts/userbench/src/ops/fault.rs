@@ -14,7 +14,7 @@ use std::{
 
 const POLL: Duration = Duration::from_millis(50);
 /// How late a thread may be before it counts as hung.
-const PATIENCE: Duration = Duration::from_secs(10);
+const MAX_DELAY: Duration = Duration::from_secs(10);
 
 static FAULTED: AtomicBool = AtomicBool::new(false);
 static ADDRESS: AtomicUsize = AtomicUsize::new(0);
@@ -57,7 +57,7 @@ pub fn wait(running: &Receiver<()>, expected: Duration) -> Option<Stop> {
         if FAULTED.swap(false, SeqCst) {
             return Some(Stop::Fault(ADDRESS.load(SeqCst)));
         }
-        if start.elapsed() > 4 * expected + PATIENCE {
+        if start.elapsed() > 4 * expected + MAX_DELAY {
             return Some(Stop::Hang);
         }
     }

@@ -49,7 +49,7 @@ fn run(
     Ok(outcome)
 }
 
-pub(super) struct Order<'a> {
+pub(super) struct Player<'a> {
     play: &'a mut Play,
     stage: &'a mut Stage,
     steps: &'a [Step],
@@ -60,13 +60,13 @@ pub(super) struct Order<'a> {
     stalled: KVec<Step>,
 }
 
-impl<'a> Order<'a> {
+impl<'a> Player<'a> {
     pub(super) fn play(
         play: &'a mut Play,
         stage: &'a mut Stage,
         steps: &'a [Step],
     ) -> Result<KVVec<Trace>> {
-        let mut order = Self {
+        let mut player = Self {
             play,
             stage,
             steps,
@@ -75,10 +75,10 @@ impl<'a> Order<'a> {
             stalled: KVec::new(),
         };
         for (index, step) in steps.iter().enumerate() {
-            order.catch_up(step.actor, index + 1)?;
+            player.catch_up(step.actor, index + 1)?;
         }
-        order.close()?;
-        Ok(order.trace)
+        player.close()?;
+        Ok(player.trace)
     }
 
     /// Plays `line`, which goes on with its actor's stalled step if there is one.
@@ -128,17 +128,17 @@ impl<'a> Order<'a> {
 
     /// Stalled actors go on, and then the books are closed.
     fn close(&mut self) -> Result {
-        let mut in_vain = 0;
+        let mut still_waiting = 0;
         while let Some(&step) = self.stalled.first() {
-            if in_vain == self.stalled.len() {
+            if still_waiting == self.stalled.len() {
                 self.stage.at = Some(step);
                 self.play.report(self.stage, Some(Finding::hang(step.verb)));
                 return Ok(());
             }
-            in_vain += 1;
+            still_waiting += 1;
             if self.wake(step.actor, 0)? {
                 self.catch_up(step.actor, self.steps.len())?;
-                in_vain = 0;
+                still_waiting = 0;
             }
         }
         let trace = &mut self.trace;
