@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * The tree's functions that a race can call, by name. A replay runs them in the kernel, and the
- * explorer in user space.
+ * Calls the kernel functions that a race can name. A replay runs this in the kernel, and the
+ * explorer runs it in user space.
  */
 
 #include <linux/folio_batch.h>
@@ -59,7 +59,7 @@ static inline void release_refs(struct folio *folio, unsigned int n)
 #endif
 }
 
-/* This is what a caller does that asks about the limit itself. */
+/* Does a checked get as a caller would that tests the limit itself. */
 static inline bool get_below_the_limit(struct folio *folio)
 {
 #ifdef HAVE_folio_ref_count_over_limit
@@ -76,12 +76,13 @@ static inline bool get_below_the_limit(struct folio *folio)
 
 /**
  * storm_call() - call one of the tree's functions
- * @name: Its name, which need not end in a NUL.
+ * @name: The function's name, which need not end in a NUL.
  * @length: The length of @name.
- * @folio: What to call it on.
- * @n: The references, if it takes any.
+ * @folio: The folio to call the function on.
+ * @n: The number of references, if the function takes one.
  * @order: The order that the caller takes the page to have.
- * @guard: Fail at once on a page that is dead. Zero may not be, so that is left to the function.
+ * @guard: Fail without the call if the page is dead. A raw value of 0 does not mean dead in every
+ *         protocol, so the function is still called for that value.
  *
  * Return: The count, or 1 for true, or 0. -ENOENT for an unknown name.
  */

@@ -1,7 +1,8 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * Patches rename and remove mm's helpers. This makes each one that the tree lacks from those that
- * it has. Where a whole family is gone, the compiler names the last that was tried.
+ * Patches rename and remove mm's helpers. This file defines each helper that the tree lacks in
+ * terms of those that it has. If a whole family of helpers is gone, the compiler's error names the
+ * last one that was tried.
  */
 #ifndef _STORM_FALLBACKS_H
 #define _STORM_FALLBACKS_H
@@ -9,7 +10,7 @@
 #include <linux/mm.h>
 #include <linux/page_frag_cache.h>
 
-/* From probe.sh. */
+/* probe.sh generates this header, with a HAVE_ macro for each helper that the tree has. */
 #include <storm_probed.h>
 
 /* A speculative get */
@@ -120,7 +121,10 @@
 #define folio_ref_dec(f)		page_ref_dec(&(f)->page)
 #endif
 
-/* No other function gives the new count, so a race skips the lines that need it. */
+/*
+ * A _return form cannot be built from the other helpers, because none of them returns the new
+ * count. Its fallback returns STORM_NO_COUNT, and a race skips the lines that need the count.
+ */
 #define STORM_NO_COUNT			0x8badc0de
 #define storm_uncounted(change)							\
 ({										\

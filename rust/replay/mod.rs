@@ -2,8 +2,8 @@
 
 //! Replays a race step by step, on a real folio, with the real protocol code.
 //!
-//! The folio stays the module's even under `kernel`: a race must be able to do anything to the
-//! word, and must get the same page back from `alloc`.
+//! The module keeps the folio even under the `kernel` protocol, because a race must be able to do
+//! anything to `_refcount`, and must get the same page back from `alloc`.
 
 mod player;
 mod setup;
@@ -42,7 +42,7 @@ pub(crate) struct Replay {
 }
 
 impl Script {
-    /// Gives none for a text that has not reached its `start` line.
+    /// Parses a race. Returns `None` if the text has no `start` line yet.
     pub(crate) fn parse(text: &[u8]) -> Result<Option<Self>, Refusal> {
         let mut steps = KVVec::with_capacity(MAX_STEPS, GFP_KERNEL)?;
         let mut race = KBox::new(Race::default(), GFP_KERNEL)?;
@@ -71,7 +71,8 @@ impl Script {
         let port = self.protocol.port_of().filter(|_| self.bug.is_none());
         let mut played =
             self.play_under(self.protocol, port.filter(|&it| it != ProtocolId::Cas))?;
-        // What mainline fails too is the race's own fault, and no defect of the port.
+        // If mainline's protocol fails the race too, the race is at fault, and the violations must
+        // not be attributed to a known defect of the port.
         let excused = played.0.log.total() != played.0.log.unknown();
         if excused && self.play_under(ProtocolId::Cas, None)?.0.log.total() != 0 {
             played = self.play_under(self.protocol, None)?;
@@ -108,18 +109,19 @@ impl Script {
         Ok((stage, trace))
     }
 
-    /// What the race asks of the kernel's own code that only the explorer can arrange.
+    /// Returns a message if the race needs something of the kernel's code that only the explorer
+    /// can set up.
     fn unsupported_feature(&self) -> Option<&'static str> {
         let race = &self.race;
         let typed = |block: Block| block.page_type.has_destructor();
         if typed(race.block) || self.steps.iter().any(|it| typed(it.block)) {
-            Some("a replay's folio is a plain one, so only explore judges a type's destructor")
+            Some("a replay uses a plain folio, so only 'explore' can judge a type's destructor")
         } else if self.steps.iter().any(|it| it.batch.size > 1) {
-            Some("a replay has one folio, so only explore judges a batch")
+            Some("a replay has one folio, so only 'explore' can judge a batch")
         } else if race.contexts.iter().any(|&it| it != Context::Task) {
-            Some("a replay's actors are tasks, so only explore judges a call from an interrupt")
+            Some("a replay's actors are tasks, so only 'explore' can judge calls from interrupts")
         } else if race.flipped[0].is_some() || race.helper.is_some() {
-            Some("only explore can flip a static key or call a helper by its name")
+            Some("only 'explore' can flip a static key or call a helper by its name")
         } else {
             None
         }
@@ -127,7 +129,7 @@ impl Script {
 }
 
 impl Replay {
-    /// With the reason, if it is inconclusive.
+    /// Returns the verdict, with the reason if it is inconclusive.
     pub(crate) fn verdict(&self) -> (Verdict, Option<&'static str>) {
         match (self.stage.log.total(), self.stage.doubt) {
             (0, None) => (Verdict::Pass, None),

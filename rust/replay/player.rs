@@ -56,7 +56,7 @@ pub(super) struct Player<'a> {
     trace: KVVec<Trace>,
     /// For each actor, the index from which its lines have yet to begin.
     next: [usize; MAX_ACTORS],
-    /// The steps that have begun and not ended, in the order in which they last stopped.
+    /// The steps that have begun but not ended, in the order in which they last stopped.
     stalled: KVec<Step>,
 }
 
@@ -81,7 +81,7 @@ impl<'a> Player<'a> {
         Ok(player.trace)
     }
 
-    /// Plays `line`, which goes on with its actor's stalled step if there is one.
+    /// Plays `line`. If its actor is stalled in a step, the line continues that step.
     fn perform(&mut self, line: Step) -> Result<Outcome> {
         let index = self.stalled.iter().position(|it| it.actor == line.actor);
         let stalled = index.and_then(|index| self.stalled.remove(index).ok());
@@ -93,7 +93,9 @@ impl<'a> Player<'a> {
         Ok(outcome)
     }
 
-    /// Tries to finish the step that `actor` is stalled in. A wait that goes on leaves no trace.
+    /// Tries to finish the step that `actor` is stalled in, and returns whether it did.
+    ///
+    /// A repeated wait is not added to the trace again.
     fn wake(&mut self, actor: usize, line: usize) -> Result<bool> {
         let resume = Step {
             line,
@@ -126,7 +128,7 @@ impl<'a> Player<'a> {
         Ok(())
     }
 
-    /// Stalled actors go on, and then the books are closed.
+    /// Lets the stalled actors finish, and then closes the race.
     fn close(&mut self) -> Result {
         let mut still_waiting = 0;
         while let Some(&step) = self.stalled.first() {

@@ -16,7 +16,7 @@ use kernel::sync::atomic::Relaxed;
 #[derive(Clone, Copy, Default)]
 pub(super) struct Report {
     pub(super) progress: Progress,
-    /// Why it could not be stalled after each of its accesses, if it could not.
+    /// The reason why the call could not be paused after each of its accesses, if there is one.
     pub(super) unstoppable: Option<&'static str>,
 }
 
@@ -57,11 +57,13 @@ impl Setup {
         folio.word().store(word, Relaxed);
     }
 
-    /// Makes `call`. After each access that it may sleep at, `pause` is told what it has done since
-    /// the last. Returns the rest.
+    /// Makes `call`, and returns what it did that has not been reported to `pause`.
+    ///
+    /// After each access at which the thread may sleep, `pause` is called with what the call has
+    /// done since the previous report.
     pub(super) fn call(&self, actor: usize, call: Call, pause: Option<&dyn Fn(Report)>) -> Report {
         let (kept, word) = (Cell::new(Report::default()), Cell::new(self.word()));
-        // The word as the call's latest access left it.
+        // The value of `_refcount` after the call's latest access.
         let left = Cell::new(None);
         let keep = |progress, unstoppable| {
             let mut report = kept.get();
@@ -72,7 +74,7 @@ impl Setup {
             kept.set(report);
         };
         let unseen =
-            "the kernel wrote to the word other than by an atomic, which has no pause point";
+            "the kernel wrote to _refcount without an atomic operation, so it cannot pause there";
         let accessed = |Access { wrote, may_sleep }| {
             let changed = word.get() != self.word();
             left.set(Some(self.word()));
@@ -127,7 +129,9 @@ impl Setup {
         kept.get()
     }
 
-    /// Calls the very function that the race names, where it can be kept from doing harm.
+    /// Calls the kernel function that the race names, with its frees and assertions intercepted.
+    ///
+    /// Returns its result and whether an assertion failed, or `None` if it cannot be called safely.
     fn call_tree(&self, call: Call, accessed: &dyn Fn(Access)) -> Option<(u32, bool)> {
         let function = TreeCall {
             name: call.function.name,
@@ -135,9 +139,10 @@ impl Setup {
             order: call.block.order,
             guard: matches!(call.op, Op::TryGetGuarded(_)),
         };
-        // The folio is no slab, so the kernel would not leave it alone as it does one.
+        // The real folio is not a slab, so the kernel would not treat it as the race expects.
         let native = self.protocol == ProtocolId::Kernel && call.block.page_type != PageType::Slab;
-        // Here the kernel would refuse with a WARN_ON_ONCE(), which nothing keeps off the console.
+        // On such a count the kernel fails with a WARN_ON_ONCE(), which cannot be kept off the
+        // console. So report the failure and the warning without making the call.
         let refuses = native && call.verb == Verb::GetChecked;
         if refuses && self.plain().count(self.cell.folio()) as i32 <= 0 {
             return Some((0, true));

@@ -17,7 +17,7 @@ use kernel::{prelude::*, sync::Arc};
 
 /// A call that has begun.
 enum Running {
-    /// It will run to its end, on the replay's own thread.
+    /// The call will run to its end on the replay's own thread.
     Here(Call),
     Stalled(Stall),
 }
@@ -25,9 +25,10 @@ enum Running {
 pub(crate) struct Stage {
     pub(crate) setup: Arc<Setup>,
     pub(crate) log: Log,
-    /// Why it is no pass even with no violation, as when a pause could not be honoured.
+    /// The reason why the replay is inconclusive even with no violation, such as a pause that could
+    /// not be honoured.
     pub(super) doubt: Option<&'static str>,
-    /// The line that is being played, which violations are put down to.
+    /// The line that is being played, to which violations are attributed.
     pub(super) at: Option<Step>,
     pub(super) began_ns: u64,
     actors: usize,
@@ -56,7 +57,7 @@ impl Page for Stage {
     type Error = Error;
 
     fn begin(&mut self, actor: usize, call: Call, pause: bool) -> Result {
-        // Unlike our own protocols, a user's may wait for an actor that is paused.
+        // The code of a user's kernel may wait for a paused actor, unlike this project's protocols.
         let may_wait = self.setup.protocol == ProtocolId::Kernel && watch::AVAILABLE;
         self.running[actor] = Some(match pause || may_wait {
             true => Running::Stalled(Stall::new(self.setup.clone(), actor, call)?),
@@ -97,7 +98,7 @@ impl Page for Stage {
 
     fn imbalance(&mut self, references: u64) -> Result<Option<Finding>> {
         let (word, folio) = (self.word(), self.setup.cell.folio());
-        // A user's kernel may keep more than the count in the word.
+        // A user's kernel may keep more than the count in `_refcount`.
         let counts = word != 0 && u64::from(self.setup.plain().count(folio)) == references;
         Ok(Finding::imbalance(references, word).filter(|_| !counts || references == 0))
     }

@@ -2,8 +2,8 @@
 
 //! A call that stalls between two of its accesses.
 //!
-//! It runs on a thread of its own, whose stack keeps its place in the real code, Rust or C. That
-//! thread and the replay take strict turns, so nothing is left to chance.
+//! The call runs on a thread of its own, whose stack keeps its place in the real code, Rust or C.
+//! That thread and the replay take strict turns, so a replay is deterministic.
 
 use super::setup::{Report, Setup};
 use crate::{checker::race::Call, sys::kthread::Thread};
@@ -15,7 +15,7 @@ use kernel::{
 
 #[derive(Clone, Copy)]
 struct Turn {
-    /// The accesses that the call may still make. With none, it is the replay's turn.
+    /// The number of accesses that the call may still make. At 0, it is the replay's turn.
     granted: u32,
     /// What the call has done in its turn.
     report: Report,
@@ -30,7 +30,8 @@ struct Handover {
 }
 
 impl Handover {
-    /// Hands in a `report`, and unless that is the last, waits for leave to make another access.
+    /// Passes `report` to the replay. Unless the call has finished, waits until it may make another
+    /// access.
     fn report_and_wait(&self, report: Report) {
         let mut turn = self.turn.lock();
         turn.report.add(report);
@@ -48,7 +49,9 @@ impl Handover {
     }
 }
 
-/// Dropping it lets the call finish, or if it will not, leaves its thread asleep for good.
+/// A call on its own thread.
+///
+/// Dropping this lets the call finish. If the call does not finish, its thread sleeps for good.
 pub(super) struct Stall {
     handover: Arc<Handover>,
     thread: Option<Thread>,
@@ -56,7 +59,7 @@ pub(super) struct Stall {
 }
 
 impl Stall {
-    /// A call that makes this many accesses in a row is waiting for another actor.
+    /// A call that makes this many accesses in a row is taken to be waiting for another actor.
     pub(super) const MAX_ACCESSES: u32 = 10_000;
 
     /// Stalls `call` before its first access.
@@ -86,7 +89,7 @@ impl Stall {
         })
     }
 
-    /// Lets it make that many more `accesses`, which is not 0.
+    /// Lets the call make that many more `accesses`, which must not be 0.
     pub(super) fn advance(&mut self, accesses: u32) -> Report {
         let mut turn = self.handover.turn.lock();
         turn.granted = accesses;

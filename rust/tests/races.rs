@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The parser of races.
+//! Tests of the race parser.
 
 use super::says;
 use crate::replay::Script;

@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A race's books: who holds what, and what the page is. They never look at the protocol.
+//! A race's books: the checker's own record of who holds the page, and of the page's state.
+//!
+//! They are kept from the results of the calls alone, and never depend on how a protocol encodes
+//! the count.
 
 use crate::{
     checker::{Defect, Finding, Kind},
@@ -13,9 +16,10 @@ pub(crate) const OTHERS: usize = MAX_ACTORS;
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Phase {
     Live,
-    /// By this actor, or by whoever will unfreeze it.
+    /// The given actor has frozen the page. With `None`, any actor may unfreeze it.
     Frozen(Option<usize>),
-    /// A plain decrement reached zero. To mainline that is frozen; left so, it is a leak.
+    /// This actor's plain decrement has reached zero. Mainline treats such a page as frozen, and it
+    /// is a leak to leave it so.
     AtZero(usize),
     /// This actor dropped the last reference, and has yet to free the page.
     Dead(usize),
@@ -25,15 +29,16 @@ enum Phase {
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 struct Account {
     holds: u64,
-    /// An operation of its has failed or been skipped, so it may hold less than the race assumes.
+    /// One of the actor's operations failed or was skipped, so the actor may hold fewer references
+    /// than the race's author assumed.
     may_hold_less: bool,
-    /// Its latest attempt to get, freeze or allocate came to nothing.
+    /// The actor's latest get, freeze, `put_testzero` or allocation failed or was skipped.
     attempt_failed: bool,
-    /// Its latest attempt to have the dead page to itself came to nothing.
+    /// The actor's latest freeze or `put_testzero` did not make it the owner of a dead page.
     ownership_denied: bool,
-    /// It has read the payload under the references that it holds.
+    /// The actor has read the payload since it took the references that it holds.
     has_read: bool,
-    /// It knows the size of the block, and has not yet given it back.
+    /// The actor knows the order of the block, and no owner has yet given the block back.
     owner: bool,
 }
 
@@ -43,11 +48,11 @@ pub(crate) struct Books {
     pub(super) block: Block,
     /// The page has been allocated again since the race began.
     reused: bool,
-    /// Non-compound blocks whose pages after the first are still allocated.
+    /// The number of non-compound blocks whose pages after the first are still allocated.
     unfreed_blocks: u32,
-    /// What a reader must find.
+    /// The value that a read of the payload must return.
     pub(super) payload: u64,
-    /// A condition of a documented defect that the race has met.
+    /// The first known defect whose precondition the race has met, as an index into `Defect::ALL`.
     defect_met: Option<u8>,
     accounts: [Account; MAX_ACTORS + 1],
 }
@@ -111,7 +116,7 @@ impl Books {
         self.phase == Phase::Live
     }
 
-    /// Whether an actor owns the page, though it has no count.
+    /// Returns whether the page has no references, but an actor still owns it and has to free it.
     pub(super) fn is_dead(&self) -> bool {
         matches!(self.phase, Phase::Dead(_))
     }
@@ -120,14 +125,16 @@ impl Books {
         self.defect_met.get_or_insert(defect_met as u8);
     }
 
-    /// Notes if the references held and `pending` ones do not fit 31 bits.
+    /// Records an overflow if the references that are held, plus `pending` more, exceed 31 bits.
     pub(super) fn note_overflow(&mut self, pending: u64) {
         if self.is_live() && self.total() + pending > 0x7fff_ffff {
             self.note_defect(Defect::Overflow);
         }
     }
 
-    /// The documented defect that explains a violation of `kind`, in a protocol with a frozen zone.
+    /// Returns the known defect that explains a violation of `kind`, if there is one.
+    ///
+    /// This applies only to a protocol that marks dead pages with a range of frozen values.
     pub(crate) fn defect(&self, kind: Kind, locked_bit: bool) -> Option<Defect> {
         let defect_met = self.defect_met.map(|index| Defect::ALL[usize::from(index)]);
         match (kind, defect_met) {
@@ -139,7 +146,7 @@ impl Books {
         }
     }
 
-    /// Whether the page is dead, and `actor`'s to bring back or to free.
+    /// Returns whether the page is dead, and `actor` is entitled to revive it or to free it.
     pub(super) fn is_frozen_by(&self, actor: usize) -> bool {
         match self.phase {
             Phase::Frozen(freezer) => freezer.is_none_or(|freezer| freezer == actor),
@@ -148,7 +155,7 @@ impl Books {
         }
     }
 
-    /// Says why if `step` depends on something that did not happen under this protocol.
+    /// Returns the reason to skip `step`, if it depends on something that did not happen.
     pub(super) fn skip(&mut self, step: &Step) -> Option<&'static str> {
         let frozen_by_it = self.is_frozen_by(step.actor);
         let account = &mut self.accounts[step.actor];
@@ -159,7 +166,7 @@ impl Books {
             Verb::Dec | Verb::Freeze if lacks(step.n) => "not held",
             verb if verb.puts() && lacks(step.n) => "not held",
             Verb::Get | Verb::GetChecked | Verb::Read if lacks(1) && !frozen_by_it => "not held",
-            Verb::Set | Verb::Write if account.attempt_failed => "not its page",
+            Verb::Set | Verb::Write if account.attempt_failed => "attempt failed",
             Verb::Unfreeze | Verb::Free
                 if !frozen_by_it && (account.ownership_denied || lacks(1)) =>
             {
@@ -174,7 +181,9 @@ impl Books {
         Some(reason)
     }
 
-    /// The actor would have returned on success, so the rest of its lines are meant for failure.
+    /// Forgets that the actor's attempts failed, so that its remaining lines are not skipped.
+    ///
+    /// After `if ok return`, those lines are written for the case of failure.
     pub(super) fn forget_failures(&mut self, actor: usize) {
         let account = &mut self.accounts[actor];
         (
@@ -184,14 +193,18 @@ impl Books {
         ) = (false, false, false);
     }
 
-    /// What an actor has given up, or published, before its first access to the word.
+    /// Records the effects that `step` has as soon as it begins, and returns any misuse.
+    ///
+    /// A put gives up its references, and an unfreeze publishes the page, before the call's first
+    /// access to `_refcount`.
     pub(super) fn begin(&mut self, step: &Step) -> Option<Finding> {
         let actor = step.actor;
         let misuse = match step.verb {
             Verb::Unfreeze if self.phase == Phase::Free => self.judge_use(actor),
-            Verb::Unfreeze if self.is_live() => {
-                found(Kind::Assertion, "unfroze a page that is not frozen")
-            }
+            Verb::Unfreeze if self.is_live() => found(
+                Kind::Assertion,
+                "an actor unfroze a page that was not frozen",
+            ),
             Verb::Get | Verb::GetChecked | Verb::Set | Verb::Freeze if self.is_live() => {
                 self.judge_use(actor)
             }
@@ -251,7 +264,7 @@ impl Books {
         }
         self.accounts[actor].holds = 0;
         self.phase = Phase::Dead(actor);
-        self.holder_left("set to zero with a holder left")
+        self.holder_left("the count was set to zero while a reference was still held")
     }
 
     fn holder_left(&self, detail: &'static str) -> Option<Finding> {
@@ -259,7 +272,7 @@ impl Books {
         (self.total() != 0).then_some(finding)
     }
 
-    /// A plain decrement has been made.
+    /// Records that a plain decrement by `actor` has left `_refcount` at zero.
     pub(super) fn decremented_to_zero(&mut self, actor: usize) {
         if self.is_live() && self.total() == 0 {
             self.phase = Phase::AtZero(actor);
@@ -287,9 +300,12 @@ impl Books {
 
     fn end_life(&mut self, phase: Phase) -> Option<Finding> {
         match core::mem::replace(&mut self.phase, phase) {
-            Phase::Free => found(Kind::DoubleFree, "freed a page that is free"),
-            Phase::Dead(_) => found(Kind::DoubleFree, "a second put was the last"),
-            _ => self.holder_left("freed with a holder left"),
+            Phase::Free => found(
+                Kind::DoubleFree,
+                "a page that was already free was freed again",
+            ),
+            Phase::Dead(_) => found(Kind::DoubleFree, "two puts each dropped the last reference"),
+            _ => self.holder_left("the page was freed while a reference was still held"),
         }
     }
 
@@ -299,47 +315,53 @@ impl Books {
             .then(|| self.end_life(Phase::Dead(actor)))?
     }
 
-    /// The first page has been freed as the start of `taken`, by a caller that `knew` this block.
+    /// Records that the first page was freed as the start of the block `taken`.
+    ///
+    /// `knew` is the block as it was when the caller began its call.
     pub(super) fn free(&mut self, taken: Block, knew: Block) -> Option<Finding> {
         let (other_pages, block) = (self.free_other_pages(taken), self.block);
-        // A put that looks at a non-compound block rightly frees one page.
+        // A put that reads the order from a non-compound block finds 0, and is right to free only
+        // one page.
         let right = [block.order, block.visible().order].contains(&taken.order)
             && (taken.order == 0 || taken.noncompound == block.noncompound);
         let detail = match knew != block && taken.order == knew.order {
-            true => "freed by the order that the page used to have",
-            false => "freed by an order that is not the page's",
+            true => "the page was freed with the order of its previous allocation",
+            false => "the page was freed with the wrong order",
         };
         let wrong_order = Finding::new(Kind::WrongDestructor, detail)
             .expected(block.order.into(), taken.order.into());
         let retyped = taken.page_type != block.page_type
             && (taken.page_type.has_destructor() || block.page_type.has_destructor());
-        let detail = "freed as the type of page that it used to be";
+        let detail = "the page was freed as the type that it had in its previous allocation";
         self.end_life(Phase::Free)
             .or((!right).then_some(wrong_order))
             .or(found(Kind::WrongDestructor, detail).filter(|_| retyped))
             .or(other_pages)
     }
 
-    /// The pages of `block` after the first have gone back, if they have no tie to it.
+    /// Records that the pages of `block` after the first were freed, if `block` is non-compound.
     pub(super) fn free_other_pages(&mut self, block: Block) -> Option<Finding> {
         match self
             .unfreed_blocks
             .checked_sub(has_separate_pages(block).into())
         {
             Some(unfreed_blocks) => self.unfreed_blocks = unfreed_blocks,
-            None => return found(Kind::DoubleFree, "freed a block's other pages again"),
+            None => return found(Kind::DoubleFree, "a block's other pages were freed twice"),
         }
         None
     }
 
-    /// The `free` line.
+    /// Carries out a `free` step.
     pub(super) fn free_owned(&mut self, actor: usize) -> Option<Finding> {
         if self.is_frozen_by(actor) {
             self.phase = Phase::Live;
         } else if self.is_live() && self.total() == self.holds(actor) {
             self.accounts[actor].holds = 0;
             self.free(self.block, self.block);
-            return found(Kind::Assertion, "freed a page whose count is not zero");
+            return found(
+                Kind::Assertion,
+                "the page was freed while its count was not zero",
+            );
         }
         self.accounts[actor].holds = 0;
         self.free(self.block, self.block)
@@ -354,20 +376,21 @@ impl Books {
         self.phase = Phase::Frozen(Some(actor));
         found(
             Kind::FreezeWhileShared,
-            "a freeze succeeded with another holder",
+            "a freeze succeeded while another actor held the page",
         )
         .filter(|_| shared)
     }
 
-    /// Judges any use of the page by an actor that takes it to be its own.
+    /// Judges a use of the page by an actor that assumes that it may use the page.
     ///
-    /// With no reference it may borrow another's, but only in the life that the race began in.
+    /// An actor with no reference may rely on another actor's, but not once the page has been
+    /// reallocated.
     fn judge_use(&self, actor: usize) -> Option<Finding> {
         let detail = match self.phase {
-            Phase::Free => "used a free page",
+            Phase::Free => "an actor used a free page",
             _ if self.holds(actor) != 0 || self.is_frozen_by(actor) => return None,
-            Phase::Dead(_) => "used a page after another actor's last put",
-            _ if self.reused => "used a page that has a new owner, with no reference",
+            Phase::Dead(_) => "an actor used the page after another actor's last put",
+            _ if self.reused => "an actor with no reference used the page after it was reallocated",
             _ => return None,
         };
         found(Kind::UseAfterFree, detail)
@@ -375,7 +398,7 @@ impl Books {
 
     pub(super) fn read(&mut self, actor: usize, found: u64) -> Option<Finding> {
         self.accounts[actor].has_read = self.holds(actor) != 0;
-        let stale = Finding::new(Kind::StalePayload, "read an old payload");
+        let stale = Finding::new(Kind::StalePayload, "a read returned stale data");
         let stale = (found != self.payload).then(|| stale.expected(self.payload, found));
         self.judge_use(actor).or(stale)
     }
@@ -385,19 +408,26 @@ impl Books {
         let mut accounts = self.accounts.iter().enumerate();
         let was_read = accounts.any(|(other, account)| other != actor && account.has_read);
         let intrudes = !self.is_live() && !self.is_frozen_by(actor) && self.holds(actor) == 0;
-        let stale = found(Kind::StalePayload, "written after a holder read it");
+        let stale = found(
+            Kind::StalePayload,
+            "the data changed after a holder had read it",
+        );
         let intrusion = found(
             Kind::UseAfterFree,
-            "wrote to a page that another actor has frozen",
+            "an actor wrote to a page that another actor had frozen",
         );
         self.judge_use(actor)
             .or(intrusion.filter(|_| intrudes))
             .or(stale.filter(|_| was_read))
     }
 
-    /// Judges an actor that must end with nothing. If it has `returned`, only a dead page is left.
+    /// Judges what an actor still holds, in a race that requires it to end with nothing.
     ///
-    /// Another actor may still bring back or free a dead page, so that waits for the `closing`.
+    /// If the actor has `returned`, its references were judged then, and only a dead page is left
+    /// to judge.
+    ///
+    /// Another actor may still revive or free a dead page, so a dead page is reported only when the
+    /// race is `closing`.
     pub(super) fn held_at_end(
         &self,
         actor: usize,
@@ -406,22 +436,22 @@ impl Books {
     ) -> Option<Finding> {
         match self.phase {
             Phase::Frozen(Some(owner)) | Phase::AtZero(owner) if owner == actor => {
-                found(Kind::Leak, "an actor ends, and leaves the page frozen").filter(|_| closing)
+                found(Kind::Leak, "an actor ended with the page still frozen").filter(|_| closing)
             }
             Phase::Dead(owner) if owner == actor => {
-                let detail = "an actor ends, and has not freed the dead page that it owns";
+                let detail = "an actor ended without freeing the dead page that it owned";
                 found(Kind::Leak, detail).filter(|_| closing)
             }
             _ if returned || self.holds(actor) == 0 => None,
             _ => found(
                 Kind::Leak,
-                "an actor ends with a reference that it has not put",
+                "an actor ended with a reference that it had not put",
             )
             .map(|it| it.expected(0, self.holds(actor))),
         }
     }
 
-    /// What the owner of a dead page does with it at the end.
+    /// Returns the step with which the owner of a dead page unfreezes or frees it at the end.
     pub(super) fn closing_step_of_dead_page(&self) -> Option<Step> {
         match self.phase {
             Phase::Frozen(freezer) => {
@@ -434,7 +464,10 @@ impl Books {
         }
     }
 
-    /// How `actor` gives up its references at the end. Nobody is made to leak a block that way.
+    /// Returns the step with which `actor` drops its references at the end.
+    ///
+    /// The owner of a non-compound block uses `free_pages`, because a put would leak the other
+    /// pages.
     pub(super) fn closing_put(&self, actor: usize) -> Option<Step> {
         let Account { holds, owner, .. } = self.accounts[actor];
         match holds {
@@ -453,7 +486,10 @@ impl Books {
     /// Judges the page once every reference is gone.
     pub(super) fn leak(&self) -> Option<Finding> {
         if self.phase != Phase::Free {
-            return found(Kind::Leak, "every reference was dropped, and nobody freed");
+            return found(
+                Kind::Leak,
+                "every reference was dropped, but the page was not freed",
+            );
         }
         found(Kind::Leak, "only the first page of a block was freed")
             .filter(|_| self.unfreed_blocks != 0)

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a race asks of the code under test, and what it is told in return.
+//! The interface between a race and the code under test.
 
 use super::{mainline::Case, Books};
 use crate::{
@@ -9,16 +9,16 @@ use crate::{
     text::race::{Batch, Block, Function, Verb},
 };
 
-/// A call of the protocol.
+/// A call of one of the refcount's functions.
 #[derive(Clone, Copy)]
 pub(crate) struct Call {
     pub(crate) verb: Verb,
     pub(crate) op: Op,
-    /// The references in `op`.
+    /// The number of references in `op`.
     pub(crate) n: u32,
-    /// What it is in a kernel tree.
+    /// The kernel function that performs `op`.
     pub(crate) function: &'static Function,
-    /// What the caller takes the page to be.
+    /// The block that the caller believes the page to be part of.
     pub(crate) block: Block,
     #[allow(dead_code, reason = "only the explorer has other folios")]
     pub(crate) batch: Batch,
@@ -28,7 +28,8 @@ pub(crate) struct Call {
 }
 
 impl Call {
-    /// What `function` returns, if a protocol's `op` has given `result` and has `left` this word.
+    /// Returns what `function` would return, given that a Rust protocol's `op` returned `result`
+    /// and `left` this value in `_refcount`.
     pub(crate) fn result_of_op(&self, result: u32, left: u32) -> u32 {
         match self.verb {
             Verb::GetChecked => (self.op != Op::Count).into(),
@@ -41,20 +42,21 @@ impl Call {
 /// What a call did when it last ran.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Progress {
-    /// Those that count for `pause`.
+    /// The number of accesses to `_refcount`, as `pause=N` counts them.
     pub(crate) accesses: u32,
-    /// One of them was a write, or a compare-and-swap that failed.
+    /// One of those accesses was a write, or a compare-and-swap that failed.
     pub(crate) wrote: bool,
     /// One of the tree's own assertions failed.
     pub(crate) asserted: bool,
-    /// How often the tree's code freed the page, and by what order.
+    /// How many times the tree's code freed the page, and with which order it last did so.
     pub(crate) frees: u32,
     pub(crate) order: u32,
-    /// The pages after the first that it freed apart from that one, if such frees are seen at all.
+    /// How many of the block's other pages the call freed separately from the first page, or `None`
+    /// if such frees cannot be observed.
     pub(crate) other_pages: Option<u32>,
-    /// What the explorer's stand-ins for the rest of the kernel found wrong.
+    /// A violation that one of the explorer's stand-ins for kernel functions has found.
     pub(crate) finding: Option<Finding>,
-    /// Once it has returned: the count, or 1 for true, or 0.
+    /// The call's result once it has returned: the count, or 1 for true, or 0.
     pub(crate) result: Option<u32>,
 }
 
@@ -83,27 +85,30 @@ impl Progress {
 pub(crate) trait Page {
     type Error;
 
-    /// `actor` is in no other call. Unless it may `pause`, the call runs to its end at once.
+    /// Begins a call for `actor`, which must not be in another call.
+    ///
+    /// If `pause` is false, the call will be run to its end in one go.
     fn begin(&mut self, actor: usize, call: Call, pause: bool) -> Result<(), Self::Error>;
 
-    /// Runs `actor`'s call for up to that many `accesses`, or with none to its end.
+    /// Runs `actor`'s call for at most that many `accesses`, or to its end if that is `None`.
     fn advance(&mut self, actor: usize, accesses: Option<u32>) -> Result<Progress, Self::Error>;
 
-    /// `actor`'s call has returned, and has succeeded or been the last, or not.
+    /// Notes that `actor`'s call has returned. For a put, `succeeded` means that it was the last.
     fn returned(&mut self, actor: usize, verb: Verb, succeeded: bool, books: &Books);
 
     fn word(&self) -> u32;
 
-    /// `actor` has carried out a `read` or a `write` line.
+    /// Notes that `actor` has carried out a `read` or a `write` line.
     fn used_payload(&mut self, _actor: usize) {}
 
-    /// The page is about to begin a new life as `block`.
+    /// Notes that the page is being allocated as the first page of `block`.
     fn allocated(&mut self, _block: Block) {}
 
-    /// The tree has warned, after the race pushed the count past 31 bits.
+    /// Notes that the tree's code has warned after the race pushed the count past 31 bits.
     fn warned_of_overflow(&mut self) {}
 
-    /// Compares the word of a live page at rest with the references in the books.
+    /// Compares the `_refcount` of a live page with the `references` in the books. No call may be
+    /// in progress.
     fn imbalance(&mut self, references: u64) -> Result<Option<Finding>, Self::Error>;
 
     fn report(&mut self, finding: Finding, books: &Books);

@@ -1,30 +1,31 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Whether the results of a race's calls fit mainline's counter.
+//! Checks that mainline's counter could have given the results of a race's calls.
 //!
-//! They do if each call can be given one instant, between its start and its return, at which it
-//! acts on a plain counter and gives the result that it really gave: Herlihy and Wing's
-//! linearizability. This keeps every history that is still possible, and extends them only when a
-//! call returns.
+//! It could if each call can be assigned one instant, between its start and its return, at which it
+//! acts on a plain counter and gives the result that it really gave. This is Herlihy and Wing's
+//! linearizability. A *history* is one such assignment. The checker keeps every history that is
+//! still possible, and extends them only when a call returns.
 //!
 //! The call at which the last history fails is often not the one at fault: a count that wrongly
-//! read 0 comes to light only when a get succeeds later. So a history also goes on where one of
-//! the known [`Case`]s would excuse a result, and the cases that are reported are the fewest that
-//! explain every result so far.
+//! read 0 comes to light only when a get succeeds later. So a history is also kept if one of the
+//! known [`Case`]s would explain a result, and that case is then an *excuse* of the history. The
+//! checker reports the smallest set of excuses that explains every result so far.
 
 use crate::{
     text::race::{Verb, MAX_ACTORS},
     util::named,
 };
 
-/// Enough for five calls at once. Those that need an excuse give way to those that do not.
+/// This is enough for five overlapping calls. If there are more histories, those with the most
+/// excuses are dropped first.
 const MAX_HISTORIES: usize = 64;
 
 /// Mainline's `FOLIO_REF_COUNT_LIMIT`, from which `folio_get_checked()` refuses.
 pub(super) const CHECKED_LIMIT: u32 = 0x7fff_ffff - (1 << 26);
 
 named! {
-    /// The ways to differ that a user may allow one by one. The mildest comes first.
+    /// The differences from mainline that a user may allow individually. The mildest comes first.
     Case {
         LastPutMoves "last_put_moves",
         CountZeroThenLive "count_zero_then_live",
@@ -40,8 +41,8 @@ impl Case {
     fn detail(self) -> &'static str {
         match self {
             Self::LastPutMoves => {
-                "the last put fell to another putter than it would on mainline. That is safe only \
-                 if every putter frees by what the page says then, and not by what it knew"
+                "the last put was made by a different caller than on mainline. That is safe only \
+                 if every caller reads the page's order and type after its put, not before"
             }
             Self::CountZeroThenLive => {
                 "the count read 0 on a page that was still live. On mainline a page at 0 stays \
@@ -49,7 +50,7 @@ impl Case {
             }
             Self::GetFailsOnLivePage => {
                 "a get failed on a page that was live. On mainline that means frozen or freed, \
-                 so a caller such as ksm_get_folio() drops what it knows of the folio"
+                 so a caller such as ksm_get_folio() treats the folio as gone"
             }
         }
     }
@@ -63,7 +64,7 @@ fn unexplained(verb: Option<Verb>, result: bool) -> &'static str {
              being freed or moved"
         }
         (Some(Verb::GetChecked), true) => {
-            "a checked get succeeded where mainline's refuses, so its callers could make the \
+            "a checked get succeeded where mainline's fails, so its callers could make the \
              count overflow"
         }
         (Some(Verb::Freeze), false) => {
@@ -72,25 +73,25 @@ fn unexplained(verb: Option<Verb>, result: bool) -> &'static str {
         }
         (Some(Verb::Freeze), true) => {
             "a freeze succeeded though the count was not the expected one, so a folio could be \
-             moved or freed under a holder"
+             moved or freed while a reference is held"
         }
         (Some(Verb::Count), true) => {
             "the count was not 0 on a page that is frozen or free, so callers that test for 0 \
              would take the page to be in use"
         }
-        _ => "no order of these calls on mainline's counter gives these results",
+        _ => "no interleaving of these calls on mainline's counter gives these results",
     }
 }
 
-/// Where one order of the calls so far has led.
+/// The state that one sequence of the calls so far has led to.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 struct History {
     count: u32,
     /// A bit for each actor whose call has acted, but not yet returned.
     acted: u16,
-    /// A bit for each of those that gave true, or a count that is not zero.
+    /// A bit for each of those calls whose result was true, or a count that is not zero.
     results: u16,
-    /// A bit for each [`Case`] that it needs as an excuse.
+    /// A bit for each [`Case`] that this history needs as an excuse.
     excuses: u8,
 }
 
@@ -134,19 +135,20 @@ impl History {
         }
     }
 
-    /// Whether it has led to the same place as `other`, and needs no excuse that `other` does not.
+    /// Returns whether this history makes `other` redundant, because it has the same state and
+    /// needs no additional excuse.
     fn covers(self, other: Self) -> bool {
         let excuses = other.excuses;
         Self { excuses, ..self } == other && self.excuses & !excuses == 0
     }
 
-    /// Fewer excuses come first, and then milder ones.
+    /// Returns a sort key that prefers fewer excuses, and then milder ones.
     fn cost(self) -> (u32, u8) {
         (self.excuses.count_ones(), self.excuses)
     }
 }
 
-/// Sorted, so that equal sets compare equal.
+/// A set of histories. It is kept sorted, so that equal sets compare equal.
 #[derive(Clone, PartialEq, Eq)]
 struct Histories {
     all: [History; MAX_HISTORIES],
@@ -202,7 +204,8 @@ impl core::hash::Hash for Histories {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Status {
     Judging,
-    /// Not asked for, out of range, or found to differ in a way that has no excuse.
+    /// The race did not ask for the comparison, or the count went out of range, or a difference
+    /// that has no excuse was already reported.
     Off,
     /// Too many calls overlapped.
     TooManyCalls,
@@ -221,7 +224,7 @@ pub(super) struct Mainline {
 struct Returned<'a> {
     actor: usize,
     result: bool,
-    /// Gives the call that an actor is in, this one included.
+    /// Returns the call that an actor is in. The call that has just returned still counts.
     call: &'a dyn Fn(usize) -> Option<(Verb, u32)>,
 }
 
@@ -232,7 +235,7 @@ impl Returned<'_> {
 }
 
 impl Mainline {
-    /// Judges nothing without a `count` to start from.
+    /// Starts the comparison from `count`. With `None`, nothing is compared.
     pub(super) fn new(count: Option<u32>) -> Self {
         let mut histories = Histories::new();
         let count = count.filter(|&count| count < 1 << 31);
@@ -249,9 +252,10 @@ impl Mainline {
         self.status == Status::TooManyCalls
     }
 
-    /// `actor`'s call has returned `result`. Gives the differences that this brings to light.
+    /// Records that `actor`'s call has returned `result`, and returns the differences that this
+    /// reveals.
     ///
-    /// `call` gives the call that an actor is in, this one included.
+    /// `call` returns the call that an actor is in. It must still return this call for `actor`.
     pub(super) fn differences(
         &mut self,
         actor: usize,
@@ -272,7 +276,7 @@ impl Mainline {
 
     /// Returns false if no history explains the result, even with excuses.
     fn admits(&mut self, returned: Returned<'_>) -> bool {
-        // What the others put at the end is left to the books.
+        // The closing put of the holders that are not actors is judged only by the books.
         if self.status != Status::Judging || returned.actor >= MAX_ACTORS {
             self.status = self.status.or_off();
             return true;
@@ -300,13 +304,13 @@ impl Mainline {
         }
         for &history in next.used() {
             let excuses = history.excuses | self.reported;
-            // They fitted before, and now there are no more of them.
+            // This cannot fail, because `next` held all of these histories.
             let _ = self.histories.insert(History { excuses, ..history });
         }
         true
     }
 
-    /// Lets the calls that have yet to act do so, in every order, until the `returned` one has.
+    /// Extends `history` with every sequence of pending calls that ends with the `returned` one.
     fn extend(
         &self,
         history: History,

@@ -2,7 +2,8 @@
 
 //! What the lines of a race mean, and how they are judged.
 //!
-//! A replay and the explorer differ only in who goes next and in how a call is run.
+//! A replay and the explorer share this code. They differ only in how they choose the next actor
+//! and in how they run a call.
 
 mod books;
 mod call;

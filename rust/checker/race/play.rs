@@ -14,32 +14,33 @@ use crate::{
     },
 };
 
-/// `STORM_NO_COUNT` in `rust/helpers/fallbacks.h`: the tree lacks the form that returns the count.
+/// The result of a `_return` function that the tree lacks. It is `STORM_NO_COUNT` in
+/// `rust/helpers/fallbacks.h`.
 const NO_COUNT: u32 = 0x8bad_c0de;
 
 impl Finding {
-    /// An actor can never finish a step that has this `verb`.
+    /// Returns the finding for an actor that can never finish a step with this `verb`.
     pub(crate) fn hang(verb: Verb) -> Self {
         let detail = match verb {
-            Verb::Lock => "waits for a lock that is never unlocked",
+            Verb::Lock => "an actor waits for a lock that is never unlocked",
             _ => "a loop does not end, and no other actor is left to end it",
         };
         Self::new(Kind::Hang, detail)
     }
 }
 
-/// Where a line has got to, and that in words.
+/// How far a line has got. The text describes its result, or why it was skipped.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Outcome {
     Done(&'static str),
     Skipped(&'static str),
     Paused,
-    /// For a lock.
+    /// The actor is waiting for a lock.
     Waiting,
 }
 
 impl Outcome {
-    /// The `state` and the `outcome` of a result's trace.
+    /// Returns the `state` and the `outcome` fields for a result's trace.
     pub(crate) fn words(self) -> (&'static str, &'static str) {
         match self {
             Self::Done(outcome) => ("done", outcome),
@@ -55,10 +56,10 @@ impl Outcome {
 struct Pending {
     verb: Verb,
     n: u32,
-    /// The block as it was at that time.
+    /// The block as it was when the call began.
     knew: Block,
     freed: bool,
-    /// The other pages that it has freed.
+    /// The number of the block's other pages that the call has freed.
     other_pages: u32,
 }
 
@@ -69,13 +70,13 @@ struct Actor {
     call: Option<Pending>,
     ok: bool,
     returned: bool,
-    /// It had returned when the books began to close, and was judged then for what it held.
+    /// The actor had returned before the race began to close, so what it held has been judged.
     left: bool,
     /// A bit for each lock that it holds.
     locks: u16,
 }
 
-/// Everything about a race that changes, but for the page and for which line each actor is at.
+/// The changing state of a race, apart from the page itself and each actor's current line.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Play {
     books: Books,
@@ -85,16 +86,18 @@ pub(crate) struct Play {
     kept: [Option<u32>; MAX_KEPT],
     /// A bit for each actor that must end with nothing held.
     balanced: u16,
-    /// Whether the race has pushed the count past 31 bits. It is none if that excuses no warning.
+    /// Whether the race has pushed the count past 31 bits, after which a kernel warning is only a
+    /// note. It is `None` in a race where every warning is a violation.
     overflowed: Option<bool>,
     guard: bool,
     readonly: bool,
     early_unfreeze: bool,
-    /// [`Bug::EarlyUnfreeze`] has put this many writes off until after the unfreeze.
+    /// The number of writes that [`Bug::EarlyUnfreeze`] has delayed until after the unfreeze.
     delayed_writes: u64,
 }
 
-/// The accesses that a line may still make before it pauses. With none it runs to its end.
+/// The number of accesses that a line may still make before it pauses. With `None` it runs to its
+/// end.
 pub(crate) struct Budget(pub(crate) Option<u32>);
 
 impl Budget {
@@ -124,7 +127,7 @@ impl Play {
         }
     }
 
-    /// Why a race with no violation is no pass, if it is not.
+    /// Returns the reason why the race is inconclusive even if it shows no violation.
     pub(crate) fn doubt(&self) -> Option<&'static str> {
         let doubt = "too many calls overlapped to compare them with mainline's";
         self.mainline.had_too_many_calls().then_some(doubt)
@@ -146,7 +149,8 @@ impl Play {
         }
     }
 
-    /// Runs `step`, or goes on with it. Until it is done or skipped, its actor must run no other.
+    /// Starts or continues `step`. Its actor must run no other step until this one is done or
+    /// skipped.
     pub(crate) fn advance<P: Page>(
         &mut self,
         step: &Step,
@@ -179,7 +183,7 @@ impl Play {
                 return self.act(step, budget, page);
             };
             if !self.knows(condition) {
-                return Ok(Outcome::Skipped("not known"));
+                return Ok(Outcome::Skipped("count not read"));
             }
             let Some(holds) = self.test(step, condition, budget, page)? else {
                 return Ok(Outcome::Paused);
@@ -193,13 +197,13 @@ impl Play {
                 if (condition, step.verb) == (Condition::Ok(true), Verb::Return) {
                     self.books.forget_failures(actor);
                 }
-                return Ok(Outcome::Skipped("not so"));
+                return Ok(Outcome::Skipped("condition false"));
             }
             self.actors[actor].tested += 1;
         }
     }
 
-    /// Whether the kept counts that `condition` compares have been read.
+    /// Returns whether the kept counts that `condition` compares have been read.
     fn knows(&self, condition: Condition) -> bool {
         match condition {
             Condition::Ok(_) | Condition::Mark(..) => true,
@@ -211,7 +215,7 @@ impl Play {
         }
     }
 
-    /// Gives none while the count is still being read.
+    /// Evaluates `condition`. Returns `None` while a read of the count is still in progress.
     fn test<P: Page>(
         &mut self,
         step: &Step,
@@ -221,7 +225,7 @@ impl Play {
     ) -> Result<Option<bool>, P::Error> {
         Ok(match condition {
             Condition::Ok(wanted) => {
-                // Before a call, `pause` is for the inside of that.
+                // If the step makes a call, `pause` counts only the accesses inside that call.
                 budget.spend((!step.calls()).into());
                 Some(self.actors[step.actor].ok == wanted)
             }
@@ -255,7 +259,7 @@ impl Play {
         };
         if self.actors[actor].call.is_none() {
             let skip = match n {
-                None => Some("not known"),
+                None => Some("count not read"),
                 Some(0) if step.kept_n.is_some() && step.verb != Verb::Set => Some("no references"),
                 Some(_) => self.books.skip(step),
             };
@@ -287,7 +291,7 @@ impl Play {
         }))
     }
 
-    /// A step that needs no protocol.
+    /// Carries out a step that calls no refcount function.
     fn act_without_call(&mut self, step: &Step, page: &mut impl Page) -> Outcome {
         let (actor, bit) = (step.actor, 1 << (step.n % u16::BITS));
         let (mut outcome, mut finding) = ("done", None);
@@ -304,7 +308,7 @@ impl Play {
                 page.used_payload(actor);
                 let delayed = self.early_unfreeze && self.books.is_frozen_by(actor);
                 self.delayed_writes = if delayed { self.delayed_writes + 1 } else { 0 };
-                outcome = if delayed { "put off" } else { "written" };
+                outcome = if delayed { "delayed" } else { "written" };
             }
             Verb::Free => (outcome, finding) = ("freed", self.books.free_owned(actor)),
             Verb::Mark => self.marks |= bit,
@@ -314,7 +318,10 @@ impl Play {
             }
             Verb::Lock => self.actors[actor].locks |= bit,
             Verb::Unlock => {
-                let unheld = Finding::new(Kind::Assertion, "unlocked a lock that it does not hold");
+                let unheld = Finding::new(
+                    Kind::Assertion,
+                    "an actor released a lock that it did not hold",
+                );
                 finding = (self.actors[actor].locks & bit == 0).then_some(unheld);
                 self.actors[actor].locks &= !bit;
             }
@@ -332,16 +339,13 @@ impl Play {
         Outcome::Done(outcome)
     }
 
-    /// What `actor` holds at its end, if it must hold nothing.
+    /// Reports what `actor` still holds at its end, if the race requires it to hold nothing.
     fn held_at_end(&self, actor: usize, closing: bool) -> Option<Finding> {
         if actor >= MAX_ACTORS || self.balanced & 1 << actor == 0 {
             return None;
         }
         let Actor { locks, left, .. } = self.actors[actor];
-        let locked = Finding::new(
-            Kind::Leak,
-            "an actor ends with a lock that it has not unlocked",
-        );
+        let locked = Finding::new(Kind::Leak, "an actor ended with a lock still held");
         let held = self.books.held_at_end(actor, left, closing);
         held.or((locks != 0).then_some(locked))
     }
@@ -367,7 +371,7 @@ impl Play {
         page: &mut P,
     ) -> Result<Pending, P::Error> {
         let (mut function, n) = (step.function(), step.n);
-        // put_page() must leave a slab alone, so to the books it does no more than a look does.
+        // put_page() must leave a slab alone, so the books treat it as a read of the count.
         let ignored = self.books.block.page_type == PageType::Slab
             && self.books.is_dead()
             && function.is_some_and(|it| it.name == "put_page");
@@ -385,7 +389,8 @@ impl Play {
             Verb::Get | Verb::GetChecked => Op::Get(n),
             Verb::Dec => Op::Dec(n),
             Verb::Freeze => Op::Freeze(n),
-            // The tree would only repeat what the books have said, and perhaps by a `BUG()`.
+            // The misuse has been reported. Store the count instead, because the tree's unfreeze
+            // would only report it again, perhaps with a `BUG()`.
             Verb::Unfreeze if misuse.is_some() => {
                 function = Function::usual(Verb::Set, n);
                 Op::Set(n)
@@ -420,7 +425,7 @@ impl Play {
         Ok(pending)
     }
 
-    /// Begins or goes on with the call that `step` is, and gives its result once it has one.
+    /// Starts or continues the call of `step`, and returns its result once it has one.
     fn call<P: Page>(
         &mut self,
         step: &Step,
@@ -464,8 +469,8 @@ impl Play {
         let owns = self.books.is_frozen_by(actor) && call.verb != Verb::TryGet;
         if did.wrote && self.readonly && !self.books.is_live() && !owns {
             let detail = match call.verb {
-                Verb::TryGet => "a get wrote to a dead page",
-                _ => "wrote to a dead page",
+                Verb::TryGet => "a get wrote to the read-only _refcount of a dead page",
+                _ => "a call wrote to the read-only _refcount of a dead page",
             };
             self.report(page, Some(Finding::new(Kind::WriteToReadonly, detail)));
         }
@@ -474,7 +479,8 @@ impl Play {
         }
         for _ in 0..did.frees {
             call.freed = true;
-            // Code that is seen to free is judged by the destructor that it ran.
+            // The explorer's stand-ins check the type, by which destructor ran. So only the order
+            // is checked here.
             let taken = Block {
                 order: did.order,
                 page_type: self.books.block.page_type,
@@ -489,7 +495,9 @@ impl Play {
             .saturating_add(did.other_pages.unwrap_or(0));
     }
 
-    /// What `call` frees if it is the last: what its caller knew, or what a look finds.
+    /// Returns the block that `call` frees if it drops the last reference.
+    ///
+    /// An owner frees the block that it knew of, and any other put reads the block from the page.
     fn taken_for(&self, call: &Pending) -> Block {
         match call.verb {
             Verb::PutOwn | Verb::FreePages => call.knew,
@@ -497,7 +505,9 @@ impl Play {
         }
     }
 
-    /// `watched` says that the call has shown which of a block's other pages it freed.
+    /// Judges a call that has returned `result`.
+    ///
+    /// `watched` is true if the call's frees of a block's other pages could be observed.
     fn finish(
         &mut self,
         actor: usize,
@@ -527,7 +537,8 @@ impl Play {
         };
         self.report(page, finding);
         if call.other_pages != 0 && (result || !call.knew.noncompound) {
-            let finding = Finding::new(Kind::DoubleFree, "freed pages that go with the first");
+            let detail = "a call separately freed pages that are freed with the block's first page";
+            let finding = Finding::new(Kind::DoubleFree, detail);
             self.report(page, Some(finding));
         }
         if call.verb.attempts() {
@@ -544,8 +555,10 @@ impl Play {
         page.returned(actor, call.verb, result, &self.books);
     }
 
-    /// With every actor at its end: a freezer unfreezes, every holder puts, and the page must be
-    /// free. `run` must take each of those steps to its end.
+    /// Closes a race in which every actor has finished: a frozen page is unfrozen, every holder
+    /// puts its references, and the page must then be free.
+    ///
+    /// `run` must run each of those steps to its end.
     pub(crate) fn close<P: Page>(
         &mut self,
         page: &mut P,
@@ -568,7 +581,7 @@ impl Play {
         };
         self.report(page, imbalance);
         for actor in 0..=OTHERS {
-            // An owner's `free_pages` drops one reference, and its put the others.
+            // An owner needs two steps: `free_pages` drops one reference, and a put drops the rest.
             for _ in 0..2 {
                 if let Some(step) = self.books.closing_put(actor) {
                     run(self, &step, page)?;

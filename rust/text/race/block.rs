@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the page of a race is, and the batch that a call may find it in.
+//! The allocation that a race's page belongs to, and the batch in which a call may be given the
+//! page.
 
 use crate::util::named;
 use core::fmt;
@@ -11,35 +12,36 @@ named! {
     PageType {
         #[default]
         Plain "plain",
-        /// It is charged too, and from order 2 on it is queued for a deferred split.
+        /// A folio on the LRU. It is also charged, and from order 2 on it is queued for a deferred
+        /// split.
         Lru "lru",
         Charged "charged",
         PageFrag "page_frag",
         Hugetlb "hugetlb",
         Device "device",
-        /// It is frozen for as long as it is allocated.
+        /// A slab page, which is frozen for as long as it is allocated.
         Slab "slab",
     }
 }
 
 impl PageType {
-    /// Whether it takes more to free such a page than to hand it to the allocator.
+    /// Returns whether freeing such a page takes more than handing it to the page allocator.
     pub(crate) fn has_destructor(self) -> bool {
         !matches!(self, Self::Plain | Self::PageFrag)
     }
 }
 
-/// What was allocated.
+/// One allocation of `1 << order` pages. The race is about the first of them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Block {
     pub(crate) order: u32,
-    /// Its other pages are not tails, and its first page does not know of them.
+    /// The other pages are not tail pages, so the first page does not record the order.
     pub(crate) noncompound: bool,
     pub(crate) page_type: PageType,
 }
 
 impl Block {
-    /// What a look at the first page finds.
+    /// Returns the block as it appears to code that reads only the first `struct page`.
     pub(crate) fn visible(self) -> Self {
         Self {
             order: if self.noncompound { 0 } else { self.order },
@@ -49,7 +51,7 @@ impl Block {
     }
 }
 
-/// As it follows `start N` or `alloc`.
+/// Writes the options that follow `start N` or `alloc` in a race file.
 impl fmt::Display for Block {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.order != 0 {
@@ -62,10 +64,10 @@ impl fmt::Display for Block {
     }
 }
 
-/// The entries that one call is given. The explorer makes up all of them but the race's page.
+/// The entries that one call is given. The explorer generates all of them except the race's page.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Batch {
-    /// It is 0 if the page is alone.
+    /// The number of entries, or 0 if the call takes no batch.
     pub(crate) size: u8,
     /// The index of the race's page.
     pub(crate) at: u8,
@@ -78,7 +80,7 @@ impl Batch {
     pub(super) const MAX_SIZE: u8 = 64;
 }
 
-/// As it follows an operation.
+/// Writes the options that follow an operation in a race file.
 impl fmt::Display for Batch {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.size != 0 {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The kernel's names for the operations.
+//! The kernel functions that stand for the operations of a race.
 
 use super::{
     Batch,
@@ -8,16 +8,16 @@ use super::{
 };
 use crate::text::is;
 
-/// One of the tree's functions, which `rust/helpers/calls.c` has under the same name.
+/// A kernel function that a race can call. `rust/helpers/calls.c` knows it by the same name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Function {
     pub(crate) name: &'static str,
     pub(crate) verb: Verb,
-    /// It takes a number of references, and is not just for one.
+    /// The function takes the number of references as an argument.
     pub(crate) counted: bool,
-    /// It is an increment or a decrement that returns the new count.
+    /// The function is an increment or a decrement that returns the new count.
     pub(crate) returns: bool,
-    /// The most entries that it takes in one call.
+    /// The largest number of batch entries that the function takes in one call.
     pub(super) entries: u8,
 }
 
@@ -54,7 +54,7 @@ const fn batched(entries: u8, function: Function) -> Function {
 
 const FOLIO_BATCH_SIZE: u8 = 31;
 
-/// A step that names no function calls the first that fits it.
+/// A step that names no function calls the first one here that fits its operation and its count.
 const FUNCTIONS: &[Function] = &[
     one("folio_try_get", TryGet),
     many("folio_ref_try_add", TryGet),
@@ -111,7 +111,8 @@ const FUNCTIONS: &[Function] = &[
     one("page_count", Count),
 ];
 
-/// Older and proposed names, and those of operations that make no call.
+/// Names that a race may use for an operation, but that are never called: older and proposed
+/// functions, and functions whose operation does not touch `_refcount`.
 const SPELLINGS: &[Function] = &[
     one("get_page_unless_frozen", TryGet),
     one("folio_try_get_rcu", TryGet),
@@ -148,17 +149,17 @@ impl Function {
         FUNCTIONS.iter()
     }
 
-    /// What a step calls unless it says otherwise.
+    /// Returns the function that a step calls if it names none.
     pub(crate) fn usual(verb: Verb, n: u32) -> Option<&'static Self> {
         Self::first(verb, n, |_| true)
     }
 
-    /// The first that does `verb` for `n` references and is `wanted`.
+    /// Returns the first function that does `verb` for `n` references and satisfies `wanted`.
     pub(super) fn first(verb: Verb, n: u32, wanted: fn(&Self) -> bool) -> Option<&'static Self> {
         Self::all().find(|it| it.verb == verb && it.takes(n) && wanted(it))
     }
 
-    /// What `word` means in place of an operation, and whether it is a function to call.
+    /// Looks up the function named `word`. The flag is false if the name is only in [`SPELLINGS`].
     pub(super) fn by_name(word: &[u8]) -> Option<(&'static Self, bool)> {
         let named = |it: &&Self| is(word, it.name);
         // page_ref_sub_and_test() also serves `put_own`, but it frees nothing by itself.
@@ -171,7 +172,9 @@ impl Function {
         Self::all().chain(SPELLINGS).map(|it| it.name)
     }
 
-    /// Whether `via=` may name it for `verb`. A put that frees may be made by any put.
+    /// Returns whether `via=` may name this function for `verb`.
+    ///
+    /// Any put function will do for an operation that puts and frees.
     pub(super) fn serves(&self, verb: Verb) -> bool {
         self.verb == verb || (verb.frees() && self.verb.puts())
     }
@@ -182,7 +185,7 @@ impl Function {
 }
 
 impl Verb {
-    /// Whether it calls the protocol.
+    /// Returns whether the operation calls one of the refcount's functions.
     pub(crate) fn calls(self) -> bool {
         Function::usual(self, 1).is_some()
     }

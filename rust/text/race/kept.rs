@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The counts that actors keep under a name, and the values that are made from them.
+//! The counts that actors keep in variables, as in `refs = count`, and the values computed from
+//! them.
 
 use super::{names::MAX_NAMES, Name};
 use crate::{
@@ -14,7 +15,7 @@ use core::fmt::Display;
 pub(crate) struct Value {
     /// An index into [`Kept`].
     base: Option<u8>,
-    /// The addition wraps, so this may stand for a negative number.
+    /// The number to add. The addition wraps, so this may stand for a negative number.
     plus: u32,
 }
 
@@ -30,14 +31,15 @@ impl Value {
         }
     }
 
-    /// Gives none if the count that it is made from has not been read.
+    /// Evaluates the value. Returns `None` if it needs a count that has not been read.
     pub(crate) fn given(self, kept: &[Option<u32>; MAX_NAMES]) -> Option<u32> {
         let base = self.base.map_or(Some(0), |it| kept[usize::from(it)])?;
         Some(base.wrapping_add(self.plus))
     }
 }
 
-/// The name of each kept count, with its actor. Two actors may use one name for different counts.
+/// The actor and the name of each kept count. Two actors may use the same name for different
+/// counts.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Kept([Option<(usize, Name)>; MAX_NAMES]);
 
@@ -48,14 +50,17 @@ impl Kept {
     }
 
     pub(super) fn add<'a>(&mut self, actor: usize, word: &'a [u8]) -> Result<u8, Fault<'a>> {
-        let cause = "a kept count's name is a letter, then up to 31 letters, digits or '_'";
+        let cause = "a variable's name must be a letter, then up to 31 letters, digits or '_'";
         let name = Name::of_variable(word).ok_or(Fault::other(word, cause))?;
         if is(word, "ok") {
-            return Err(Fault::other(word, "this cannot name a kept count"));
+            return Err(Fault::other(
+                word,
+                "this keyword cannot be a variable's name",
+            ));
         }
         let wanted = Some((actor, name));
         let index = self.0.iter().position(|&it| it == wanted || it.is_none());
-        let index = index.ok_or(Fault::other(word, "a race keeps at most 16 counts"))?;
+        let index = index.ok_or(Fault::other(word, "a race has at most 16 variables"))?;
         self.0[index] = wanted;
         Ok(index as u8)
     }

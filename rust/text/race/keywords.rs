@@ -5,14 +5,15 @@
 use super::{Function, Verb};
 use crate::text::is;
 
-/// Each asserts that its condition does not hold.
+/// The kernel's assertion macros. Each asserts that its condition does not hold.
 #[rustfmt::skip]
 pub(super) const ASSERTION_MACROS: &[&str] = &[
     "bug_on", "warn_on", "warn_on_once", "vm_bug_on", "vm_bug_on_page", "vm_bug_on_folio",
     "vm_warn_on", "vm_warn_on_once", "vm_warn_on_folio", "vm_warn_on_once_folio",
 ];
 
-/// The operation that `word` names, and the kernel's function if it names one of those.
+/// Returns the operation that `word` names, with the result of [`Function::by_name`] if `word` is a
+/// kernel function.
 pub(super) fn operation(word: &[u8]) -> Option<(Verb, Option<(&'static Function, bool)>)> {
     match Verb::NAMES.iter().position(|name| is(word, name)) {
         Some(index) => Some((Verb::ALL[index], None)),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Race files: actors' programs, and one interleaving of them, as text.
+//! Race files, which give each actor's program and one interleaving of them.
 //! `Documentation/races.rst` describes the format.
 
 mod block;
@@ -30,12 +30,12 @@ use names::Names;
 
 pub(crate) const MAX_STEPS: usize = 1024;
 
-/// The word of a page that starts dead.
+/// The raw `_refcount` of a page that starts frozen or free.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum DeadWord {
-    /// The protocol's own.
+    /// The value that the protocol stores in a frozen page.
     Frozen,
-    /// One failed get short of the protocol's reset.
+    /// The value from which the next failed get makes the protocol reset `_refcount`.
     Brink,
     Raw(u32),
 }
@@ -47,17 +47,18 @@ pub(crate) enum Start {
     Free(DeadWord),
 }
 
-/// Where an actor's calls are made.
+/// The execution context of an actor's calls.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Context {
     #[default]
     Task,
     Softirq,
-    /// It interrupts this actor, or else runs on a CPU of its own.
+    /// A hardirq that interrupts the given actor, or that runs on a CPU of its own if none is
+    /// given.
     Hardirq(Option<u8>),
 }
 
-/// Everything in a race but its steps.
+/// Everything in a race except its steps.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(crate) struct Race {
     /// An index into [`Vocabulary::protocols`].
@@ -67,7 +68,7 @@ pub(crate) struct Race {
     pub(crate) guard: Option<bool>,
     pub(crate) readonly: Option<bool>,
     pub(crate) linearizable: Option<bool>,
-    /// Present if there is any step.
+    /// The state in which the page starts. A race that has a step always has this too.
     pub(crate) start: Option<Start>,
     pub(crate) block: Block,
     pub(crate) holds: [u32; MAX_ACTORS],
@@ -76,12 +77,12 @@ pub(crate) struct Race {
     /// A bit for each actor that must end with nothing held.
     pub(crate) balanced: Option<u16>,
     pub(crate) contexts: [Context; MAX_ACTORS],
-    /// The static keys that are set the other way than the boot leaves them.
+    /// The static keys that are flipped from the state that they have after boot.
     pub(crate) flipped: [Option<Symbol>; 4],
-    /// A function of the tree, and the one whose place it takes.
+    /// A new function of the tree, and the function that it replaces in this race.
     pub(crate) helper: Option<(Symbol, &'static Function)>,
     actors: Names,
-    /// Marks and locks.
+    /// The names of the marks and the locks.
     objects: Names,
     kept: Kept,
 }
@@ -103,7 +104,8 @@ impl Race {
         self.actors.used()
     }
 
-    /// The name of an actor, or of whoever holds the references that no `holds` line names.
+    /// Returns the name of an actor, or "others" for the holder of the references that no `holds`
+    /// line names.
     pub(crate) fn actor(&self, index: usize) -> impl Display + '_ {
         display(move |f| match self.actors().get(index) {
             Some(name) => name.fmt(f),
@@ -111,7 +113,7 @@ impl Race {
         })
     }
 
-    /// `step` as it would be written after its actor's name. `{:#}` includes its `via`.
+    /// Formats `step` as it would be written after its actor's name. `{:#}` includes its `via`.
     pub(crate) fn show(&self, step: Step) -> impl Display + '_ {
         display(move |f| step.write(f, self))
     }

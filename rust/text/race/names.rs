@@ -4,11 +4,11 @@
 
 use core::fmt;
 
-/// The most actors in a race, and the most marks and locks together.
+/// The largest number of actors in a race. It is also the limit for marks and locks together.
 pub(crate) const MAX_NAMES: usize = 16;
 const LONGEST: usize = 32;
 
-/// Letter case does not tell names apart.
+/// A name, converted to one letter case so that comparisons ignore case.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Name([u8; LONGEST]);
 
@@ -25,18 +25,18 @@ impl Name {
         (name.0[0].is_ascii_alphabetic() && bytes.enumerate().all(fits)).then_some(name)
     }
 
-    /// In upper case. `CPU 0` comes in two words.
+    /// Makes an actor's name, in upper case. `number` is the second word of a name like `CPU 0`.
     pub(super) fn of_actor(word: &[u8], number: &[u8]) -> Option<Self> {
         let bytes = word.iter().chain(number).map(u8::to_ascii_uppercase);
         Self::new(bytes, 16, b"_")
     }
 
-    /// In lower case, and perhaps a member of a structure.
+    /// Makes the name of a mark or a lock, in lower case. It may be a member, as in `h->lock`.
     pub(super) fn of_object(word: &[u8]) -> Option<Self> {
         Self::new(word.iter().map(u8::to_ascii_lowercase), LONGEST, b"_.->")
     }
 
-    /// In lower case.
+    /// Makes a variable's name, in lower case.
     pub(super) fn of_variable(word: &[u8]) -> Option<Self> {
         Self::new(word.iter().map(u8::to_ascii_lowercase), LONGEST, b"_")
     }
@@ -69,7 +69,7 @@ impl fmt::Display for Name {
     }
 }
 
-/// In the order in which the race first uses them.
+/// A set of names, in the order in which the race first uses them.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Names {
     all: [Name; MAX_NAMES],
@@ -81,7 +81,7 @@ impl Names {
         &self.all[..self.used]
     }
 
-    /// The index of `name`, unless it is new and there is no room.
+    /// Returns the index of `name`, and adds it if it is new. Returns `None` if the set is full.
     pub(super) fn index(&mut self, name: Name) -> Option<usize> {
         if let Some(index) = self.used().iter().position(|&known| known == name) {
             return Some(index);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The steps of a race, in its own words or in those of a mail.
+//! Parses a race. A step may be written in the race language, or as C that is quoted in a mail.
 
 use super::{
     keywords::{begins_a_step, operation, operations, ASSERTION_MACROS},
@@ -21,7 +21,8 @@ pub(super) struct Parser<'r, 'a> {
     paused: [bool; MAX_ACTORS],
 }
 
-/// The number among a call's arguments: the second, or the only one.
+/// Returns the count among a call's arguments. That is the second argument, or else a first one
+/// that starts with a digit.
 fn numeric_argument(mut arguments: Tokens<'_>) -> Result<Option<&[u8]>, Fault<'_>> {
     let only = arguments.peek().filter(|word| word[0].is_ascii_digit());
     if only.is_none() && !arguments.next_argument() {
@@ -31,7 +32,7 @@ fn numeric_argument(mut arguments: Tokens<'_>) -> Result<Option<&[u8]>, Fault<'_
         (word, None | Some(b",")) => Ok(word),
         (word, Some(_)) => Err(Fault::other(
             word.unwrap_or(b""),
-            "write this as one number",
+            "the count must be a single number, not an expression",
         )),
     }
 }
@@ -88,7 +89,8 @@ impl<'r, 'a> Parser<'r, 'a> {
         }
     }
 
-    /// Blames the first word of a line that is no step, if that is where it went wrong.
+    /// Returns an error for a line whose `first` word is a mistyped setting, or an operation that
+    /// lacks its actor.
     fn misplaced_word(&self, first: &'a [u8], rest: &Tokens<'a>) -> Option<Fault<'a>> {
         let next = rest.peek();
         let known =
@@ -140,17 +142,19 @@ impl<'r, 'a> Parser<'r, 'a> {
 
         let conditional = step.condition(0).is_some();
         if conditional && step.verb == Verb::Resume {
-            return Err(Fault::other(word, "this cannot have a condition"));
+            return Err(Fault::other(word, "'resume' cannot have a condition"));
         }
         if step.pause != 0 && !conditional && !step.verb.calls() && step.verb != Verb::Resume {
-            let cause = "it makes no access to the word to pause after";
+            let cause = "this operation does not access _refcount, so it cannot pause";
             return Err(Fault::other(word, cause));
         }
         self.paused[step.actor] = step.pause != 0;
         self.emit(step)
     }
 
-    /// Takes `NAME =` or `int NAME =` if `word` begins that, and moves `word` on to the operation.
+    /// Consumes `NAME =` or `int NAME =` if `word` begins an assignment, and returns the name.
+    ///
+    /// In that case `word` is advanced to the operation.
     fn assigned(
         word: &mut &'a [u8],
         tokens: &mut Tokens<'a>,
@@ -164,10 +168,13 @@ impl<'r, 'a> Parser<'r, 'a> {
             return Ok(None);
         }
         if begins_a_step(name) {
-            // In `freeze = 2` the sign only stands before the operand.
+            // `freeze = 2` is not an assignment: an operand may have an `=` before it.
             return match operation(name) {
                 Some((verb, _)) if verb.takes_count() || verb.takes_name() => Ok(None),
-                _ => Err(Fault::other(name, "this cannot name a kept count")),
+                _ => Err(Fault::other(
+                    name,
+                    "this keyword cannot be a variable's name",
+                )),
             };
         }
         *word = rest.operand(name)?;
@@ -182,14 +189,19 @@ impl<'r, 'a> Parser<'r, 'a> {
             let returning = Function::first(step.verb, step.n, |it| it.returns);
             step.via = step.via.or(returning);
             if !step.via.is_some_and(|it| it.returns && it.takes(step.n)) {
-                return Err(Fault::other(word, "this returns nothing to keep"));
+                return Err(Fault::other(
+                    word,
+                    "this operation returns no value to assign",
+                ));
             }
         }
         step.keeps = Some(self.scope.race.kept.add(step.actor, name)?);
         Ok(())
     }
 
-    /// Gives `step`, whose operation is `word`, a function that takes its batch.
+    /// Chooses a function that takes the batch of `step`, and checks that the batch fits it.
+    ///
+    /// `word` is the step's operation, which an error quotes.
     fn check_batch(step: &mut Step, word: &'a [u8]) -> Result<(), Fault<'a>> {
         let batch = step.batch;
         if batch == Batch::default() {
@@ -199,7 +211,7 @@ impl<'r, 'a> Parser<'r, 'a> {
         step.via = step.via.or(batched);
         let function = step.via.filter(|it| it.takes(step.n));
         let cause = match function.map_or(1, |it| it.entries) {
-            1 => "this takes no batch",
+            1 => "this operation does not take a batch",
             _ if batch.at >= batch.size => "'at' counts from 0, and must be less than 'batch'",
             most if batch.size > most => "a folio_batch has at most 31 entries",
             Batch::MAX_SIZE if batch.holes => "only a folio_batch can have holes",
@@ -226,7 +238,7 @@ impl<'r, 'a> Parser<'r, 'a> {
         Ok(())
     }
 
-    /// Reads what follows the `keyword`, which is `if`, `assert` or one of the [`ASSERTION_MACROS`].
+    /// Reads the condition after `keyword`, which is `if`, `assert` or one of [`ASSERTION_MACROS`].
     fn add_condition(
         &mut self,
         step: &mut Step,
@@ -239,7 +251,7 @@ impl<'r, 'a> Parser<'r, 'a> {
                 if let Some(extra) = inside.next().filter(|&word| word != b",") {
                     return Err(Fault::other(
                         extra,
-                        "one condition fits here: add another 'if'",
+                        "only one condition is allowed here: write another 'if' for the next",
                     ));
                 }
                 condition
@@ -315,7 +327,7 @@ impl<'r, 'a> Parser<'r, 'a> {
             {
                 let names =
                     Function::all().filter(|it| it.verb.attempts() || it.verb == Verb::Count);
-                let cause = "a condition is 'ok', a mark, 'count == N' or a count that was kept";
+                let cause = "a condition must be 'ok', a mark, 'count == N' or a variable";
                 let fault = Fault::other(word, cause);
                 return Err(fault.among(names.map(|it| it.name).chain(["count"])));
             }
@@ -323,7 +335,7 @@ impl<'r, 'a> Parser<'r, 'a> {
         })
     }
 
-    /// Takes the sign of a comparison if that is next.
+    /// Consumes a comparison operator if one comes next.
     fn sign(tokens: &mut Tokens<'a>) -> Result<Option<(Comparison, &'a [u8])>, Fault<'a>> {
         let Some(sign) = tokens.peek().filter(|next| b"=!<>".contains(&next[0])) else {
             return Ok(None);
@@ -352,7 +364,8 @@ impl<'r, 'a> Parser<'r, 'a> {
         Ok(Condition::Kept(kept, comparison, right))
     }
 
-    /// Takes the operand of a call if it is a kept count: its second argument, or its only one.
+    /// Consumes the operand of a call if it is a kept count. The operand is the call's second
+    /// argument, or its only one.
     fn kept_operand(
         &self,
         actor: usize,
@@ -412,7 +425,8 @@ impl<'r, 'a> Parser<'r, 'a> {
                 None => 1,
             };
         } else if matches!(verb, Verb::FreePages | Verb::GetChecked) {
-            // The argument of the first is the order, which the books know.
+            // These take no count. The argument of `__free_pages()` is the order, which the checker
+            // already knows.
             step.n = 1;
         } else if let (Verb::Alloc, Some(mut arguments)) = (verb, arguments) {
             if arguments.eat("order") {
@@ -446,7 +460,7 @@ impl<'r, 'a> Parser<'r, 'a> {
         Ok(())
     }
 
-    /// Takes `word` and its value if they describe a batch.
+    /// Consumes the option `word` and its value if they describe a batch. Returns whether they do.
     fn batch_option(
         batch: &mut Batch,
         word: &'a [u8],
@@ -468,7 +482,7 @@ impl<'r, 'a> Parser<'r, 'a> {
     fn via(step: &Step, name: &'a [u8]) -> Result<&'static Function, Fault<'a>> {
         let fitting = Function::all().filter(|it| it.serves(step.verb) && it.takes(step.n));
         fitting.clone().find(|it| is(name, it.name)).ok_or_else(|| {
-            let cause = "not a function for this operation and count";
+            let cause = "this is not a function that does this operation with this count";
             Fault::other(name, cause).among(fitting.map(|it| it.name))
         })
     }

@@ -7,7 +7,7 @@ use crate::text::{choice, is, nearest::distance, number, Cause, Fault, Vocabular
 
 pub(super) const MAX_WORD: u64 = u32::MAX as u64;
 
-/// What a race says of a mark.
+/// Where a mark first occurs in a race, and how the race uses it.
 #[derive(Clone, Copy, Default)]
 struct Mention<'a> {
     word: &'a [u8],
@@ -29,7 +29,7 @@ pub(super) fn count(word: &[u8], least: u64) -> Result<u32, Fault<'_>> {
     Ok(number(word, "a count", least, MAX_WORD)? as u32)
 }
 
-/// Refuses a `word` where only `options` may follow.
+/// Returns the error for an unexpected `word`, at a place where only `options` may follow.
 pub(super) fn leftover<'a>(word: &'a [u8], options: &'static [&'static str]) -> Fault<'a> {
     let fault = Fault::other(word, "nothing more fits on this line");
     match word[0].is_ascii_alphabetic() {
@@ -54,7 +54,9 @@ impl<'r, 'a> Scope<'r, 'a> {
         }
     }
 
-    /// A test of a mistyped mark would quietly never hold.
+    /// Returns an error for a mark that is tested but never set, if its name looks like a typo.
+    ///
+    /// Otherwise a condition on that mark would silently never hold.
     pub(super) fn mistyped_mark(&self) -> Option<Fault<'a>> {
         let written = self.mentions.iter().filter(|it| it.written);
         let valid = written.map(|it| it.word).chain([&b"count"[..]]);
@@ -71,7 +73,9 @@ impl<'r, 'a> Scope<'r, 'a> {
         })
     }
 
-    /// Reads a name that begins with `word`, and if it may be `numbered`, the 0 of `CPU 0`.
+    /// Reads an actor's name that begins with `word`, and returns the actor's index.
+    ///
+    /// If `numbered` is true, a number that follows may be part of the name, as in `CPU 0`.
     pub(super) fn actor(
         &mut self,
         word: &'a [u8],
@@ -120,7 +124,7 @@ impl<'r, 'a> Scope<'r, 'a> {
         if is(word, "ok") || is(word, "count") {
             return Err(Fault::other(
                 word,
-                "this is a condition, and cannot name a mark",
+                "this is a built-in condition, so it cannot be a mark's name",
             ));
         }
         let (index, mention) = self.mention(word)?;
@@ -128,7 +132,7 @@ impl<'r, 'a> Scope<'r, 'a> {
         Ok(index)
     }
 
-    /// Takes `word` and its value if they describe a block.
+    /// Consumes the option `word` and its value if they describe a block. Returns whether they do.
     pub(super) fn block_option(
         &self,
         block: &mut Block,
@@ -152,7 +156,8 @@ impl<'r, 'a> Scope<'r, 'a> {
         Ok(number(word, "order", 0, self.vocabulary.max_order.into())? as u32)
     }
 
-    /// Takes `NAME`, `NAME + N` or `NAME - N` if that is next, and `actor` has kept such a count.
+    /// Consumes `NAME`, `NAME + N` or `NAME - N`, if that comes next and `actor` has such a
+    /// variable.
     pub(super) fn kept_value(
         &self,
         actor: usize,

@@ -20,7 +20,7 @@ pub(super) const SETTINGS: &[&str] = &[
     "balanced", "hardirq", "softirq", "flip", "helper",
 ];
 
-/// A setting that is on when it stands alone.
+/// Reads the value of an on/off setting. With no value, the setting is on.
 fn switch<'a>(tokens: &mut Tokens<'a>, what: &'static str) -> Result<bool, Fault<'a>> {
     tokens.eat("=");
     match tokens.peek().filter(|_| !tokens.at_end()) {
@@ -65,11 +65,11 @@ fn raw(word: &[u8]) -> Result<DeadWord, Fault<'_>> {
 }
 
 fn symbol(word: &[u8]) -> Result<Symbol, Fault<'_>> {
-    let cause = "this must be a name in C, of at most 64 characters";
+    let cause = "this must be a C identifier of at most 64 characters";
     Symbol::new(word).ok_or(Fault::other(word, cause))
 }
 
-/// What follows `helper`.
+/// Reads `NAME like FUNCTION`, which follows `helper`.
 fn helper<'a>(
     first: &'a [u8],
     tokens: &mut Tokens<'a>,
@@ -81,12 +81,13 @@ fn helper<'a>(
     let like = tokens.operand(name)?;
     let called = Function::by_name(like).filter(|&(_, called)| called);
     let names = Function::all().map(|it| it.name);
-    let unknown = || Fault::other(like, "no race calls this function").among(names);
+    let unknown = || Fault::other(like, "a race cannot call this function").among(names);
     Ok((symbol(name)?, called.ok_or_else(unknown)?.0))
 }
 
 impl<'a> Scope<'_, 'a> {
-    /// The setting that a line is, given its `first` word and the `rest`.
+    /// Returns the setting that a line gives, from its `first` word and the `rest`, or `None` if
+    /// the line is a step.
     pub(super) fn setting_of(&self, first: &[u8], rest: &Tokens<'_>) -> Option<&'static str> {
         let setting = *SETTINGS.iter().find(|name| is(first, name))?;
         // Race files that are older than a setting may have an actor of that name.
@@ -189,7 +190,10 @@ impl<'a> Scope<'_, 'a> {
                     *dead = raw(tokens.value(word)?)?;
                 }
                 _ if is(word, "raw") => {
-                    return Err(Fault::other(word, "only a frozen or free page takes this"));
+                    return Err(Fault::other(
+                        word,
+                        "this option is only for a frozen or free page",
+                    ));
                 }
                 _ if self.block_option(&mut block, word, tokens)? => {}
                 _ => return Err(leftover(word, &["order", "noncompound", "type", "raw"])),
@@ -198,7 +202,7 @@ impl<'a> Scope<'_, 'a> {
         if block.page_type == PageType::Slab && matches!(start, Start::Live(_)) {
             return Err(Fault::other(
                 first,
-                "a slab has no count: write 'start frozen'",
+                "a slab page is always frozen: write 'start frozen'",
             ));
         }
         self.race.block = block;
@@ -219,7 +223,7 @@ impl<'a> Scope<'_, 'a> {
             None => "a 'start' line must come before this",
             Some(Start::Free(_)) => "nobody holds a free page",
             Some(Start::Frozen(_)) if total != holds[actor].into() => {
-                "a frozen page has one holder, its freezer"
+                "a frozen page has only one holder, the actor that froze it"
             }
             Some(Start::Live(count)) if total > count.into() => {
                 "the holders have more references than 'start' gives"
@@ -231,7 +235,7 @@ impl<'a> Scope<'_, 'a> {
 }
 
 impl Race {
-    /// The settings as they would be written, but for the protocol.
+    /// Formats the settings as they would be written in a race file, without the `protocol` line.
     #[allow(dead_code, reason = "only the explorer writes races")]
     pub(crate) fn settings<'a>(&'a self, vocabulary: &'a Vocabulary) -> impl Display + 'a {
         display(move |f| {
@@ -276,7 +280,7 @@ impl Race {
                 }
             }
             for (index, (actor, context)) in self.actors().iter().zip(self.contexts).enumerate() {
-                // With `=`, an actor may have the name of an operation.
+                // The `=` keeps the line a setting even if the actor is named like an operation.
                 if self
                     .balanced
                     .is_some_and(|it| it != u16::MAX && it & 1 << index != 0)
@@ -294,7 +298,7 @@ impl Race {
             }
             for (index, mark) in self.objects.used().iter().enumerate() {
                 if self.marked & (1 << index) != 0 {
-                    // With `=`, a mark may be called `read`.
+                    // The `=` keeps the line a setting even if the mark is named like an operation.
                     writeln!(f, "marked = {mark}")?;
                 }
             }

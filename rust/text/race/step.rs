@@ -5,15 +5,17 @@
 use super::{Batch, Block, Function, PageType, Race, Value, Verb};
 use core::fmt;
 
-/// The most conditions on one line, counting that of an `assert`.
+/// The largest number of conditions on one line, including the condition of an `assert`.
 pub(super) const MAX_CONDITIONS: usize = 4;
 
-/// The outcomes of a comparison that satisfy it.
+/// A comparison operator, as the set of outcomes that satisfy it.
+///
+/// Bit 0 stands for less, bit 1 for equal and bit 2 for greater.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Comparison(u8);
 
 impl Comparison {
-    /// Bit 0 is for less, bit 1 for equal and bit 2 for greater.
+    /// The operators, in the order of their values from 1.
     pub(super) const SIGNS: &[&str] = &["<", "==", "<=", ">", "!=", ">="];
     pub(super) const UNEQUAL: Self = Self(0b101);
 
@@ -21,7 +23,7 @@ impl Comparison {
         Self(index as u8 + 1)
     }
 
-    /// The same comparison, for operands that have changed sides.
+    /// Returns the equivalent operator for swapped operands.
     pub(super) fn mirrored(self) -> Self {
         Self(self.0.reverse_bits() >> 5)
     }
@@ -46,7 +48,7 @@ pub(crate) enum Condition {
     /// A mark, and whether it must be set.
     Mark(usize, bool),
     Count(Comparison, Value),
-    /// It compares a count that the actor has kept.
+    /// A comparison whose left side is a count that the actor has kept.
     Kept(Value, Comparison, Value),
 }
 
@@ -63,26 +65,27 @@ impl Condition {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Step {
-    /// 0 for a step that closes the books.
+    /// The line number in the race file, or 0 for a step that the checker adds at the end.
     pub(crate) line: usize,
     pub(crate) actor: usize,
-    /// All must hold for the step to run. An `assert` adds what it asserts.
+    /// The conditions that must all hold for the step to run. In an `assert`, the last one is the
+    /// condition that is asserted.
     pub(crate) conditions: [Option<Condition>; MAX_CONDITIONS],
     pub(crate) verb: Verb,
-    /// The references, or the index of a mark or a lock.
+    /// The number of references, or the index of a mark or a lock.
     pub(crate) n: u32,
-    /// A kept count that gives the references when the line runs, in place of `n`.
+    /// A kept count that replaces `n` when the line runs.
     pub(crate) kept_n: Option<Value>,
     /// The index under which the actor keeps the call's result.
     pub(crate) keeps: Option<u8>,
-    /// For `alloc`.
+    /// The block that an `alloc` allocates.
     pub(crate) block: Block,
     pub(crate) batch: Batch,
-    /// Never the usual function.
+    /// The function to call, or `None` for [`Function::usual`].
     pub(crate) via: Option<&'static Function>,
     /// The race's helper is called in place of its function.
     pub(crate) helper: bool,
-    /// Stall after this many accesses; 0 for never.
+    /// The number of accesses after which the step pauses, or 0 if it does not pause.
     pub(crate) pause: u32,
 }
 
@@ -108,12 +111,13 @@ impl Step {
         *self.conditions.get(index)?
     }
 
-    /// Whether condition `index` is asserted, and not just tested.
+    /// Returns whether condition `index` is asserted, and not just tested.
     pub(crate) fn asserts(&self, index: usize) -> bool {
         self.verb == Verb::Assert && self.condition(index + 1).is_none()
     }
 
-    /// Whether it calls the protocol. The allocation of a slab leaves the count as it is.
+    /// Returns whether the step calls a refcount function. Allocating a slab does not, because a
+    /// slab stays frozen.
     pub(crate) fn calls(&self) -> bool {
         self.verb.calls() && self.block.page_type != PageType::Slab
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Splits a line of a race into words and C's punctuation, past quoting and comments.
+//! Splits a line of a race into words and C punctuation, and skips mail quoting and comments.
 
 use crate::text::{is, space, Fault};
 
@@ -8,7 +8,7 @@ use crate::text::{is, space, Fault};
 #[derive(Clone)]
 pub(super) struct Tokens<'a> {
     rest: &'a [u8],
-    /// Inside `/* */`, which may span lines.
+    /// The position is inside a `/* */` comment, which may span lines.
     pub(super) in_comment: bool,
 }
 
@@ -61,14 +61,14 @@ impl<'a> Tokens<'a> {
         self.clone().all(|token| token == b";")
     }
 
-    /// What follows `after`, with or without an `=`.
+    /// Consumes the value that follows the word `after`, with or without an `=`.
     pub(super) fn operand(&mut self, after: &'a [u8]) -> Result<&'a [u8], Fault<'a>> {
         self.eat("=");
         let word = self.next().filter(|&word| word != b";");
         word.ok_or(Fault::other(after, "a value must follow"))
     }
 
-    /// The value in `key=value`, after the key.
+    /// Consumes the `=value` of `key=value`, and returns the value.
     pub(super) fn value(&mut self, key: &'a [u8]) -> Result<&'a [u8], Fault<'a>> {
         if self.peek() != Some(b"=") {
             return Err(Fault::other(key, "expected key=value"));

@@ -47,7 +47,7 @@ impl Verb {
         Self::NAMES[self as usize]
     }
 
-    /// Whether it is a put that frees the page if it is the last.
+    /// Returns whether the operation is a put that frees the page when it drops the last reference.
     pub(crate) fn frees(self) -> bool {
         matches!(self, Self::Put | Self::PutOwn | Self::FreePages)
     }
@@ -56,7 +56,7 @@ impl Verb {
         self.frees() || self == Self::PutTestzero
     }
 
-    /// Whether it can fail, and so decides `ok`.
+    /// Returns whether the operation has a true or false result, which the condition `ok` tests.
     pub(crate) fn attempts(self) -> bool {
         self.puts() || matches!(self, Self::TryGet | Self::GetChecked | Self::Freeze)
     }
