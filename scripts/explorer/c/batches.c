@@ -1,23 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Calls that are given the race's page among other folios.
+ * Makes the calls that take the race's page in a batch with other folios, its neighbours.
  *
- * The others differ in type, order and count, and about half of them survive. The size of the
- * batch and the place of the race's page decide which they are, so a line always means the same.
+ * The neighbours differ in type, order and count, and about half of them survive the call. They are
+ * generated from the size of the batch and the index of the race's page, so a race line always gets
+ * the same batch.
  */
 
 #include <linux/hash.h>
 
 /* Batch::MAX_SIZE in rust/text/race/block.rs */
 #define MAX_ENTRIES		64
-/* A put must leave the huge zero folio alone, so it keeps this word. */
+/* A put must leave the huge zero folio alone, so its _refcount must keep this value. */
 #define ZERO_FOLIO_WORD		0x1000
 
 static struct page zero_pages[2] __aligned(NEIGHBOUR_SIZE);
 struct folio *huge_zero_folio = (struct folio *)zero_pages;
 
 struct entry {
-	/* It is NULL for a hole. */
+	/* This is NULL for a hole in the batch. */
 	struct folio *folio;
 	unsigned int refs;
 };
@@ -30,7 +31,7 @@ struct plan {
 	u32 seed;
 };
 
-/* Gives the next number below @limit. */
+/* Returns the next pseudo-random number below @limit. */
 static u32 draw(struct plan *plan, u32 limit)
 {
 	plan->seed = plan->seed * 1664525 + 1013904223;
@@ -53,7 +54,7 @@ static struct neighbour *add_neighbour(struct plan *plan)
 	return new;
 }
 
-/* @counted says that an entry may stand for more than one reference. */
+/* Generates the entries. If @counted is true, an entry may stand for several references. */
 static void fill(struct plan *plan, struct folio *folio, unsigned int n, bool counted)
 {
 	static const unsigned int amounts[] = { 1, 1, 1, 2, 3, 5, 512 };
@@ -92,15 +93,18 @@ static void judge_neighbours(struct plan *plan)
 		if (it->life.frees)
 			continue;
 		if (count > it->left)
-			storm_found(STORM_LEAK, "put too few references of another folio of the batch");
+			storm_found(STORM_LEAK,
+				    "too few references were put on another folio of the batch");
 		else if (count < it->left)
 			storm_found(STORM_LOST_REFERENCE,
-				    "put too many references of another folio of the batch");
+				    "too many references were put on another folio of the batch");
 		else if (!it->left)
-			storm_found(STORM_LEAK, "did not free another folio of the batch at its last put");
+			storm_found(STORM_LEAK,
+				    "another folio of the batch was not freed at its last put");
 	}
 	if (zero_pages->_refcount.counter != ZERO_FOLIO_WORD)
-		storm_found(STORM_LOST_REFERENCE, "put the huge zero folio, whose users hold no reference");
+		storm_found(STORM_LOST_REFERENCE,
+			    "the huge zero folio was put, though its users hold no reference");
 }
 
 static void put_folio_batch(struct plan *plan, bool counted)
@@ -122,7 +126,8 @@ static void put_folio_batch(struct plan *plan, bool counted)
 	storm_step_aside();
 	judge_neighbours(plan);
 	if (batch.nr || batch.i)
-		storm_found(STORM_MISUSE, "the batch is not empty afterwards, as its callers expect");
+		storm_found(STORM_MISUSE,
+			    "the batch is not empty after the call, but callers expect it to be");
 }
 
 static void put_encoded_pages(struct plan *plan)
@@ -148,14 +153,18 @@ static void put_encoded_pages(struct plan *plan)
 	judge_neighbours(plan);
 }
 
-/* A range has to be contiguous, so the race's page gets a call of its own. */
+/*
+ * Checks set_pages_refcounted() on a range of @nr pages. The race's page is not contiguous with
+ * that range, so it gets a call of its own.
+ */
 static void count_a_range(struct page *page, struct page *range, int nr)
 {
 	memset(range, 0, (nr + 1) * sizeof(*range));
 	for (int i = 0; i <= nr; i++) {
 		set_page_count(range + i, 1);
 		if (!page_ref_freeze(range + i, 1))
-			storm_found(STORM_MISUSE, "could not freeze a page that has one reference");
+			storm_found(STORM_MISUSE,
+				    "a freeze failed on a page that has one reference");
 	}
 	storm_step_back(false);
 	set_pages_refcounted(range, nr);
@@ -164,7 +173,8 @@ static void count_a_range(struct page *page, struct page *range, int nr)
 	storm_blame_kept_line();
 	for (int i = 0; i < nr; i++) {
 		if (page_ref_count(range + i) != 1)
-			storm_found(STORM_LOST_REFERENCE, "a page of the range did not get a count of 1");
+			storm_found(STORM_LOST_REFERENCE,
+				    "a page of the range did not get a count of 1");
 	}
 	if (page_ref_count(range + nr))
 		storm_found(STORM_LEAK, "the page after the range got a count");

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/* As much kernel as a patch needs to choose its protocol at boot. */
+/* Stand-ins for the kernel functions that a patch needs to choose its protocol at boot. */
 
 #include <linux/init.h>
 #include <linux/jump_label.h>

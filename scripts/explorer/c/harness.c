@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/* One block of pages for the tree's own functions to work on, and as much kernel as they need. */
+/* Provides one block of pages for the tree's functions, and the kernel state that they need. */
 
 #include <linux/mm.h>
 #include <linux/sched.h>
@@ -21,11 +21,11 @@ static char room[2 * MEMMAP_SIZE];
 
 /* How a race makes a call. src/tree/mod.rs fills it in. */
 struct storm_how {
-	/* The entries of its batch, the place of the race's page, and whether some are NULL. */
+	/* The size of the batch, the index of the race's page, and whether entries may be NULL. */
 	u8 size;
 	u8 at;
 	bool holes;
-	/* It is of the race's helper, whose type has to agree with the two that follow. */
+	/* The call is to the race's helper, whose signature must agree with the next two fields. */
 	bool helper;
 	bool has_result;
 	bool counted;
@@ -37,7 +37,7 @@ struct storm_how {
 
 static char memory[STORM_PAGES][PAGE_SIZE] __aligned(PAGE_SIZE);
 static struct task_struct tasks[STORM_CPUS];
-/* So that the section exists. */
+/* This makes the per-CPU section exist even if the tree adds nothing to it. */
 DEFINE_PER_CPU(long, storm_unused);
 
 /* The block is at PFN 0. */
@@ -91,7 +91,10 @@ unsigned long storm_per_cpu_offset(int cpu)
 	return __per_cpu_offset[cpu];
 }
 
-/* The fixtures are the first three pages, what they really are, and each lru_lock. */
+/*
+ * The fixtures are the memory that the explorer saves with each state, apart from the shared words:
+ * the first three struct pages, the page's struct life, and each lru_lock.
+ */
 unsigned long storm_fixtures(void)
 {
 	return 2 + STORM_CPUS * STORM_CGROUPS;
@@ -147,8 +150,9 @@ long storm_run(const char *name, size_t length, int n, unsigned int order, bool 
 		result = storm_call(name, length, folio, n, order, guard);
 
 	if (holds_an_lru_lock())
-		storm_found(STORM_LEAK, "returned with an lru_lock held");
+		storm_found(STORM_LEAK, "the call returned with an lru_lock held");
 	else if (storm_irq_flags() != flags)
-		storm_found(STORM_MISUSE, "returned with interrupts enabled or disabled anew");
+		storm_found(STORM_MISUSE,
+			    "the call returned without restoring the interrupt state");
 	return result;
 }

@@ -2,8 +2,8 @@
 /*
  * Calls the functions that races name on a `helper` line, which STORM_HELPERS lists.
  *
- * Nothing is known of such a function but its type. The compiler keeps the one call below that
- * fits that, and drops the rest.
+ * Only the type of such a function is known. The macros below expand to a call for every supported
+ * signature, and the compiler keeps the one that matches.
  */
 
 #define HAS_TYPE(function, type)	__builtin_types_compatible_p(typeof(function), type)
@@ -49,7 +49,7 @@ do {											\
 	}										\
 } while (0)
 
-/* Gives -ENXIO for a name that is not listed, and -EINVAL for a type that does not fit @how. */
+/* Returns -ENXIO for a name that is not listed, and -EINVAL if its type does not fit @how. */
 static long call_a_helper(const char *name, size_t length, void *page, int n, struct storm_how how)
 {
 	long result = -ENXIO;

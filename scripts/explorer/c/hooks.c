@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * What the instrumented C calls. Each hook hands over to the explorer, and then makes the access.
+ * The hooks that the instrumented C calls. Each switches to the explorer, and makes its access when
+ * it is resumed.
  *
  * This file is not instrumented itself, and has none of the kernel's headers, so that its stand-ins
  * fit every tree.
@@ -46,7 +47,10 @@ void storm_entry(void)
 	storm_tell(STORM_RETURN, storm_channel.function(a[0], a[1], a[2], a[3], a[4], a[5]));
 }
 
-/* A byte for each line and each mark. The analyzer numbers them, and has the same limit. */
+/*
+ * The coverage map, with a byte for each line and each mark. The analyzer numbers them, and has the
+ * same limit.
+ */
 u8 storm_ran[1 << 18];
 const u64 storm_ran_size = sizeof(storm_ran);
 
@@ -58,7 +62,10 @@ void storm_mark(u64 number)
 
 #define END_OF_LINES	(~0UL)
 
-/* A function that only passes a page on to the allocator is not to blame for what it was given. */
+/*
+ * Returns whether a line is in a function that only passes a page on to the allocator. Such a line
+ * is never blamed for a violation.
+ */
 static bool is_a_wrapper(u64 number)
 {
 	static const u64 lines[] = { STORM_WRAPPERS END_OF_LINES };
@@ -132,7 +139,7 @@ int storm_asserted(int failed)
 	return failed;
 }
 
-/* Every kernel evaluates a warning's condition, so the explorer need not know where it begins. */
+/* A warning's condition runs in every config, so the explorer need not mark its start. */
 void storm_warning(void)
 {
 }
@@ -297,7 +304,8 @@ u64 storm_set_irq_flags(u64 flags)
 u64 storm_sleep(void)
 {
 	if (storm_channel.mode & (STORM_MASKED | STORM_SOFTIRQ | STORM_HARDIRQ))
-		storm_found(STORM_MISUSE, "may sleep in an interrupt, or with interrupts disabled");
+		storm_found(STORM_MISUSE,
+			    "the code may sleep in an interrupt or with interrupts disabled");
 	return 0;
 }
 
@@ -308,7 +316,7 @@ u64 storm_sleep(void)
 
 #pragma weak panic = storm_bug
 
-/* Of a spinlock or a mutex, as of any that waits for its first word to be zero. */
+/* One stand-in serves for spinlocks and mutexes: a lock is free when its first word is zero. */
 bool _raw_spin_trylock(u32 *lock)
 {
 	return !__tsan_atomic32_compare_exchange_val(lock, 0, 1, __ATOMIC_ACQUIRE);
@@ -357,7 +365,7 @@ void mutex_lock(u32 *lock)
 #pragma weak _raw_spin_unlock_bh = _raw_spin_unlock
 #pragma weak mutex_unlock = _raw_spin_unlock
 
-/* Nothing has to be waited for, printed or fetched early, and no task has a capability. */
+/* The explorer need not wait, print or preempt, and no task has a capability. */
 u64 storm_nothing(void)
 {
 	return 0;

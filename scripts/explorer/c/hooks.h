@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* What hooks.c offers to the harness alone. src/tree has the same numbers. */
+/* The parts of hooks.c that only the harness uses. src/tree has the same numbers. */
 #ifndef _STORM_HOOKS_H
 #define _STORM_HOOKS_H
 
@@ -8,11 +8,11 @@
 /* The state of the CPU that a call runs on. */
 enum storm_mode {
 	STORM_MASKED = 1,
-	/* The harness is at work for itself, so the tree's code that it runs is not judged. */
+	/* The harness is doing its own work, so the tree's code that it calls is not judged. */
 	STORM_ASIDE = 2,
 	STORM_SOFTIRQ = 4,
 	STORM_HARDIRQ = 8,
-	/* The next line of the tree is to be kept, in the upper half. */
+	/* The number of the tree's next line is to be saved in the mode's upper 32 bits. */
 	STORM_KEEP_LINE = 16,
 };
 
@@ -26,11 +26,14 @@ enum storm_kind {
 
 unsigned long storm_mode(void);
 
-/* Returns what to give to storm_step_back(). */
+/* Sets STORM_ASIDE, and returns its earlier state to pass to storm_step_back(). */
 _Bool storm_step_aside(void);
 void storm_step_back(_Bool was_aside);
 
-/* A fault that shows only after a call is put down to the first line of the function called. */
+/*
+ * A violation that is found after a call has returned is blamed on the called function's first
+ * line.
+ */
 void storm_keep_next_line(void);
 void storm_blame_kept_line(void);
 

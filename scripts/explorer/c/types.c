@@ -2,8 +2,8 @@
 /*
  * Gives a folio a type, and stands in for the destructors of each type.
  *
- * userspace/ir.py makes the tree call the storm_ functions here in place of its own. Each judges
- * whether the folio was one to give to it, and whether that was the moment.
+ * userspace/ir.py makes the tree call the storm_ functions here in place of its own. Each checks
+ * that it was given the right type of folio, at the right stage of the folio's teardown.
  */
 
 #include <linux/hugetlb.h>
@@ -23,14 +23,14 @@ enum storm_type {
 
 #define STORM_CGROUPS		2
 
-/* What a folio really is, whatever the tree makes of its struct page. */
+/* The harness's own record of a folio, independent of what the tree does to its struct page. */
 struct life {
 	enum storm_type type;
 	int cgroup;
-	/* Each folio has a list of each kind to itself. */
+	/* Each folio is the only entry of its own LRU list and its own deferred split queue. */
 	struct list_head lru;
 	struct list_head deferred;
-	/* The race's own page has the books for these. */
+	/* These are checked only for a neighbour. The Rust checker tracks the race's own page. */
 	unsigned int order;
 	int frees;
 };
@@ -42,7 +42,7 @@ struct life {
 struct neighbour {
 	struct page pages[1 << NEIGHBOUR_ORDER];
 	struct life life;
-	/* The references that the batch puts, and those that must be left. */
+	/* The number of references that the batch puts, and the number that must be left. */
 	int puts;
 	int left;
 } __aligned(NEIGHBOUR_SIZE);
@@ -63,7 +63,7 @@ static struct {
 struct pglist_data *node_data[MAX_NUMNODES];
 #endif
 
-/* Gives NULL for a page that is neither the race's nor a neighbour. */
+/* Returns NULL for a page that is neither the race's page nor a neighbour. */
 static struct life *life_of(struct page *page)
 {
 	unsigned long address = (unsigned long)page;
@@ -101,7 +101,10 @@ static bool is_charged(struct page *page)
 #endif
 }
 
-/* Older trees take the pointer for a mem_cgroup, and never follow it. */
+/*
+ * Charges the page to @cgroup, or uncharges it if @cgroup is negative. Older trees expect a
+ * mem_cgroup pointer in memcg_data, but never follow it here.
+ */
 static void charge(struct page *page, int cgroup)
 {
 #ifdef CONFIG_MEMCG
@@ -139,7 +142,7 @@ static void put_on_the_lru(struct folio *folio, struct life *life)
 #endif
 }
 
-/* Takes back what give_type() did, and leaves alone what a protocol may keep in the page. */
+/* Undoes give_type(), and leaves alone any state that a protocol may keep in the page. */
 static void take_type(struct page *page, struct life *life)
 {
 	struct folio *folio = (struct folio *)page;
@@ -214,7 +217,8 @@ static bool holds_an_lru_lock(void)
 static void judge_teardown(struct folio *folio)
 {
 	if (folio_ref_count(folio))
-		storm_found(STORM_WRONG_DESTRUCTOR, "began to free a folio that still has a holder");
+		storm_found(STORM_WRONG_DESTRUCTOR,
+			    "the code began to free a folio that was still held");
 }
 
 static void record_free(struct page *page, unsigned int order)
@@ -224,11 +228,13 @@ static void record_free(struct page *page, unsigned int order)
 	if (!life || life == &own_life)
 		storm_freed(page, order);
 	else if (life->frees++)
-		storm_found(STORM_DOUBLE_FREE, "freed another folio of the batch twice");
+		storm_found(STORM_DOUBLE_FREE, "another folio of the batch was freed twice");
 	else if (((struct neighbour *)page)->left)
-		storm_found(STORM_LOST_REFERENCE, "freed another folio of the batch under a holder");
+		storm_found(STORM_LOST_REFERENCE,
+			    "another folio of the batch was freed under a holder");
 	else if (order != life->order)
-		storm_found(STORM_WRONG_DESTRUCTOR, "freed another folio of the batch by a wrong order");
+		storm_found(STORM_WRONG_DESTRUCTOR,
+			    "another folio of the batch was freed with the wrong order");
 }
 
 static void judge_for_the_allocator(struct folio *folio, struct life *life)
@@ -263,16 +269,21 @@ void storm_free_to_allocator(struct page *page, unsigned int order)
 	storm_step_back(was_aside);
 }
 
-/* Both destructors take locks of their own, and a driver's may do anything. */
+/*
+ * Stands in for the hugetlb and device destructors. Both take locks of their own, and a driver's
+ * may do anything, so neither may be called under an lru_lock.
+ */
 static void free_by_type(struct folio *folio, enum storm_type type)
 {
 	bool was_aside = storm_step_aside();
 	struct life *life = life_of(&folio->page);
 
 	if (life && life->type != type && type == STORM_HUGETLB)
-		storm_found(STORM_WRONG_DESTRUCTOR, "free_huge_folio() got a folio of another type");
+		storm_found(STORM_WRONG_DESTRUCTOR,
+			    "free_huge_folio() got a folio of another type");
 	else if (life && life->type != type)
-		storm_found(STORM_WRONG_DESTRUCTOR, "a device's destructor got another type of folio");
+		storm_found(STORM_WRONG_DESTRUCTOR,
+			    "a device's destructor got another type of folio");
 	else if (holds_an_lru_lock())
 		storm_found(STORM_MISUSE, "a hugetlb or device folio was freed under an lru_lock");
 	record_free(&folio->page, life ? life->order : 0);
@@ -299,7 +310,7 @@ void storm_uncharge(struct folio *folio)
 		/* The cgroup says which lock protects each of those lists. */
 		if (is_linked(&life->lru) || is_linked(&life->deferred))
 			storm_found(STORM_WRONG_DESTRUCTOR,
-				    "uncharged a folio that was still on the LRU or queued for a split");
+				    "the code uncharged a folio that was on the LRU or queued for a split");
 		charge(&folio->page, -1);
 	}
 	storm_step_back(was_aside);
@@ -333,7 +344,8 @@ struct lruvec *storm_lock_lruvec(struct folio *folio, unsigned long *flags)
 	struct lruvec *lruvec = &nodes[storm_cpu()][life ? life->cgroup : 0].lruvec;
 
 	if (holds_an_lru_lock())
-		storm_found(STORM_MISUSE, "took an lru_lock while it held one, which can deadlock");
+		storm_found(STORM_MISUSE,
+			    "the code took an lru_lock while it held one, which can deadlock");
 	*flags = storm_set_irq_flags(0);
 	*(u32 *)&lruvec->lru_lock = 1;
 	storm_step_back(was_aside);
@@ -346,22 +358,24 @@ void storm_del_from_lru(struct lruvec *lruvec, struct folio *folio)
 	struct life *life = life_of(&folio->page);
 
 	if (!life || !is_linked(&life->lru)) {
-		storm_found(STORM_WRONG_DESTRUCTOR, "took a folio off the LRU that was not on it");
+		storm_found(STORM_WRONG_DESTRUCTOR,
+			    "a folio was taken off the LRU, but was not on it");
 	} else {
 		judge_teardown(folio);
 		if (!lruvec || !is_locked(&lruvec->lru_lock) ||
 		    (is_charged(&folio->page) && lruvec != &nodes[storm_cpu()][life->cgroup].lruvec))
-			storm_found(STORM_MISUSE, "took a folio off the LRU without its lru_lock");
+			storm_found(STORM_MISUSE,
+				    "a folio was taken off the LRU without its lru_lock");
 		/* The real function goes by these flags to find the list. */
 		if (!folio_test_active(folio) && !folio_test_unevictable(folio))
 			storm_found(STORM_WRONG_DESTRUCTOR,
-				    "cleared a folio's LRU flags before it took the folio off its list");
+				    "a folio's LRU flags were cleared before it was taken off its list");
 		unlink_entry(life->lru.next);
 	}
 	storm_step_back(was_aside);
 }
 
-/* The real one does nothing more to the folios that their holders could see. */
+/* The real function does nothing else to the folios that their holders could observe. */
 void free_unref_folios(struct folio_batch *batch)
 {
 	for (int i = 0; i < folio_batch_count(batch); i++)

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The states that a search has met, as numbers, and the moves between them.
+//! The graph of a search: the states that it has reached, as numbers, and the moves between them.
 
 use std::{
     collections::HashMap,
@@ -22,7 +22,9 @@ impl Hasher for Bytes<'_> {
     }
 }
 
-/// A state is known by 128 bits. Among a million, two share them once in 10^26 searches.
+/// Returns the 128-bit hash that identifies a state.
+///
+/// Among a million states, two hashes collide about once in 10^26 searches.
 pub(crate) fn fingerprint(state: &impl Hash, scratch: &mut Vec<u8>) -> u128 {
     scratch.clear();
     state.hash(&mut Bytes(scratch));
@@ -34,9 +36,9 @@ struct Vertex {
     /// The state from which it was first reached, and by which actor's move.
     parent: Option<(Node, u8)>,
     successors: Vec<Node>,
-    /// An order ends here.
+    /// An interleaving ends in this state.
     last: bool,
-    /// All of its moves have been tried.
+    /// Every move from this state has been tried.
     whole: bool,
 }
 
@@ -51,7 +53,7 @@ impl Graph {
         self.vertices.len()
     }
 
-    /// Records a move to the state with this `fingerprint`. Gives its node if it is new.
+    /// Records a move to the state with this `fingerprint`. Returns the state's node if it is new.
     pub(crate) fn reach(&mut self, fingerprint: u128, from: Option<(Node, u8)>) -> Option<Node> {
         let new = self.len() as Node;
         let node = *self.nodes.entry(fingerprint).or_insert(new);
@@ -79,7 +81,7 @@ impl Graph {
         self.vertices[node as usize].parent.map(|it| it.1.into())
     }
 
-    /// The actors whose moves first led to `node`.
+    /// Returns the actors whose moves first led to `node`.
     pub(crate) fn path(&self, mut node: Node) -> Vec<usize> {
         let mut actors = Vec::new();
         while let Some((parent, actor)) = self.vertices[node as usize].parent {
@@ -90,7 +92,7 @@ impl Graph {
         actors
     }
 
-    /// The first state from which no order ever ends.
+    /// Returns the first state from which no interleaving ever ends, which means a hang.
     pub(crate) fn first_stuck(&self) -> Option<Node> {
         let mut predecessors = vec![Vec::new(); self.len()];
         for (node, vertex) in self.vertices.iter().enumerate() {
@@ -117,7 +119,7 @@ impl Graph {
             .map(|node| node as Node)
     }
 
-    /// The number of paths from the first state to an end. Going round a loop makes no new one.
+    /// Counts the paths from the first state to an end. A trip round a loop adds no path.
     pub(crate) fn interleavings(&self) -> u64 {
         let mut counts = vec![0u64; self.len()];
         let mut visited = vec![false; self.len()];

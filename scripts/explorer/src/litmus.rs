@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! An order that shows a `stale_payload`, as a litmus test for herd7.
+//! Writes an interleaving that shows a `stale_payload` as a litmus test for herd7.
 //!
 //! Each actor becomes a process that makes the same accesses with the same barriers, and the
-//! condition asks for the values that they found. To that the test adds the two accesses of the
-//! callers that the calls failed to order.
+//! `exists` clause asks for the values that those accesses read. The test also adds the callers'
+//! two accesses that the refcount's functions failed to order.
 
 use crate::{
     ordering::{tokens, Edge, Gap, READS},
@@ -41,7 +41,7 @@ impl Process {
         self.registers.push(found);
     }
 
-    /// A caller writes only because of what its call has returned.
+    /// Adds a write of the payload that depends on the call's result, as a real caller's would.
     fn write_payload_after_result(&mut self) {
         if let Some(found) = self.registers.last() {
             let test = format!("if (r{} == {found})", self.registers.len() - 1);
@@ -117,7 +117,7 @@ impl Process {
 struct Test<'a> {
     program: &'a Program,
     moves: &'a [Move],
-    /// By actor. The CPU that only watches the count comes last.
+    /// The processes, by actor. A CPU that only reads the count comes last.
     processes: BTreeMap<usize, Process>,
     /// The first value of each location.
     initial: BTreeMap<usize, i32>,
@@ -161,7 +161,8 @@ impl Test<'_> {
         }
     }
 
-    /// One caller accesses the payload before its call, and `receiver` does after the last.
+    /// Builds the test in which one caller accesses the payload before its call, and `receiver`
+    /// accesses it after the last call.
     fn pass_a_token(&mut self, gap: Gap, receiver: usize) {
         let has_token = |made: &Move| {
             let number = self.program.token_of(&made.step);
@@ -180,7 +181,8 @@ impl Test<'_> {
         }
     }
 
-    /// Another CPU writes and then finds the count as it was before the `caller`'s write.
+    /// Builds the test in which another CPU writes the payload, and then reads the count as it was
+    /// before `caller` changed it.
     fn watch(&mut self, gap: Gap, caller: usize) {
         self.repeat(|_, _| {});
         self.process(caller).read("READ_ONCE(*payload)", 0);
@@ -213,7 +215,8 @@ impl Test<'_> {
         self.processes.insert(usize::MAX, watcher);
     }
 
-    /// The race's own reads and writes come in the wrong order, with no barrier to blame.
+    /// Builds the test in which the race's own reads and writes are misplaced, and no barrier is
+    /// missing.
     fn repeat_the_payload(&mut self) {
         let (moves, late) = (self.moves, self.program.bug == Some(Bug::EarlyUnfreeze));
         let (mut value, mut writers) = (0, Vec::new());
@@ -264,7 +267,8 @@ impl Test<'_> {
     }
 }
 
-/// The test for `moves`, whose last shows the fault that `detail` describes.
+/// Returns the litmus test for `moves`, the last of which shows the violation that `detail`
+/// describes.
 pub(crate) fn test(program: &Program, moves: &[Move], gap: Option<Gap>, detail: &str) -> String {
     let mut test = Test {
         program,
@@ -281,6 +285,6 @@ pub(crate) fn test(program: &Program, moves: &[Move], gap: Option<Gap>, detail: 
     let mut text = String::new();
     let name = gap.map_or("stale_payload", |it| it.edge.name());
     test.write(name, detail, &mut text)
-        .expect("a string takes any text");
+        .expect("writing to a String cannot fail");
     text
 }

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Runs every order of races, and prints a line of JSON for each.
+//! Runs every interleaving of each race, and prints a line of JSON for each race.
 //!
-//! `explorer PROTOCOL OBJECT FILE...`, where OBJECT is a tree's C as the host command builds it,
-//! or `-` for a Rust protocol. With no arguments it lists those.
+//! The usage is `explorer PROTOCOL OBJECT FILE...`. OBJECT is the shared object that the host
+//! command builds from a tree's C, or `-` for a Rust protocol. With no arguments, the program lists
+//! the Rust protocols.
 
 #[allow(dead_code, unused_imports)]
 #[path = "../../../rust/checker/mod.rs"]
@@ -50,11 +51,11 @@ fn explore(protocol: &str, mut tree: Option<&mut Tree>, file: &str) -> Result<St
     let subject: &mut dyn Subject = match (&mut tree, &mut ported) {
         (Some(tree), _) => *tree,
         (None, Some(ported)) => ported,
-        (None, None) => return Err(format!("'{protocol}' needs a tree")),
+        (None, None) => return Err(format!("protocol '{protocol}' needs a kernel tree")),
     };
     let mut found = search::explore(&program, subject);
 
-    // A defect is the port's own only if mainline survives the race.
+    // A violation counts as a known defect of the port only if mainline passes the race.
     let host = program.host.filter(|_| program.bug.is_none());
     let faithful = matches!(host, Some(Host::LockedBit | Host::Handoff));
     let mainline_fails = || {
@@ -68,7 +69,8 @@ fn explore(protocol: &str, mut tree: Option<&mut Tree>, file: &str) -> Result<St
             .for_each(|it| it.violation.defect = None);
     }
     if let Some(word) = found.first_word.filter(|_| tree.is_some()) {
-        // The module could not work it out for a protocol that it does not know.
+        // A saved race must give the raw value, because the module cannot compute `raw=brink` for a
+        // protocol that it does not know.
         program.pin_brink(word);
     }
     let json = report::exploration(&program, &found).to_string();

@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Weak memory: whether the calls give their callers the orderings that mm relies on.
+//! Checks that the calls give their callers the memory orderings that mm relies on.
 //!
-//! Accesses to one location are coherent on every machine, so the orders that are explored already
-//! hold every value that the word can be read with. What a weak machine adds is that a caller's
-//! other accesses may pass those to the word. The rules here are those of the kernel's memory
-//! model for the cycles that matter, and `tests/litmus/test_agreement.py` holds them to herd7.
+//! Accesses to one location are coherent on every machine, so the explored interleavings already
+//! cover every value that a read of `_refcount` can return. But a weakly ordered machine may also
+//! reorder a caller's other accesses with those to `_refcount`. The rules here are those of the
+//! kernel's memory model for the cycles that matter, and `tests/litmus/test_agreement.py` checks
+//! them against herd7.
 //!
 //! Two of the orderings pass accesses to the payload from one caller to another:
 //!
@@ -14,12 +15,12 @@
 //! before a put        ->  after the last put, and after a freeze that succeeds later
 //! ```
 //!
-//! Each such access is a *token*, and a *view* is a set of tokens. Views travel as in the model: a
-//! barrier puts one into the location that is written next, atomic updates keep it there, a plain
-//! store replaces it, and a read takes it out. A token that is due to a caller, and has not
-//! reached it in that way, is a missing barrier.
+//! Each such access is represented by a *token*, and a *view* is a set of tokens. Views propagate
+//! as in the memory model: a barrier attaches the CPU's view to the location that is written next,
+//! an atomic update keeps the view there, a plain store replaces it, and a read picks it up. If a
+//! caller relies on a token that has not reached it in this way, a barrier is missing.
 //!
-//! The other two keep a call's own write before its caller's later reads:
+//! The other two orderings keep a call's own write before its caller's later reads:
 //!
 //! ```text
 //! a get that succeeds  ->  the getter's later reads
@@ -37,14 +38,14 @@ use crate::{
     util::named,
 };
 
-/// The low half has the tokens of writes, and the high half those of reads.
+/// A set of tokens. The low half has the tokens of writes, and the high half those of reads.
 pub(crate) type View = u128;
 
 pub(crate) const MAX_TOKENS: usize = 64;
 pub(crate) const WRITES: View = u64::MAX as View;
 pub(crate) const READS: View = !WRITES;
 
-/// The token of a write and that of a read, for the line with this `number`.
+/// Returns the write token and the read token of the line with this `number`.
 pub(crate) fn tokens(number: usize) -> View {
     (1 | 1 << MAX_TOKENS) << (number % MAX_TOKENS)
 }
@@ -64,7 +65,7 @@ named! {
 #[derive(Clone, Copy)]
 pub(crate) struct Gap {
     pub(crate) edge: Edge,
-    /// The one token that is shown, if the edge is one that passes tokens.
+    /// The missing token that the report shows, or 0 if this ordering passes no tokens.
     pub(crate) token: View,
 }
 
@@ -75,24 +76,27 @@ impl Gap {
                 "a get may not see what was written before the unfreeze"
             }
             (Edge::UnfreezeThenGet, true) => {
-                "a read before the unfreeze may be made late, and see what a later getter writes"
+                "a read before the unfreeze may be reordered after it, and see what a later \
+                 getter writes"
             }
             (Edge::PutThenLastPut, false) => {
                 "the last put may not see what was written before another put"
             }
             (Edge::PutThenLastPut, true) => {
-                "a read before a put may be made late, and see the page after it has been freed"
+                "a read before a put may be reordered after it, and see the page after it has \
+                 been freed"
             }
             (Edge::PutThenFreeze, false) => "a freeze may not see what was written before a put",
             (Edge::PutThenFreeze, true) => {
-                "a read before a put may be made late, and see what a later freezer writes"
+                "a read before a put may be reordered after it, and see what is written after a \
+                 later freeze"
             }
             (Edge::GetThenRead, _) => {
-                "a getter's next read may be made before others see its reference, so GUP-fast \
-                 and reclaim can both win"
+                "a read after a get may happen before other CPUs see the new reference, so \
+                 GUP-fast can pin a folio that reclaim goes on to free"
             }
             (Edge::LastPutThenRead, _) => {
-                "the last putter's next read may be made before others see the count at 0, so a \
+                "a read after the last put may happen before other CPUs see the count at 0, so a \
                  wake-up for a DAX page can be lost"
             }
         }
@@ -107,14 +111,15 @@ pub(crate) struct Effect {
     pub(crate) live: bool,
 }
 
-/// What a full barrier orders, if it takes in a call's accesses up to some point.
+/// The effects of a call's accesses up to some point, which a full barrier at that point orders.
 #[derive(Clone, Copy, Default, Hash)]
 struct Past {
-    /// The caller's own tokens, and all that the call has read.
+    /// The caller's own tokens, and every token that the call has read.
     known: View,
-    /// The sum of its changes to the count.
+    /// The sum of the call's changes to the count.
     change: i32,
-    /// In a put: the count has been above zero since the call last used the word.
+    /// The call is a put, and the count has been above zero since the call last accessed
+    /// `_refcount`.
     live: bool,
 }
 
@@ -123,33 +128,36 @@ struct Past {
 struct Running {
     puts: bool,
     now: Past,
-    /// That as it was at the latest point which a full barrier has taken in.
+    /// The value of `now` at the latest point that a full barrier has ordered.
     fenced: Past,
-    /// That as it was at `smp_mb__before_atomic()`, for the next update to order.
+    /// The value of `now` at `smp_mb__before_atomic()`, which the next atomic update orders.
     before_atomic: Option<Past>,
-    /// That as it was after the latest update, for `smp_mb__after_atomic()` to order.
+    /// The value of `now` after the latest atomic update, which `smp_mb__after_atomic()` orders.
     after_atomic: Option<Past>,
-    /// The tokens that are ordered before all its later reads.
+    /// The tokens that are ordered before all of the call's later reads.
     seen: View,
-    /// Those that it has read with a result. `smp_rmb()` orders them, and so does a branch.
+    /// The tokens that the call has read by an access that returns a value. `smp_rmb()` orders
+    /// them, and so does a control dependency.
     returned: View,
-    /// Those that its own writes stand for, which `smp_wmb()` orders.
+    /// The tokens that the call's own writes carry, which `smp_wmb()` orders.
     written: View,
-    /// The reads that are ordered before one of its reads of the word, and so before its writes.
+    /// The read tokens that are ordered before one of the call's reads of `_refcount`, and
+    /// therefore before its writes to `_refcount`.
     behind_word: View,
     had_barrier: bool,
-    /// Whether a full barrier came before its first change to the count.
+    /// Whether a full barrier came before the call's first change to the count.
     fenced_first: Option<bool>,
     unordered: Option<Unordered>,
-    /// Once it has freed the page: the tokens that it lacked then, and whether it was too early.
+    /// Set when the call frees the page: the tokens that it lacked then, and whether it had yet to
+    /// make a full barrier after its put.
     at_free: Option<(View, bool)>,
 }
 
 #[derive(Clone, Default, Hash)]
 struct Cpu {
-    /// The tokens that callers rely on it to pass on.
+    /// The tokens that callers rely on this CPU to pass on.
     due: View,
-    /// Those that even its relaxed writes carry.
+    /// The tokens that every write of this CPU carries, even a relaxed one.
     released: View,
     call: Option<Box<Running>>,
 }
@@ -157,7 +165,7 @@ struct Cpu {
 #[derive(Clone, Hash)]
 pub(crate) struct Views {
     cpus: Vec<Cpu>,
-    /// By location. Those past the end are empty.
+    /// The view that each location carries. A location past the end carries none.
     carried: Vec<View>,
     unfrozen: View,
     put: View,
@@ -166,27 +174,27 @@ pub(crate) struct Views {
 /// How a call that has returned was ordered.
 #[derive(Default)]
 pub(crate) struct Ordered {
-    /// An ordering of tokens that it lacked.
+    /// The call failed to order an earlier caller's access before its own caller's accesses.
     pub(crate) passing: Option<Gap>,
-    /// An ordering before its caller's later reads that it lacked.
+    /// The call failed to order its own write before its caller's later reads.
     pub(crate) buffering: Option<Gap>,
-    /// It changed the count without a full barrier on either side.
+    /// The call changed the count, and lacked a full barrier before or after that change.
     pub(crate) weaker: bool,
 }
 
 impl Running {
-    /// Orders the `past` before all that follows. Gives the tokens that later writes carry.
+    /// Orders `past` before everything that follows. Returns the tokens that later writes carry.
     fn full_barrier(&mut self, past: Past) -> View {
         self.seen |= past.known;
         self.fenced.change = past.change;
         self.fenced.live &= past.live;
         self.had_barrier = true;
-        // Each of these took in no more than the present.
+        // These barriers are pending for earlier accesses only, so they have nothing to add.
         (self.before_atomic, self.after_atomic) = (None, None);
         past.known
     }
 
-    /// Gives the tokens that later writes carry because of `fence`.
+    /// Applies `fence`, and returns the tokens that later writes carry because of it.
     fn fence(&mut self, fence: Fence) -> View {
         self.unordered = self.unordered.and_then(|it| it.past(fence));
         match fence {
@@ -204,7 +212,7 @@ impl Running {
         0
     }
 
-    /// The read of `touch`, from a location that has `carried` in it.
+    /// Applies the read half of `touch`, from a location that carries the view `carried`.
     fn read(&mut self, touch: &Touch, carried: View, released: &mut View) {
         self.now.known |= carried;
         let mut behind = carried;
@@ -221,7 +229,7 @@ impl Running {
         }
     }
 
-    /// The tokens among `due` that are not ordered before the caller's later accesses.
+    /// Returns the tokens in `due` that are not ordered before the caller's later accesses.
     fn lacks(&self, due: View) -> View {
         // The caller's writes depend on the result, and that orders them after a read.
         due & !self.seen & !(self.returned & READS)
@@ -238,24 +246,27 @@ impl Views {
         }
     }
 
-    /// The last is that of the references that no actor holds.
+    /// Returns the actor's CPU. The last CPU belongs to the holders that are not actors.
     fn cpu(&mut self, actor: usize) -> &mut Cpu {
         let last = self.cpus.len() - 1;
         &mut self.cpus[actor.min(last)]
     }
 
-    /// `actor` has made the accesses to the payload that `tokens` stand for.
+    /// Records that `actor` has made the accesses to the payload that `tokens` stand for.
     pub(crate) fn access(&mut self, actor: usize, tokens: View) {
         self.cpu(actor).due |= tokens;
     }
 
-    /// Mainline sets a new count by a plain store, so what came before is the caller's to order.
+    /// Forgets the tokens that are due, because the page gets a new count.
+    ///
+    /// Mainline sets a new count with a plain store, so the caller has to order what came before.
     pub(crate) fn forget(&mut self) {
         (self.unfrozen, self.put) = (0, 0);
         self.cpus.iter_mut().for_each(|cpu| cpu.due = 0);
     }
 
-    /// `drops` says that the call gives up references, and must pass the caller's accesses on.
+    /// Records the start of a call. `drops` is true if the call gives up references, and so must
+    /// pass on the caller's accesses.
     pub(crate) fn begin(&mut self, actor: usize, verb: Verb, drops: bool) {
         let due = self.cpu(actor).due;
         let now = Past {
@@ -286,7 +297,7 @@ impl Views {
         }
     }
 
-    /// Gives the earlier access of the call that nothing had ordered before this one.
+    /// Applies one access. Returns the call's previous access if nothing orders the two.
     pub(crate) fn touch(&mut self, actor: usize, touch: &Touch, did: Effect) -> Option<Unordered> {
         if did.change != 0 && did.live {
             self.note_live();
@@ -342,7 +353,8 @@ impl Views {
         earlier
     }
 
-    /// The count has changed to a value above zero, which any CPU may go on finding for a while.
+    /// Records that the count has changed to a value above zero, which any CPU may keep reading for
+    /// a while.
     fn note_live(&mut self) {
         let calls = self.cpus.iter_mut().filter_map(|cpu| cpu.call.as_mut());
         for call in calls.filter(|call| call.puts) {
@@ -352,7 +364,7 @@ impl Views {
         }
     }
 
-    /// `actor`'s call frees the page. A barrier that comes after that is too late.
+    /// Records that `actor`'s call frees the page. A barrier that comes after the free is too late.
     pub(crate) fn freed(&mut self, actor: usize) {
         let put = self.put;
         if let Some(call) = &mut self.cpu(actor).call {
@@ -386,12 +398,14 @@ impl Views {
             }
             _ => (Edge::PutThenLastPut, 0, 0),
         };
-        // A lost write is the plainer of the two faults, and has the lower token.
+        // Report the lowest token. That prefers a missed write, which is easier to understand than
+        // a late read.
         ordered.passing = (lacking != 0).then(|| Gap {
             edge,
             token: 1 << lacking.trailing_zeros(),
         });
-        // They count as the caller's own from here on, so that one missing barrier is blamed once.
+        // The caller is taken to have these tokens from now on, so that a missing barrier is
+        // reported only once.
         cpu.due |= arrived;
         cpu.released &= cpu.due;
         ordered

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The Rust protocols, one access at a time.
+//! Runs the Rust protocols one access at a time.
 //!
-//! A call depends only on the values that it has read. So a frame is those values, and a step runs
-//! the call again from its start, feeding them back.
+//! A call depends only on the values that it has read. So a [`Frame`] is the list of those values,
+//! and a step runs the call again from its start, feeding the same values back to it.
 
 use crate::{
     checker::race::{Call, Progress},
@@ -68,7 +68,7 @@ fn apply<P: Protocol>(word: &Rerun<'_>, op: Op, bug: Option<Bug>) -> u32 {
     0
 }
 
-/// Unwinds a call that has come to the access after this step's.
+/// The panic payload that stops a call when it reaches the access that belongs to the next step.
 struct NextAccess;
 
 struct Rerun<'a> {
@@ -76,12 +76,14 @@ struct Rerun<'a> {
     accesses: Cell<usize>,
     word: Cell<u32>,
     made: Cell<Option<(Access, Order)>>,
-    /// What the latest compare-and-swap that was made compared with.
+    /// The expected value of this step's compare-and-swap, if it made one.
     expects: Cell<Option<u32>>,
 }
 
 impl Rerun<'_> {
-    /// Gives the value that the access finds. `effect` says what it is, and what it leaves.
+    /// Makes or replays one access, and returns the value that it reads.
+    ///
+    /// Given that value, `effect` returns the kind of access and the value that it leaves.
     fn access(&self, order: Order, effect: impl FnOnce(u32) -> (Access, u32)) -> u32 {
         let index = self.accesses.replace(self.accesses.get() + 1);
         if let Some(&found) = self.found_before.get(index) {
@@ -125,12 +127,12 @@ impl Word for Rerun<'_> {
     }
 }
 
-/// A memory is just the word.
+/// A Rust protocol under test. Its [`Memory`] is simply the raw value of `_refcount`.
 pub(crate) struct Ported {
     apply: Apply,
     bug: Option<Bug>,
     calls: Vec<Call>,
-    /// An index into `calls`, and the values found so far.
+    /// For each frame, an index into `calls`, and the values that the call has read so far.
     frames: Table<(usize, Vec<u32>)>,
     steps: HashMap<(Frame, Memory), Rc<Transition>>,
 }

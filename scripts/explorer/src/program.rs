@@ -21,20 +21,20 @@ pub(crate) const VOCABULARY: Vocabulary = Vocabulary {
 
 pub(crate) struct Program {
     pub(crate) protocol: String,
-    /// What kind of Rust protocol that is, if it is one.
+    /// The family of the Rust protocol, or `None` for a tree's C.
     pub(crate) host: Option<Host>,
     pub(crate) race: Race,
     pub(crate) start: Start,
     pub(crate) bug: Option<Bug>,
-    /// For each actor, without `pause` and `resume`.
+    /// Each actor's steps, with `pause` and `resume` removed.
     pub(crate) steps: Vec<Vec<Step>>,
     /// The lines that stand for an access to the payload, in the order of their tokens.
     accesses: Vec<usize>,
 }
 
-/// The kinds of access to the payload that `step` makes.
+/// Returns the kinds of access to the payload that `step` makes.
 ///
-/// A race that is held to mainline stands for any caller, and so for one that reads and writes
+/// A `linearizable` race stands for any caller, so it is assumed to read and write the payload
 /// before each put and each unfreeze.
 fn payload_of(race: &Race, step: &Step) -> View {
     match step.verb {
@@ -46,7 +46,8 @@ fn payload_of(race: &Race, step: &Step) -> View {
     }
 }
 
-/// Whether `step` gives up references in a way that mainline orders after its caller's accesses.
+/// Returns whether `step` drops references with a function that mainline orders after its caller's
+/// accesses.
 pub(crate) fn drops(step: &Step) -> bool {
     step.verb.puts() || (step.verb == Verb::Dec && step.via.is_some_and(|it| it.returns))
 }
@@ -75,7 +76,7 @@ impl Program {
         }
 
         if race.helper.is_some() && !all.iter().any(|step| step.helper) {
-            return Err("no line calls a function whose place the helper could take".into());
+            return Err("no line calls a function that the helper could replace".into());
         }
 
         let accesses = all.iter().filter(|step| payload_of(&race, step) != 0);
@@ -95,7 +96,7 @@ impl Program {
         })
     }
 
-    /// Spells out `raw=brink` as `word` in the races that are written from this one.
+    /// Replaces `raw=brink` with the raw value `word` in the races that are saved from this one.
     pub(crate) fn pin_brink(&mut self, word: u32) {
         if let Some(Start::Frozen(dead) | Start::Free(dead)) = &mut self.race.start {
             if *dead == DeadWord::Brink {
@@ -104,7 +105,7 @@ impl Program {
         }
     }
 
-    /// The number of `step` among the lines that access the payload, if it is one of them.
+    /// Returns the index of `step` among the lines that access the payload, if it is one of them.
     pub(crate) fn token_of(&self, step: &Step) -> Option<usize> {
         let number = self.accesses.iter().position(|&line| line == step.line);
         number.filter(|_| payload_of(&self.race, step) != 0)
@@ -114,13 +115,13 @@ impl Program {
         self.token_of(step).map_or(0, tokens) & payload_of(&self.race, step)
     }
 
-    /// Whether the race writes to the payload so often that its tokens cannot be told apart.
+    /// Returns whether the race writes the payload so often that its tokens cannot be told apart.
     pub(crate) fn has_too_many_writes(&self) -> bool {
         let steps = self.steps.iter().flatten();
         steps.filter(|step| step.verb == Verb::Write).count() > MAX_TOKENS
     }
 
-    /// The actor that `actor` interrupts, if there is one.
+    /// Returns the actor that `actor` interrupts, if there is one.
     pub(crate) fn interrupted_by(&self, actor: usize) -> Option<usize> {
         match self.race.contexts.get(actor) {
             Some(Context::Hardirq(on)) => on.map(usize::from),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! An exploration as JSON, shaped like the result of a replay.
+//! Formats an exploration as JSON, in the same shape as the result of a replay.
 //!
 //! Sites and missing symbols are numbers here, which the host command turns into names.
 
@@ -84,19 +84,19 @@ fn doubt(program: &Program, doubt: Doubt, site: Site) -> impl Display {
 }
 
 fn notes(notes: &Notes) -> impl Display + '_ {
-    let writes = "writes to the word, which would fault on a read-only struct page";
+    let writes = "writes to _refcount, which would fault on a read-only struct page";
     let writes = notes
         .failed_get_writes
         .iter()
         .map(move |site| ("a failed get", writes, site));
-    let weaker = "is not fully ordered, as mainline's is";
+    let weaker = "is not fully ordered, unlike mainline's";
     let weaker = notes
         .weaker
         .iter()
         .map(move |(&what, site)| (what, weaker, site));
-    let fires = "fires once a race has pushed the count past 31 bits";
+    let fires = "fires after a race has pushed the count past 31 bits";
     let warnings = notes.overflow_warnings.iter();
-    let warnings = warnings.map(move |site| ("a warning", fires, site));
+    let warnings = warnings.map(move |site| ("a kernel warning", fires, site));
     array(
         writes
             .chain(weaker)

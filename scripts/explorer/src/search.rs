@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Tries every order of a race, breadth first, so that the first failure of a kind is the shortest.
+//! Tries every interleaving of a race. The search is breadth first, so the first violation that it
+//! finds of each kind has the shortest interleaving.
 
 use crate::{
     checker::{Kind, Violation},
@@ -12,20 +13,21 @@ use crate::{
 };
 use std::collections::{BTreeMap, HashSet, VecDeque};
 
-/// Together these keep a search within a few seconds, and well under 1 GiB.
+/// Together, these three limits keep a search within a few seconds, and well under 1 GiB.
 const MAX_STATES: usize = 500_000;
 const MAX_QUEUE: usize = 120_000;
 const MAX_FRAMES: usize = 250_000;
-/// The steps of one call that are interleaved. A loop that counts its rounds never repeats a state.
+/// The largest number of steps of one call that are interleaved with other actors. This is needed
+/// because a loop that counts its iterations never repeats a state.
 const MAX_DEPTH: u32 = 64;
 
-const TOO_MANY: &str = "the race has more states than the explorer keeps";
-const TOO_LONG: &str = "a loop goes on for more steps than the explorer interleaves";
+const TOO_MANY: &str = "the race has more states than the explorer can store";
+const TOO_LONG: &str = "a loop runs for more steps than the explorer can interleave";
 const SWAPPABLE: &str =
-    "the code has no barrier between two shared locations, and a weak machine could swap those \
-     accesses in interleavings that the explorer does not try";
+    "the code has no barrier between two shared locations, so a weakly ordered CPU could \
+     reorder those accesses, and the explorer does not try such reorderings";
 
-/// Why a search with no violation is no pass.
+/// A reason why a search is inconclusive even if it finds no violation.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Doubt {
     Missing(usize),
@@ -35,13 +37,13 @@ pub(crate) enum Doubt {
 
 #[derive(Default)]
 pub(crate) struct Exploration {
-    /// The shortest for each kind and variety, shortest first.
+    /// The shortest failing interleaving for each kind and subkind, shortest first.
     pub(crate) witnesses: Vec<Witness>,
     pub(crate) doubts: BTreeMap<Doubt, Site>,
     pub(crate) notes: Notes,
     pub(crate) states: usize,
     pub(crate) interleavings: u64,
-    /// The word that the race starts with.
+    /// The raw value of `_refcount` that the race starts with.
     pub(crate) first_word: Option<u32>,
 }
 
@@ -54,7 +56,7 @@ enum Last {
     Hang,
 }
 
-/// The search keeps one order for each of these.
+/// What distinguishes violations. The search keeps one interleaving for each key.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Key {
     kind: Kind,
@@ -140,7 +142,8 @@ impl Search<'_> {
             return closed.or_else(|stop| note(&mut self.doubts, stop));
         }
         actors.retain(|&actor| self.world.may_move(&state, actor));
-        // Of two orders of one length, the one with fewer switches reads better.
+        // Try the actor that moved last first, because a timeline with fewer switches is easier to
+        // read.
         actors.sort_by_key(|&actor| Some(actor) != self.graph.last_actor(node));
         let mut whole = true;
         for &actor in &actors {
@@ -217,7 +220,7 @@ impl Search<'_> {
                 }
             }
         }
-        // One more try by each shows what it is waiting for.
+        // Each actor makes one more move, so that the timeline shows what it is waiting for.
         for actor in state.running(self.world.program).collect::<Vec<_>>() {
             if self.can_move(state, actor) {
                 let _ = self.advance(state, actor);
@@ -226,7 +229,7 @@ impl Search<'_> {
         self.world.report_hang(state);
     }
 
-    /// Plays the order that led to a violation again, and this time keeps its moves.
+    /// Plays the interleaving that led to a violation again, and this time records its moves.
     fn witness(&mut self, key: Key, node: Node, last: Last) -> Option<Witness> {
         self.world.witnessing = true;
         let mut state = self.first.clone();
@@ -259,7 +262,7 @@ impl Search<'_> {
             shown.push((key.kind, key.subkind));
             match self.witness(key, node, last) {
                 Some(witness) => witnesses.push(witness),
-                None => self.doubt("a failing order did not fail when it was run again"),
+                None => self.doubt("a failing interleaving did not fail when it was run again"),
             }
         }
         Exploration {
@@ -273,7 +276,7 @@ impl Search<'_> {
     }
 }
 
-/// The result for a race whose page could not even be set up.
+/// Returns the result for a race whose page could not even be set up.
 fn failed_setup(stop: Stop) -> Result<Exploration, Restart> {
     let mut exploration = Exploration::default();
     note(&mut exploration.doubts, stop)?;

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The code under test, as a function from a place in a call and a memory to the next of each.
+//! The code under test, as a function from a [`Frame`] and a [`Memory`] to the next frame and
+//! memory.
 //!
-//! Both are small numbers that stand for what the subject has stored, so that a state of the race
-//! is cheap to copy, and two orders that meet again are explored only once.
+//! Both are small numbers that stand for data which the subject stores. So a state of the race is
+//! cheap to copy, and when two interleavings reach the same state, it is explored only once.
 
 use crate::{
     checker::{
@@ -15,7 +16,7 @@ use crate::{
 };
 use std::{collections::HashMap, hash::Hash, rc::Rc};
 
-/// The contents of all that the actors share.
+/// A snapshot of the memory that the actors share.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Memory(pub(crate) u32);
 
@@ -39,7 +40,7 @@ pub(crate) enum Access {
 }
 
 impl Access {
-    /// Whether the barriers that work only beside an atomic update work beside it.
+    /// Returns whether `smp_mb__before_atomic()` and `smp_mb__after_atomic()` apply to this access.
     pub(crate) fn is_rmw(self) -> bool {
         matches!(self, Self::Update | Self::FailedCas)
     }
@@ -59,11 +60,11 @@ pub(crate) struct Touch {
     pub(crate) access: Access,
     pub(crate) order: Order,
     pub(crate) location: usize,
-    /// It is no update like `atomic_inc()`, which returns nothing.
+    /// The access returns a value, unlike an update such as `atomic_inc()`.
     pub(crate) has_result: bool,
-    /// The value that it compares with, if it is a compare-and-swap.
+    /// The expected value, if the access is a compare-and-swap.
     pub(crate) expects: Option<u32>,
-    /// It is part of a debug assertion, and so of no production kernel.
+    /// The access is part of a debug assertion, so a production kernel does not make it.
     pub(crate) debug: bool,
     pub(crate) site: Site,
 }
@@ -73,7 +74,7 @@ impl Touch {
         matches!(self.access, Access::Write | Access::Update)
     }
 
-    /// The ordering that it gives. A compare-and-swap that fails gives none.
+    /// Returns the ordering that the access provides. A failed compare-and-swap provides none.
     pub(crate) fn ordering(&self) -> Order {
         match self.access {
             Access::FailedCas => Order::Relaxed,
@@ -81,7 +82,8 @@ impl Touch {
         }
     }
 
-    /// A compare-and-swap that fails still needs the word to be writable.
+    /// Returns whether the access needs `_refcount` to be writable, as even a failed
+    /// compare-and-swap does.
     pub(crate) fn writes_the_word(&self) -> bool {
         self.location == WORD && self.access != Access::Read
     }
@@ -95,34 +97,34 @@ pub(crate) enum Event {
     Freed,
 }
 
-/// At most one access to shared memory, and all that the call does until the next.
+/// One step of a call: at most one access to shared memory, and all that follows until the next.
 pub(crate) struct Transition {
     pub(crate) events: Vec<Event>,
     pub(crate) progress: Progress,
     /// Where an assertion failed or the page was freed.
     pub(crate) site: Site,
     pub(crate) memory: Memory,
-    /// None once the call has returned.
+    /// The frame for the next step, or `None` once the call has returned.
     pub(crate) frame: Option<Frame>,
 }
 
-/// Why an order cannot be followed further.
+/// Why an interleaving cannot be followed further.
 #[derive(Clone, Copy)]
 pub(crate) enum Stop {
-    /// The code went wrong in a way that it cannot go on from.
+    /// The code has a bug that prevents it from continuing.
     Fault(Finding, Site),
-    /// It did something that the explorer cannot see.
+    /// The code did something that the explorer cannot observe.
     Doubt(&'static str, Site),
-    /// It used this one of the symbols that were not linked.
+    /// The code used a symbol that was not linked. The number identifies the symbol.
     Missing(usize, Site),
     /// The race's helper has not been compiled in.
     NoHelper,
-    /// More memory has turned out to be shared, so what was explored so far is void.
+    /// More memory has turned out to be shared, so the search has to start again.
     Restart,
 }
 
 pub(crate) trait Subject {
-    /// Forgets every [`Frame`] and [`Memory`], and gives the memory as it is after boot.
+    /// Forgets every [`Frame`] and [`Memory`], and returns the memory as it is after boot.
     fn reset(&mut self) -> Memory;
     fn value(&self, memory: Memory, location: usize) -> u32;
     fn with_word(&mut self, memory: Memory, word: u32) -> Memory;
@@ -130,26 +132,27 @@ pub(crate) trait Subject {
     fn with_block(&mut self, memory: Memory, block: Block) -> Memory;
     fn begin(&mut self, actor: usize, call: &Call) -> Result<Frame, Stop>;
     fn step(&mut self, frame: Frame, memory: Memory) -> Result<Rc<Transition>, Stop>;
-    /// The fewest steps by which a call was seen to get to `frame`.
+    /// Returns the smallest number of steps in which a call was seen to reach `frame`.
     fn depth(&self, frame: Frame) -> u32;
-    /// Whether a call has interrupts disabled at `frame`.
+    /// Returns whether a call has interrupts disabled at `frame`.
     fn masks_interrupts(&self, _frame: Frame) -> bool {
         false
     }
-    /// How many frames it has stored.
+    /// Returns the number of frames that are stored.
     fn frames(&self) -> usize;
 }
 
 /// A call that takes more steps than this, with nobody else running, is taken never to end.
 pub(crate) const MAX_SOLO_STEPS: usize = 100_000;
 
-/// What the code under test makes of a page by itself. No protocol is known here.
+/// Sets up and inspects a page by calling the code under test, so that nothing here depends on how
+/// a protocol encodes the count.
 impl dyn Subject + '_ {
     pub(crate) fn word(&self, memory: Memory) -> u32 {
         self.value(memory, WORD)
     }
 
-    /// What a reader of the count would find. Gives none if it would have to wait, or go wrong.
+    /// Returns the count that a reader would find, or `None` if the reader would wait or fail.
     pub(crate) fn count(&mut self, memory: Memory) -> Result<Option<u32>, Stop> {
         const MAX_STEPS: usize = 32;
 
@@ -159,12 +162,12 @@ impl dyn Subject + '_ {
         }
     }
 
-    /// Makes one call with nobody else running. Gives its result, and the memory that it leaves.
+    /// Makes one call while no other actor runs. Returns its result, and the memory that it leaves.
     fn alone(&mut self, memory: Memory, verb: Verb, op: Op) -> Result<(u32, Memory), Stop> {
         self.within(MAX_SOLO_STEPS, memory, verb, op)
     }
 
-    /// As [`Self::alone`], for a call that must end within that many `steps`.
+    /// Works like [`Self::alone`], for a call that must end within that many `steps`.
     fn within(
         &mut self,
         steps: usize,
@@ -180,7 +183,8 @@ impl dyn Subject + '_ {
                 Op::Set(count) => count,
                 _ => 1,
             },
-            function: Function::usual(verb, 1).ok_or(doubt("no function does that"))?,
+            function: Function::usual(verb, 1)
+                .ok_or(doubt("no kernel function does that operation"))?,
             block: Block::default(),
             batch: Batch::default(),
             helper: false,
@@ -194,7 +198,7 @@ impl dyn Subject + '_ {
                 (None, result) => return Ok((result.unwrap_or(0), next.memory)),
             }
         }
-        Err(doubt("a call that sets the race up does not end"))
+        Err(doubt("a call that sets up the race's page does not return"))
     }
 
     fn live(&mut self, memory: Memory, count: u32) -> Result<Memory, Stop> {
@@ -224,20 +228,22 @@ impl dyn Subject + '_ {
         Ok(self.with_word(memory, word))
     }
 
-    /// The word that a get leaves when it fails on `word`.
+    /// Returns the raw value that a failed get leaves when it finds `word`, or `None` if the get
+    /// does not fail.
     fn after_failure(&mut self, dead: Memory, word: u32) -> Result<Option<u32>, Stop> {
         let memory = self.with_word(dead, word);
         match self.alone(memory, Verb::TryGet, Op::TryGet(1)) {
             Ok((got, memory)) => Ok((got == 0).then(|| self.word(memory))),
             Err(Stop::Restart) => Err(Stop::Restart),
-            // The race itself will run into it, and say so.
+            // The race itself will hit this problem and report it.
             Err(_) => Ok(None),
         }
     }
 
-    /// The first word on which a get no longer just fails and adds what it added to `dead`.
+    /// Finds the first raw value at which a failed get stops adding what it adds to `dead`.
     ///
-    /// That can be billions of gets away, so look in strides, and then within the last.
+    /// That value can be billions of gets away. So this searches in large strides, and then bisects
+    /// the last stride.
     fn brink(&mut self, dead: Memory) -> Result<u32, Stop> {
         const STRIDES: u64 = 1 << 10;
 
@@ -263,7 +269,9 @@ impl dyn Subject + '_ {
         Ok(after(high))
     }
 
-    /// Compares a live page at rest with the `references` in the books, whatever the encoding.
+    /// Compares the count of a live page with the `references` in the books, whatever its encoding.
+    ///
+    /// No call may be in progress.
     pub(crate) fn imbalance(
         &mut self,
         memory: Memory,
@@ -272,12 +280,13 @@ impl dyn Subject + '_ {
         let count = references as u32;
         let mut word_of = |count| self.live(memory, count).map(|it| self.word(it));
         let balanced = match count {
-            // To store a count of 0 may be to store the dead value.
+            // Storing a count of 0 may store the dead value, so extrapolate from 1 and 2.
             0 => word_of(1)?.wrapping_mul(2).wrapping_sub(word_of(2)?),
             _ => word_of(count)?,
         };
         let excess = self.word(memory).wrapping_sub(balanced);
-        // A protocol may read zero as the reference of a putter that has yet to claim it.
+        // A protocol may report a raw 0 as a count of 1, on behalf of a put that has yet to claim
+        // the page. So the reported count is not trusted for that value.
         let at_rest = count != 0 && self.word(memory) != 0;
         if excess == 0 || (at_rest && self.alone(memory, Verb::Count, Op::Count)?.0 == count) {
             return Ok(None);

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which locations the actors talk through, and where they do so with no barrier between two.
+//! Finds accesses to two shared locations that have no barrier between them.
 //!
-//! A weak machine could swap such accesses, and those orders are not explored. Moving an access
-//! into a critical section is no different from holding the lock for longer, so locks are exempt.
+//! A weakly ordered machine could reorder such accesses, and the explorer does not try those
+//! reorderings. Locks are exempt, because moving an access into a critical section is no different
+//! from holding the lock for longer.
 
 use crate::{
     protocol::Order,
@@ -11,17 +12,17 @@ use crate::{
 };
 use std::collections::{BTreeMap, BTreeSet};
 
-/// An access that nothing has yet ordered before the next of its call.
+/// An access that nothing has yet ordered before the next access of its call.
 #[derive(Clone, Copy, Hash)]
 pub(crate) struct Unordered {
     location: usize,
     access: Access,
-    /// A lesser barrier since, which does for some kinds of next access.
+    /// A partial barrier that followed the access, and that orders it before some kinds of access.
     fence: Option<Fence>,
 }
 
 impl Unordered {
-    /// What is left unordered once `touch` has been made.
+    /// Returns what is left unordered once `touch` has been made.
     pub(crate) fn after(touch: &Touch) -> Option<Self> {
         let ordered = match touch.ordering() {
             Order::Full => true,
@@ -35,7 +36,7 @@ impl Unordered {
         })
     }
 
-    /// What is left unordered after `fence`.
+    /// Returns what is left unordered after `fence`.
     pub(crate) fn past(self, fence: Fence) -> Option<Self> {
         match fence {
             Fence::Full => None,
@@ -52,11 +53,12 @@ impl Unordered {
 /// How a location is used.
 #[derive(Default)]
 struct Users {
-    /// A bit for each CPU.
+    /// These two have a bit for each CPU.
     readers: u32,
     writers: u32,
-    /// It is taken as a lock is, and written in other ways than a lock is.
+    /// The location is written with acquire ordering, as a lock is.
     acquired: bool,
+    /// The location is written with relaxed or full ordering, as a lock never is.
     unlike_a_lock: bool,
 }
 

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! An order that fails, and the race that makes a replay follow it.
+//! A witness: an interleaving that shows a violation, and the race file that makes a replay follow
+//! it.
 
 use crate::{
     checker::{
@@ -21,7 +22,7 @@ pub(crate) struct Witness {
     pub(crate) subkind: Option<Subkind>,
     /// The line of the tree that is most likely at fault.
     pub(crate) site: Site,
-    /// No order shows it without another violation first.
+    /// No interleaving shows this violation without showing another one first.
     pub(crate) consequence: bool,
     pub(crate) moves: Vec<Move>,
 }
@@ -57,7 +58,7 @@ impl Finished<'_> {
         calls
     }
 
-    /// Where it made its last access that is `wanted`.
+    /// Returns the source line of the call's last access that satisfies `wanted`.
     fn last(&self, wanted: fn(&Touch) -> bool) -> Site {
         let recorded_events = self.moves.iter().flat_map(|it| &it.recorded_events);
         recorded_events
@@ -68,7 +69,7 @@ impl Finished<'_> {
             })
     }
 
-    /// Whether it has changed the word by another amount than its result accounts for.
+    /// Returns whether the call changed `_refcount` by an amount that does not match its result.
     fn is_unbalanced(&self) -> bool {
         let expected = match (self.verb, self.succeeded) {
             _ if self.step.kept_n.is_some() => return false,
@@ -83,7 +84,7 @@ impl Finished<'_> {
     }
 }
 
-/// The place to blame, which is often not the one where the violation came to light.
+/// Returns the source line to blame, which is often not where the violation came to light.
 fn blame(detection: &Detection, moves: &[Move]) -> Site {
     let calls = Finished::all(moves);
     let last_access = |wanted: &dyn Fn(&Finished<'_>) -> bool| {
@@ -122,14 +123,14 @@ impl Witness {
         }
     }
 
-    /// A test for herd7 that shows the same, if this is a `stale_payload`.
+    /// Returns a litmus test that shows the same violation, if this is a `stale_payload`.
     pub(crate) fn litmus(&self, program: &Program) -> Option<String> {
         let finding = self.violation.finding;
         let gap = match self.subkind {
             Some(Subkind::Ordering(gap)) => Some(gap),
             _ => None,
         };
-        // The books are closed in one move, which may go on after the violation.
+        // All the closing steps of a race run together, so more moves may follow the violation.
         let is_its = |made: &Move| {
             let actor = made.step.actor.min(program.steps.len());
             (Some(actor), Some(made.step.line)) == (self.violation.thread, self.violation.line)
@@ -139,9 +140,9 @@ impl Witness {
             .then(|| litmus::test(program, moves, gap, finding.detail))
     }
 
-    /// A line for each stretch in which one actor stays in one step.
+    /// Returns a race line for each run of moves that one actor makes within one step.
     fn steps(&self) -> Vec<Step> {
-        // A replay closes the books by itself.
+        // A replay adds the closing steps by itself.
         let written = self.moves.iter().take_while(|it| it.step.line != 0).count();
         let together = |a: &Move, b: &Move| a.step.actor == b.step.actor && !a.ends_its_line();
         let mut stretches = self.moves[..written].chunk_by(together).peekable();

@@ -16,13 +16,13 @@ use crate::{
 };
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
-/// What the code under test has to do with a state.
+/// The part of a state that belongs to the code under test.
 #[derive(Clone, Hash)]
 struct Machine {
     memory: Memory,
     frames: [Option<Frame>; OTHERS + 1],
     views: Views,
-    /// The books have been wrong, so what goes wrong now may be only a consequence.
+    /// A violation has corrupted the count, so a later violation may be only a consequence.
     damaged: bool,
 }
 
@@ -48,7 +48,7 @@ impl State {
         }
     }
 
-    /// The actors that have lines left.
+    /// Returns the actors that have lines left.
     pub(crate) fn running<'a>(&'a self, program: &'a Program) -> impl Iterator<Item = usize> + 'a {
         let left = |&actor: &usize| usize::from(self.next[actor]) < program.steps[actor].len();
         (0..program.steps.len()).filter(left)
@@ -79,7 +79,7 @@ impl Subkind {
     }
 }
 
-/// A violation, as one move came upon it.
+/// A violation, with the details known at the move that found it.
 pub(crate) struct Detection {
     pub(crate) violation: Violation,
     pub(crate) subkind: Option<Subkind>,
@@ -99,7 +99,7 @@ pub(crate) struct RecordedEvent {
 pub(crate) struct Move {
     pub(crate) step: Step,
     pub(crate) outcome: Outcome,
-    /// The accesses that count for `pause`.
+    /// The number of accesses to `_refcount`, as `pause=N` counts them.
     pub(crate) accesses: u32,
     pub(crate) before: u32,
     pub(crate) after: u32,
@@ -108,11 +108,11 @@ pub(crate) struct Move {
     /// The call that returned in this move, and whether it succeeded.
     pub(crate) returned: Option<(Verb, bool)>,
     pub(crate) used_payload: bool,
-    /// These are kept only for a witness.
+    /// The move's events, which are recorded only for a witness.
     pub(crate) recorded_events: Vec<RecordedEvent>,
 }
 
-/// What is worth saying, but is no violation.
+/// Observations that are worth reporting, but are not violations.
 #[derive(Default)]
 pub(crate) struct Notes {
     /// Where a get that goes on to fail writes to a page that is dead.
@@ -128,12 +128,12 @@ pub(crate) struct World<'a> {
     pub(crate) program: &'a Program,
     pub(crate) subject: &'a mut dyn Subject,
     pub(crate) notes: Notes,
-    /// Those of the moves since they were last taken.
+    /// The violations that the moves have found since the search last collected them.
     pub(crate) detections: Vec<Detection>,
     pub(crate) moves: Vec<Move>,
-    /// The moves are for a witness, and keep their deeds.
+    /// The moves are being replayed for a witness, so their events are recorded.
     pub(crate) witnessing: bool,
-    /// What a reader of the count finds in each memory that has been asked about.
+    /// A cache of the count that a reader finds in each memory.
     counts: HashMap<Memory, Option<u32>>,
 }
 
@@ -150,7 +150,7 @@ struct Mover<'a, 'b> {
 }
 
 impl Mover<'_, '_> {
-    /// Takes note of an `event` in the step of `actor` that leads from the present memory to `next`.
+    /// Processes an `event` of `actor`'s step, which leads from the current memory to `next`.
     fn follow(&mut self, actor: usize, event: Event, next: Memory) -> Result<(), Stop> {
         let (views, memory) = (&mut self.machine.views, self.machine.memory);
         let mut recorded = RecordedEvent {
@@ -189,7 +189,8 @@ impl Mover<'_, '_> {
         for &event in &next.events {
             self.follow(actor, event, next.memory)?;
             match (event, self.touch) {
-                // Of a whole call, a timeline shows the last access that is not for debugging.
+                // If a move has several accesses, the timeline shows the last access to `_refcount`
+                // that is not part of a debug assertion.
                 (Event::Touch(touch), Some(_)) if touch.debug || touch.location != WORD => {}
                 (Event::Touch(touch), _) => self.touch = Some(touch),
                 _ => {}
@@ -262,7 +263,7 @@ impl Page for Mover<'_, '_> {
     fn begin(&mut self, actor: usize, call: Call, _pause: bool) -> Result<(), Stop> {
         self.machine.frames[actor] = Some(self.world.subject.begin(actor, &call)?);
         let views = &mut self.machine.views;
-        // A condition reads the count on behalf of a line that is something else.
+        // The call may be a condition's read of the count, and not the line's own operation.
         let step = self.step.filter(|step| step.verb == call.verb);
         if let Some(step) = step {
             views.access(actor, self.world.program.tokens_of(&step));
@@ -295,7 +296,7 @@ impl Page for Mover<'_, '_> {
     fn returned(&mut self, actor: usize, verb: Verb, succeeded: bool, books: &Books) {
         self.returned = Some((verb, succeeded));
         let ordered = self.machine.views.end(actor, verb, succeeded);
-        // A race says nothing of its callers' other reads, unless it is held to mainline.
+        // Only a `linearizable` race stands for callers that make other reads after the call.
         let like_mainline = self.world.program.race.linearizable == Some(true);
         let buffering = ordered.buffering.filter(|_| like_mainline);
         for gap in ordered.passing.into_iter().chain(buffering) {
@@ -388,10 +389,10 @@ impl<'b> World<'b> {
         Ok(count)
     }
 
-    /// What a step from one memory to another did to the count.
+    /// Returns what a step from one memory to another did to the count.
     fn effect(&mut self, from: Memory, to: Memory) -> Result<Effect, Stop> {
         let (before, after) = (self.count(from)?, self.count(to)?);
-        // Where a reader would have to wait, only the word shows that something has changed.
+        // If a reader of the count would have to wait, compare the raw values instead.
         let words = (self.subject.word(from), self.subject.word(to));
         let (old, new) = before.zip(after).unwrap_or(words);
         Ok(Effect {
@@ -400,7 +401,8 @@ impl<'b> World<'b> {
         })
     }
 
-    /// Whether `actor` can make a move. An interrupt and the actor that it interrupts take turns.
+    /// Returns whether `actor` can make a move. An interrupted actor cannot move until the
+    /// interrupt returns, and an interrupt cannot start while that actor has interrupts disabled.
     pub(crate) fn may_move(&self, state: &State, actor: usize) -> bool {
         let cpu = self.program.interrupted_by(actor).unwrap_or(actor);
         let in_handler =
@@ -412,7 +414,7 @@ impl<'b> World<'b> {
         cpu == actor || !state.frame(cpu).is_some_and(masked)
     }
 
-    /// Lets `actor` make one access, or if it is to run `alone`, finish its line.
+    /// Lets `actor` make one access, or finish its whole line if it is to run `alone`.
     pub(crate) fn advance(
         &mut self,
         state: &mut State,
@@ -421,7 +423,8 @@ impl<'b> World<'b> {
     ) -> Result<(), Stop> {
         let (program, index) = (self.program, usize::from(state.next[actor]));
         let step = &program.steps[actor][index];
-        // With other actors, mainline's own loop may be overtaken between its read and its write.
+        // Look for a failed get that writes only when there is one actor. With more, the page may
+        // die between the read and the cmpxchg of mainline's own loop.
         let fails = step.verb == Verb::TryGet && program.steps.len() == 1 && state.play.is_dead();
         let budget = Budget((!alone).then_some(1));
         let outcome = self
@@ -439,7 +442,7 @@ impl<'b> World<'b> {
         Ok(())
     }
 
-    /// Closes the books of a state in which every actor has finished.
+    /// Runs the closing steps of a state in which every actor has finished.
     pub(crate) fn close(&mut self, state: &mut State) -> Result<(), Stop> {
         let mut mover = self.mover(&mut state.machine);
         state.play.close(&mut mover, |play, step, mover| {
@@ -447,7 +450,7 @@ impl<'b> World<'b> {
         })
     }
 
-    /// Says that `actor` can never finish the line that it has just tried to.
+    /// Reports that the actor of the latest move can never finish its line.
     pub(crate) fn report_hang(&mut self, state: &mut State) {
         let last = self.moves.last();
         let (step, site) = (last.map(|it| it.step), last.and_then(|it| it.site));

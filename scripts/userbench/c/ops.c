@@ -14,7 +14,7 @@
 
 static DEFINE_PER_CPU(unsigned long, frees);
 
-/* Where a freed page would enter the allocator. */
+/* This is called where a freed page would enter the allocator. */
 void storm_freed(const void *page, unsigned int order)
 {
 	this_cpu_inc(frees);
@@ -81,7 +81,10 @@ void *storm_placements(bool end)
 	return end ? __stop_storm_placed : __start_storm_placed;
 }
 
-/* A thread is a CPU, with the real per-CPU accesses: the host points its GS at its offset. */
+/*
+ * Each thread acts as a CPU, and makes the real per-CPU accesses: userbench points the thread's GS
+ * base at that CPU's offset.
+ */
 
 DEFINE_PER_CPU_CACHE_HOT(struct task_struct *, current_task);
 DEFINE_PER_CPU_CACHE_HOT(unsigned long, __preempt_count) = PREEMPT_ENABLED;
@@ -102,7 +105,7 @@ unsigned long storm_cpu_size(void)
 	       PAGE_ALIGN(sizeof(struct task_struct));
 }
 
-/* @area is zeroed, of storm_cpu_size(). Returns the CPU's offset. */
+/* Adds a CPU and returns its offset. @area must be storm_cpu_size() bytes of zeroes. */
 unsigned long storm_add_cpu(char *area)
 {
 	size_t size = __stop_storm_per_cpu - __start_storm_per_cpu;

@@ -5,7 +5,10 @@
 extern char __start_storm_placed[], __stop_storm_placed[];
 extern char __start_storm_per_cpu[], __stop_storm_per_cpu[];
 
-/* Gives how often @works was false. Nothing is unrolled or hoisted, as no real caller loops so. */
+/*
+ * Repeats @works, followed by @then if it was true, and returns how often it was false. Nothing is
+ * unrolled or hoisted, because no real caller runs in such a loop.
+ */
 #define storm_repeat(times, works, then)			\
 ({								\
 	unsigned long __wrong = 0;				\

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The memory that a storm takes, as the page allocator sees it and not as the module says.
+//! Measures the memory that a storm takes from the page allocator, without relying on the module's
+//! own accounting.
 
 use crate::{number, sys};
 use std::{

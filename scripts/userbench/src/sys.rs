@@ -100,7 +100,7 @@ impl Mapping {
     /// Anonymous memory with a small page behind every address.
     pub fn populated(bytes: usize) -> Result<Self> {
         let this = Self::new(bytes, true, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS, -1, 0)?;
-        // SAFETY: The range is ours, and neither advice changes its contents.
+        // SAFETY: `this` owns the range, and neither advice changes its contents.
         unsafe {
             // Fails only on a kernel that has no huge pages.
             libc::madvise(this.start, bytes, libc::MADV_NOHUGEPAGE);
@@ -118,7 +118,7 @@ impl Mapping {
 
 impl Drop for Mapping {
     fn drop(&mut self) {
-        // SAFETY: The mapping is ours, and nothing borrows from it.
+        // SAFETY: This value owns the mapping, and nothing borrows from it.
         unsafe { libc::munmap(self.start, self.bytes) };
     }
 }

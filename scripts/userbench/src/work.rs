@@ -15,7 +15,7 @@ use std::{
     time::Instant,
 };
 
-/// Reads between two looks at the clock.
+/// The number of reads between two reads of the clock.
 const READS: u64 = 256;
 /// What one worker maps at a time.
 const CHUNK: usize = 8 << 20;
@@ -57,7 +57,8 @@ impl Drop for Scratch {
 fn pread(directory: &Path, plan: &Plan) -> Result<String> {
     let scratch = Scratch::new(directory, sys::page_size())?;
     workers::run(plan, |_| {
-        // Its own, since threads would otherwise fight over the count of the `struct file`.
+        // Each worker opens the file itself, or threads would contend for the refcount of one
+        // `struct file`.
         let file = File::open(&scratch.0)?;
         Ok(move || {
             let mut bytes = [0; 64];
@@ -104,7 +105,7 @@ fn reclaimed_pages() -> Result<u64> {
     crate::number(count.ok_or_else(|| Error::other("/proc/vmstat has no pgsteal_file"))?)
 }
 
-/// Each call reads the next part of a sparse file.
+/// Returns a step that reads the next part of a sparse file each time it is called.
 fn sparse_reader(path: &Path, mut offset: u64) -> Result<impl FnMut() -> Result<Step>> {
     let (file, page) = (File::open(path)?, sys::page_size());
     let mut bytes = vec![FILLER; SPARSE_READ];
@@ -121,7 +122,7 @@ fn sparse_reader(path: &Path, mut offset: u64) -> Result<impl FnMut() -> Result<
 
 /// Reads a sparse file far larger than memory, so that each page read needs one reclaimed.
 fn reclaim(directory: &Path, plan: &Plan) -> Result<String> {
-    // It stays, so that the next run finds memory full already.
+    // The file is not removed, so that the next run finds memory already full.
     let path = directory.join(format!("sparse-{}", process::id()));
     File::create_new(&path)?.set_len(SPARSE_BYTES)?;
     let share = SPARSE_BYTES / (plan.cpus.len() as u64 + 1).next_power_of_two();

@@ -15,7 +15,7 @@ const MAX_DELAY: Duration = Duration::from_secs(120);
 
 pub struct Plan {
     pub processes: bool,
-    /// One for each worker.
+    /// The CPU of each worker.
     pub cpus: Vec<u16>,
     pub warmup: Duration,
     pub duration: Duration,
@@ -71,7 +71,7 @@ impl Board<'_> {
         Ok(())
     }
 
-    /// The fields `ops`, `elapsed_ns` and `threads`.
+    /// Formats the JSON fields `ops`, `elapsed_ns` and `threads`.
     fn fields(&self) -> String {
         let (mut all_ops, mut all_ns, mut threads) = (0, 0, Vec::new());
         for (cpu, score) in self.plan.cpus.iter().zip(self.scores.chunks(2)) {

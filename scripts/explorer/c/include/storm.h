@@ -7,16 +7,16 @@
 
 enum storm_event {
 	STORM_RETURN,
-	/* Before an access, with its enum storm_order. */
+	/* These three announce an access. The value is its enum storm_order. */
 	STORM_READ,
 	STORM_WRITE,
 	STORM_UPDATE,
 	STORM_CAS_FAILED,
 	STORM_FENCE,
-	/* The kernel builds an ordered access from a relaxed one and these. */
+	/* The kernel builds an ordered access from a relaxed one and one of these two events. */
 	STORM_NEXT_ORDER,
 	STORM_LAST_ACQUIRES,
-	/* Around the condition of a debug assertion. */
+	/* These two events come before and after the condition of a debug assertion. */
 	STORM_ASSERTION,
 	STORM_ASSERTED,
 	STORM_WARNING,
@@ -24,7 +24,7 @@ enum storm_event {
 	STORM_FREED,
 	STORM_ASSEMBLY,
 	STORM_OUT_OF_FUEL,
-	/* A stand-in has found a fault. */
+	/* A stand-in has found a violation. */
 	STORM_FOUND,
 };
 
@@ -34,7 +34,7 @@ enum storm_order {
 	STORM_RELEASE,
 	STORM_FULL,
 	STORM_PLAIN,
-	/* These are flags, for an update that returns nothing and for a compare-and-swap. */
+	/* These two flags mark an update that returns nothing, and a compare-and-swap. */
 	STORM_NO_RESULT = 8,
 	STORM_COMPARES = 16,
 };
@@ -63,7 +63,7 @@ unsigned int storm_cpu(void);
 void *storm_current(void);
 int storm_preempt_count(void);
 unsigned long storm_irq_flags(void);
-/* Returns the flags as they were. */
+/* Sets the interrupt flags, and returns their earlier value. */
 unsigned long storm_set_irq_flags(unsigned long flags);
 
 extern char __start_storm_per_cpu[], __stop_storm_per_cpu[];

@@ -2,8 +2,9 @@
 
 //! Runs the tree's C on a stack of its own, which can be saved and put back.
 //!
-//! No library of coroutines lets one be resumed twice from the same place, which is what a search
-//! does. Only C runs on these stacks, and it keeps nothing anywhere else that the hooks do not see.
+//! A search resumes a coroutine many times from the same point, which coroutine libraries do not
+//! allow. It is safe here because only C runs on these stacks, and the hooks see all the state that
+//! the C keeps elsewhere.
 
 use std::{
     arch::global_asm,
@@ -13,12 +14,12 @@ use std::{
 };
 
 const STACK: usize = 256 << 10;
-/// Unmapped, so that an overflow faults.
+/// The size of the inaccessible region below each stack, which makes an overflow fault.
 const GUARD: usize = 64 << 10;
-/// Wiped below a restored stack. What is left there ends up in holes of later frames, and would
-/// make equal places in a call look different.
+/// The number of bytes that are zeroed below a restored stack. Stale data there would end up in the
+/// padding of later frames, and make equal states look different.
 const WIPED: usize = 2048;
-/// The registers that a call must preserve.
+/// The number of callee-saved registers.
 const SAVED: usize = 6;
 
 static HOST_SP: AtomicUsize = AtomicUsize::new(0);
@@ -41,7 +42,7 @@ global_asm!(
     "mov rsp, rsi",
     "storm_resume:",
     "pop r15; pop r14; pop r13; pop r12; pop rbx; pop rbp",
-    // C pushes scratch registers to align its stack.
+    // C pushes scratch registers to align its stack, so clear them to keep saved stacks comparable.
     "xor eax, eax; xor ecx, ecx; xor edx, edx; xor esi, esi; xor edi, edi",
     "xor r8d, r8d; xor r9d, r9d; xor r10d, r10d; xor r11d, r11d",
     "ret",
@@ -51,7 +52,7 @@ global_asm!(
 
 extern "C" {
     fn storm_enter();
-    /// For the hooks to call.
+    /// Switches back to the explorer. The hooks call this.
     pub(super) fn storm_leave();
     fn storm_resume();
 }
@@ -60,7 +61,8 @@ extern "C" {
 extern "C" fn on_fault(signal: i32, _info: *mut libc::siginfo_t, context: *mut libc::c_void) {
     let host = HOST_SP.load(Relaxed);
     if host == 0 {
-        // SAFETY: Async-signal-safe. The fault is the explorer's own, and recurs on return.
+        // SAFETY: `signal()` is async-signal-safe. The fault is in the explorer itself, and recurs
+        // with the default action when this handler returns.
         unsafe { libc::signal(signal, libc::SIG_DFL) };
         return;
     }
@@ -71,7 +73,7 @@ extern "C" fn on_fault(signal: i32, _info: *mut libc::siginfo_t, context: *mut l
     registers[libc::REG_RIP as usize] = storm_resume as *const () as i64;
 }
 
-/// Zeroed memory that lasts as long as the process.
+/// Maps zeroed memory that lasts as long as the process.
 pub(super) fn map(size: usize) -> Result<usize, String> {
     let (access, flags) = (
         libc::PROT_READ | libc::PROT_WRITE,
@@ -91,7 +93,8 @@ pub(super) struct Stacks {
 }
 
 impl Stacks {
-    /// Call it once, on the thread that will use them.
+    /// Maps the stacks and installs the fault handler. Call this once, on the thread that will use
+    /// the stacks.
     pub(super) fn new(cpus: usize) -> Result<Self, String> {
         let base = map((cpus + 1) * STACK)?;
         let for_signals = libc::stack_t {
@@ -131,20 +134,21 @@ impl Stacks {
         self.base + cpu * STACK + GUARD..self.base + (cpu + 1) * STACK
     }
 
-    /// A saved stack that calls `entry`, which must not return.
+    /// Builds a saved stack that calls `entry`, which must not return.
     pub(super) fn calling(entry: usize) -> Vec<usize> {
         [&[0; SAVED][..], &[entry, 0]].concat()
     }
 
-    /// The stack of the code that has just left `cpu`.
+    /// Returns a copy of the stack of the code that has just left `cpu`.
     pub(super) fn save(&self, cpu: usize) -> Vec<usize> {
         let (sp, stack) = (GUEST_SP.load(Relaxed), self.of(cpu));
         assert!(stack.contains(&sp));
-        // SAFETY: That is mapped and aligned, and nothing runs on it now.
+        // SAFETY: The range is inside the stack, which is mapped and aligned, and nothing runs on
+        // it now.
         unsafe { std::slice::from_raw_parts(sp as *const usize, (stack.end - sp) / 8) }.to_vec()
     }
 
-    /// Makes `saved` what [`resume`] goes on with.
+    /// Restores the stack `saved`, so that [`resume`] continues from it.
     pub(super) fn restore(&mut self, cpu: usize, saved: &[usize]) {
         let stack = self.of(cpu);
         let sp = stack.end - size_of_val(saved);
@@ -163,7 +167,8 @@ impl Stacks {
 ///
 /// # Safety
 ///
-/// A stack has been restored, and has not faulted since. Its code writes to nothing of Rust's.
+/// A stack must have been restored, and its code must not have faulted since. That code must not
+/// write to memory that Rust owns.
 pub(super) unsafe fn resume() -> Result<(), usize> {
     // SAFETY: By the safety requirements. It returns with the saved registers as they were.
     unsafe { storm_enter() };

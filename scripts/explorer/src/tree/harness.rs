@@ -6,9 +6,9 @@ use super::coroutine::{self, Stacks};
 use crate::{checker::race::OTHERS, loader::SharedObject, subject::Site};
 use std::{ops::Range, ptr};
 
-/// One for each actor, and one for the holders that are not actors.
+/// The number of CPUs: one for each actor, and one for the holders that are not actors.
 pub(super) const CPUS: usize = OTHERS + 1;
-/// The source lines that the C may run between two hooks.
+/// The number of source lines that the C may run between two hooks before it counts as hung.
 const FUEL: i64 = 20_000_000;
 
 /// `struct storm_channel` in `c/hooks.c`.
@@ -36,7 +36,7 @@ pub(super) const ASIDE: u64 = 2;
 pub(super) const SOFTIRQ: u64 = 4;
 pub(super) const HARDIRQ: u64 = 8;
 
-/// `enum storm_event` in `c/include/storm.h`, and its arguments.
+/// One call of a hook: an `enum storm_event` from `c/include/storm.h`, and its arguments.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct Hook {
     pub(super) event: u64,
@@ -45,20 +45,20 @@ pub(super) struct Hook {
     pub(super) value: u64,
 }
 
-/// What is known of a call at a hook, beside its stack.
+/// The state of a call at a hook, apart from its stack.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub(super) struct Context {
-    /// Whose stack it runs on.
+    /// The actor whose stack the call runs on.
     pub(super) actor: usize,
-    /// An interrupt has the CPU of the actor that it interrupts.
+    /// The CPU that the call runs on. An interrupt uses the CPU of the actor that it interrupts.
     pub(super) cpu: usize,
     /// The state of that CPU, as the hooks keep it.
     pub(super) mode: u64,
     /// The order that the caller takes the page to have.
     pub(super) order: u32,
-    /// The depth of debug assertions.
+    /// The number of debug assertions that the call is inside.
     pub(super) debug: u32,
-    /// The ordering of its next access that is not plain.
+    /// The ordering of the call's next access that is not a plain one.
     pub(super) next_order: u64,
 }
 
@@ -74,7 +74,7 @@ impl Context {
     }
 }
 
-/// What an address is.
+/// The kind of memory that an address points to.
 pub(super) enum Region {
     OwnStack,
     OtherStack,
@@ -92,17 +92,19 @@ pub(super) struct Harness {
     data: Vec<Range<usize>>,
     pub(super) memmap: Range<usize>,
     pub(super) sizeof_page: usize,
-    /// What the harness keeps about the page and its lists. The first has the page itself.
+    /// The memory in which the harness keeps the page, its lists and their locks. The first range
+    /// holds the page itself.
     pub(super) fixtures: Vec<Range<usize>>,
     pub(super) per_cpu_offsets: [usize; CPUS],
 }
 
-/// Collects the segments of the object that holds `wanted.0`.
+/// A `dl_iterate_phdr()` callback that collects the segments of the object which contains the
+/// address `wanted.0`.
 extern "C" fn segments(info: *mut libc::dl_phdr_info, _: usize, wanted: *mut libc::c_void) -> i32 {
     // SAFETY: `dl_iterate_phdr()` passes a valid `info`, and the pair that `load` gave it.
     let (info, (address, found)) =
         unsafe { (&*info, &mut *wanted.cast::<(usize, Vec<Range<usize>>)>()) };
-    // SAFETY: As documented for `dl_phdr_info`.
+    // SAFETY: `dlpi_phdr` points to `dlpi_phnum` program headers.
     let headers = unsafe { std::slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()) };
     let loaded = headers.iter().filter(|it| it.p_type == libc::PT_LOAD);
     let starts = loaded.map(|it| ((info.dlpi_addr + it.p_vaddr) as usize, it.p_memsz as usize));
@@ -139,11 +141,11 @@ impl Harness {
         self.object.boot_functions()
     }
 
-    /// Gives the C `size` bytes for the copies of its per-CPU variables.
+    /// Allocates `size` bytes for the C's copies of its per-CPU variables.
     pub(super) fn allocate(&mut self, size: usize) -> Result<usize, String> {
         let first = self.data.first().ok_or("the object has no segments")?;
-        // The copy of one that was not linked is up to this much further on, and must not be taken
-        // for some other memory.
+        // The copy of a per-CPU variable that was not linked lies up to `span` bytes further on.
+        // Reserve that range, so that such an address is not mistaken for other memory.
         let span = self.object.missing().end - first.start;
         let address = coroutine::map(size + span)?;
         self.data.push(address..address + size);
@@ -163,7 +165,7 @@ impl Harness {
         } else if holds(&self.stacks.all()) {
             Region::OtherStack
         } else {
-            // A per-CPU variable that was not linked has no copies where those of the others are.
+            // The copy of a per-CPU variable that was not linked lies outside all those regions.
             let symbol = self.object.missing_symbol(address, &self.per_cpu_offsets);
             symbol.map_or(Region::Wild, Region::Missing)
         }
@@ -175,7 +177,7 @@ impl Harness {
 
     pub(super) fn bytes(&self, address: usize, size: usize) -> Vec<u8> {
         assert!(self.is_data(address, size));
-        // SAFETY: That is the C's memory, which is mapped, and the C is not running.
+        // SAFETY: The range is in the C's memory, which is mapped, and the C is not running.
         unsafe { std::slice::from_raw_parts(address as *const u8, size) }.to_vec()
     }
 
@@ -185,20 +187,23 @@ impl Harness {
         unsafe { ptr::read_volatile(address as *const u32) }
     }
 
-    /// Only for memory that the C has written to itself.
+    /// Stores `value` at `address`. Use this only on memory that the C itself writes to.
     pub(super) fn poke(&mut self, address: usize, value: u32) {
         if self.peek(address) != value {
-            // SAFETY: As in `peek`. It has changed, so it is writable.
+            // SAFETY: As in `peek`. The C has changed this word, so it is writable.
             unsafe { ptr::write_volatile(address as *mut u32, value) };
         }
     }
 
     fn channel(&mut self) -> &mut Channel {
-        // SAFETY: The hooks define it with this layout, and do not run while it is borrowed.
+        // SAFETY: The hooks define the channel with this layout, and do not run while it is
+        // borrowed.
         unsafe { &mut *self.channel }
     }
 
-    /// Makes [`Self::resume`] go on with a saved `stack`, or with none call `function`.
+    /// Makes [`Self::resume`] continue from a saved `stack`.
+    ///
+    /// A stack that has not begun calls the function in `call`, with the arguments given there.
     pub(super) fn prepare(
         &mut self,
         context: Context,
@@ -214,12 +219,12 @@ impl Harness {
         channel.leave = coroutine::storm_leave as *const () as usize;
     }
 
-    /// The state of the CPU that the C runs on.
+    /// Returns the state of the CPU that the C runs on.
     pub(super) fn mode(&mut self) -> u64 {
         self.channel().mode
     }
 
-    /// The line of the tree that the C is at.
+    /// Returns the source line that the C has reached.
     pub(super) fn site(&mut self) -> Site {
         (self.channel().line as u32).checked_sub(1)
     }
@@ -228,8 +233,8 @@ impl Harness {
     ///
     /// # Safety
     ///
-    /// The C has been prepared, and has not returned or faulted since. If its last hook announced
-    /// an access, that is not to [`Region::Wild`].
+    /// [`Self::prepare`] must have been called, and the C must not have returned or faulted since.
+    /// If its last hook announced an access, that access must not be to [`Region::Wild`].
     pub(super) unsafe fn resume(&mut self) -> Result<Hook, usize> {
         self.channel().fuel = FUEL;
         // SAFETY: By the safety requirements. Every access of the C is announced before it is made.

@@ -1,11 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A kernel tree's own C, one access at a time.
+//! Runs a kernel tree's own C one access at a time.
 //!
-//! The C is compiled so that a hook announces every access before it is made. A frame is the stack
-//! at such a hook. A memory is the words that any call has been seen to write: when another turns
-//! up, the search begins again with that one shared too. The harness's
-//! fixtures are in a memory too, but their words are never shared.
+//! The C is compiled so that a hook announces every access before it is made. A [`Frame`] is the
+//! stack at such a hook. A [`Memory`] holds the words that any call has been seen to write. When a
+//! call writes to a new word, the search starts again with that word shared too.
+//!
+//! A [`Memory`] also holds the harness's *fixtures*: the page's first `struct page`s, its lists and
+//! the LRU locks. Teardown writes to those, but no other actor is interleaved with such writes.
 
 mod coroutine;
 mod harness;
@@ -26,17 +28,18 @@ use stepper::{End, Stepper};
 struct Place {
     stack: Vec<usize>,
     context: Context,
-    /// The arguments of `storm_run()` until it has begun, and then the access that it is before.
+    /// The access that the call is about to make, or the arguments of `storm_run()` if the call has
+    /// not begun.
     next: Result<(Hook, Site), Arguments>,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Contents {
-    /// By location.
+    /// The value of each shared location.
     words: Vec<u32>,
     /// The words of the fixtures.
     fixtures: Vec<u32>,
-    /// What a look at the first page finds.
+    /// The block as the first `struct page` describes it.
     block: Block,
 }
 
@@ -45,18 +48,18 @@ pub(crate) struct Tree {
     entry: usize,
     run: usize,
     shape: usize,
-    /// The addresses of `storm_ran`.
+    /// The addresses of the array `storm_ran`, which has a byte for each coverage mark.
     marks: Range<usize>,
     /// The address of each shared location.
     shared: Vec<usize>,
-    /// Their values after boot.
+    /// The value of each shared location after boot.
     booted: Vec<u32>,
     booted_fixtures: Vec<u32>,
-    /// What the `struct page`s are now.
+    /// The block that the `struct page`s currently describe.
     block: Block,
-    /// The order for which the tails past the fixtures were last prepared.
+    /// The order for which the tail pages beyond the fixtures were last prepared.
     tails: u32,
-    /// These four are from the present race.
+    /// This field and the next three come from the settings of the current race.
     contexts: Vec<race::Context>,
     flipped: Vec<usize>,
     helper: String,
@@ -100,7 +103,7 @@ impl Tree {
         Ok(tree)
     }
 
-    /// Calls `function` in that `mode` with nobody else running, and without tracking its writes.
+    /// Calls `function` in `mode` while no actor runs, and without tracking its writes.
     fn call(&mut self, function: usize, mode: u64, [first, second]: [u64; 2]) -> Option<u64> {
         let (context, stack) = (Context::new(0, 0, mode, 0), Stacks::calling(self.entry));
         let arguments = [first, second, 0, 0, 0, 0];
@@ -140,11 +143,11 @@ impl Tree {
         Ok(())
     }
 
-    /// Takes on the settings of the `race` that is explored next.
+    /// Applies the settings of the `race` that is explored next.
     pub(crate) fn set_up_for(&mut self, race: &Race) -> Result<(), String> {
         let flip_of = |key: &Symbol| {
             let flip = self.harness.symbol(&format!("storm_flip_{key}"));
-            flip.map_err(|_| format!("'{key}': the tree's refcount uses no such static key"))
+            flip.map_err(|_| format!("'{key}': the tree's refcount code uses no such static key"))
         };
         let wanted: Result<Vec<_>, _> = race.flipped.iter().flatten().map(flip_of).collect();
         let earlier = std::mem::replace(&mut self.flipped, wanted?);
@@ -157,7 +160,7 @@ impl Tree {
         Ok(())
     }
 
-    /// The numbers of the marks that the C has passed.
+    /// Returns the numbers of the coverage marks that the C has reached.
     pub(crate) fn marks(&self) -> Vec<usize> {
         let ran = self.harness.bytes(self.marks.start, self.marks.len());
         (0..ran.len()).filter(|&mark| ran[mark] != 0).collect()
@@ -169,7 +172,7 @@ impl Tree {
         }
     }
 
-    /// The address of each word of the fixtures.
+    /// Returns the address of each word of the fixtures.
     fn fixture_words(&self) -> Vec<usize> {
         let ranges = self.harness.fixtures.iter().cloned();
         ranges.flat_map(|it| it.step_by(4)).collect()
@@ -197,7 +200,8 @@ impl Tree {
 
     fn load_memory(&mut self, memory: Memory) {
         let contents = self.memories.get(memory.0);
-        // The fixtures have all but the later tails, and those matter only in a larger folio.
+        // The fixtures restore everything except the later tail pages, which exist only from order
+        // 2 on.
         if contents.block.order > 1 && contents.block.order != self.tails {
             self.reshape(contents.block);
         }
@@ -245,7 +249,7 @@ impl Tree {
         } = stepper;
         if !progress.wrote && self.harness.peek(self.shared[WORD]) != word {
             return Err(Stop::Doubt(
-                "the word changed with no access that could be seen",
+                "_refcount changed without any access that the explorer could observe",
                 self.harness.site(),
             ));
         }
@@ -253,7 +257,9 @@ impl Tree {
             End::Returned(value) if value > u32::MAX.into() => {
                 let why = match -(value as i64) as i32 {
                     libc::ENXIO => return Err(Stop::NoHelper),
-                    libc::EINVAL => "the helper's arguments or result do not fit what it is like",
+                    libc::EINVAL => {
+                        "the helper's signature does not match the function it replaces"
+                    }
                     _ => "calls.c lacks a function that the race calls",
                 };
                 return Err(Stop::Doubt(why, None));
@@ -292,7 +298,8 @@ impl Subject for Tree {
         self.write_fixtures(&self.booted_fixtures.clone());
         let mut booted = std::mem::take(&mut self.booted);
         self.write_words(&booted);
-        // A location joins before the first write to it.
+        // A location becomes shared before the first write to it, so a new one still has its value
+        // from boot.
         let new = self.shared[booted.len()..].iter();
         booted.extend(new.map(|&address| self.harness.peek(address)));
         self.booted = booted;
@@ -361,7 +368,7 @@ impl Subject for Tree {
         let transition = self.run(frame, memory).map_err(|stop| match stop {
             Stop::Fault(finding, site) if self.half_booted && finding.kind == Kind::Crash => {
                 Stop::Doubt(
-                    "the code crashed, but its boot code could not all be run",
+                    "the code crashed, perhaps because part of the patch's boot code could not run",
                     site,
                 )
             }

@@ -30,7 +30,7 @@ const FOUND: u64 = 15;
 const ORDERS: [Order; 4] = [Order::Relaxed, Order::Acquire, Order::Release, Order::Full];
 const PLAIN: u64 = 4;
 const NO_RESULT: u64 = 8;
-/// The value that it compares with is in the upper half.
+/// Marks a compare-and-swap. Its expected value is in the upper 32 bits.
 const COMPARES: u64 = 16;
 #[rustfmt::skip]
 const FENCES: [Fence; 5] =
@@ -41,20 +41,21 @@ const FENCES: [Fence; 5] =
 const KINDS: [Kind; 5] =
     [Kind::Leak, Kind::LostReference, Kind::DoubleFree, Kind::WrongDestructor, Kind::Assertion];
 
-/// A step that takes more hooks than this never ends.
+/// A step that calls more hooks than this is taken never to end.
 const MAX_HOOKS: usize = 1_000_000;
 const MAX_LOCATIONS: usize = 64;
 
 /// How a step ended.
 pub(super) enum End {
     Returned(u64),
-    /// Before this access.
+    /// The call stopped just before this access.
     Before(Hook),
 }
 
 pub(super) struct Stepper<'a> {
     harness: &'a mut Harness,
-    /// The aligned words that some call writes to, by location. None if nobody else runs.
+    /// The address of each aligned word that some call writes to, by location. It is `None` if no
+    /// other actor runs.
     shared: Option<&'a mut Vec<usize>>,
     /// The page has a destructor, which writes to its `struct page`.
     typed: bool,
@@ -62,10 +63,10 @@ pub(super) struct Stepper<'a> {
     pub(super) events: Vec<Event>,
     pub(super) progress: Progress,
     pub(super) site: Site,
-    /// This step has had its access.
+    /// This step has made its one access to shared memory.
     spent: bool,
-    /// It has had a read of a debug assertion, which may share a step with the next access, as it
-    /// changes nothing that a later order could depend on.
+    /// This step has made a read for a debug assertion. Such a read may share a step with the next
+    /// access, because it changes nothing that the rest of an interleaving could depend on.
     asserting: bool,
     /// The events of the latest access that is not plain, which later hooks may amend.
     latest: std::ops::Range<usize>,
@@ -103,7 +104,8 @@ impl<'a> Stepper<'a> {
         Stop::Doubt(why, self.harness.site())
     }
 
-    /// Runs C that has been prepared, and that is stopped at the hook `pending` if it has begun.
+    /// Runs the prepared C for one step. If the call has already begun, it is stopped at the hook
+    /// `pending`.
     pub(super) fn run(&mut self, mut pending: Option<Hook>) -> Result<End, Stop> {
         for _ in 0..MAX_HOOKS {
             let hook = match pending.take() {
@@ -124,7 +126,7 @@ impl<'a> Stepper<'a> {
     fn endless(&mut self) -> Stop {
         self.fault(
             Kind::Hang,
-            "a loop does not end, and waits for nothing that can change",
+            "a loop does not end, and reads nothing that another CPU could change",
         )
     }
 
@@ -135,7 +137,8 @@ impl<'a> Stepper<'a> {
         }
     }
 
-    /// Lets the access that `hook` announces go ahead, unless it belongs to the next step.
+    /// Lets the access that `hook` announces go ahead, or returns false if it belongs to the next
+    /// step.
     fn access(&mut self, hook: Hook) -> Result<bool, Stop> {
         let region = self
             .harness
@@ -144,7 +147,7 @@ impl<'a> Stepper<'a> {
         let locations = match region {
             _ if hook.size == 0 => Vec::new(),
             Region::OwnStack => Vec::new(),
-            // A stand-in looks at the page only to judge it.
+            // A stand-in reads the page only to check it, so its read is not a step.
             Region::Memmap if aside && hook.event == READ => return Ok(true),
             Region::Memmap | Region::Data if self.is_teardown(hook, aside) => Vec::new(),
             Region::Memmap | Region::Data => self.locations(hook)?,
@@ -155,23 +158,26 @@ impl<'a> Stepper<'a> {
             }
             Region::Wild => return Err(self.fault(Kind::Crash, "a wild pointer was dereferenced")),
         };
-        // Freeing and allocating change the rest of a `struct page`, so a look at that may be late.
+        // Freeing and allocating change the other fields of a `struct page`. So other actors must
+        // be able to run between an access to `_refcount` and a later access to those fields.
         let late_read = matches!(region, Region::Memmap) && !aside && self.progress.accesses != 0;
         let spent = self.spent || (self.asserting && self.context.debug != 0);
         if self.shared.is_some() && spent && (late_read || !locations.is_empty()) {
             return Ok(false);
         }
         if hook.event != READ && self.context.debug != 0 && !locations.is_empty() {
-            let detail = "a debug assertion has a side effect, which other kernels will lack";
+            let detail =
+                "a debug assertion has a side effect, which is lost without CONFIG_DEBUG_VM";
             return Err(self.fault(Kind::Assertion, detail));
         }
         self.record(hook, &locations);
         Ok(true)
     }
 
-    /// Whether an access belongs to taking the page off its lists, which only its last putter does.
+    /// Returns whether an access is part of taking the page off its lists, which only the last put
+    /// does.
     ///
-    /// Such writes are part of a memory, but no other actor need run between two of them.
+    /// Such writes are saved in a `Memory`, but no other actor needs to run between two of them.
     fn is_teardown(&self, hook: Hook, aside: bool) -> bool {
         let mut fixtures = self.harness.fixtures.iter();
         match fixtures.position(|it| it.contains(&hook.address)) {
@@ -185,7 +191,7 @@ impl<'a> Stepper<'a> {
         }
     }
 
-    /// The shared locations that an access overlaps.
+    /// Returns the shared locations that an access overlaps.
     fn locations(&mut self, hook: Hook) -> Result<Vec<usize>, Stop> {
         let Some(shared) = self.shared.as_deref_mut() else {
             return Ok(Vec::new());
@@ -197,7 +203,9 @@ impl<'a> Stepper<'a> {
                 continue;
             } else if shared.len() == MAX_LOCATIONS {
                 shared.truncate(known);
-                return Err(self.doubt("the code writes to more memory than the explorer tracks"));
+                return Err(
+                    self.doubt("the code writes to more memory than the explorer can track")
+                );
             }
             shared.push(word);
         }
@@ -242,7 +250,7 @@ impl<'a> Stepper<'a> {
         }
     }
 
-    /// Whether a free within the memmap is of a buddy that lies inside the caller's block.
+    /// Returns whether `free` frees an aligned group of pages that lies inside the caller's block.
     fn is_part_of_block(&self, free: Hook) -> bool {
         let index = (free.address - self.harness.memmap.start) / self.harness.sizeof_page;
         free.value <= index.trailing_zeros().into() && index >> self.context.order == 0
@@ -283,10 +291,12 @@ impl<'a> Stepper<'a> {
                     .other_pages
                     .map(|other_pages| other_pages + (1 << hook.value));
             }
-            FREED => return Err(self.fault(Kind::WrongDestructor, "freed some other page")),
+            FREED => return Err(self.fault(Kind::WrongDestructor, "the code freed the wrong page")),
             ASSEMBLY if matches!(region, Region::OwnStack) => {}
             ASSEMBLY => {
-                return Err(self.doubt("inline assembly uses memory, and cannot be followed"))
+                return Err(
+                    self.doubt("the explorer cannot follow inline assembly that uses memory")
+                )
             }
             _ => return Err(self.endless()),
         }

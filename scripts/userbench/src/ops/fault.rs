@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Code that faults or hangs, because it is broken or because it needs a real kernel.
+//! Detects code that faults or hangs, because it is broken or because it needs a real kernel.
 
 use std::{
     io::{Error, Result},
@@ -25,7 +25,7 @@ pub enum Stop {
     Hang,
 }
 
-/// There is no way to unwind the tree's C, so the thread stays here.
+/// Records the fault and parks the thread for good, because the tree's C cannot be unwound.
 extern "C" fn park(_: libc::c_int, info: *mut libc::siginfo_t, _: *mut libc::c_void) {
     // SAFETY: With `SA_SIGINFO` the kernel passes a valid `info`.
     ADDRESS.store(unsafe { (*info).si_addr() } as usize, SeqCst);

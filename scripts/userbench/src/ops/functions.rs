@@ -17,7 +17,7 @@ use std::{
     time::Duration,
 };
 
-/// Copies of the code: one at each offset from the start of a cache line.
+/// The number of copies of the code: one at each offset from the start of a cache line.
 pub const PLACEMENTS: usize = 64;
 /// `CONFIG_NR_CPUS` in `c/ops.config`.
 const MOST_CPUS: usize = 512;
@@ -36,6 +36,8 @@ impl Folio {
 type Loop = unsafe extern "C" fn(*const Folio, u64) -> u64;
 type Loops = [Loop; Workload::ALL.len()];
 
+/// One tree's object, ready to be timed.
+///
 /// # Invariants
 ///
 /// The functions are those of `c/ops.c`, in an object that is never unloaded.
@@ -45,7 +47,7 @@ pub struct Object {
     count: unsafe extern "C" fn(*const Folio) -> i32,
     take_frees: unsafe extern "C" fn() -> u64,
     boot: Vec<unsafe extern "C" fn()>,
-    /// Of each CPU's variables.
+    /// The offset of each CPU's per-CPU variables.
     offsets: Vec<usize>,
     shared: SharedObject,
 }
@@ -56,7 +58,9 @@ fn set_per_cpu_offset(offset: usize) {
     assert_eq!(status, 0, "cannot set GS: {}", Error::last_os_error());
 }
 
-/// Addresses above `address`, which fault: Linux refuses an offset in GS that is negative.
+/// Reserves `bytes` of inaccessible addresses above `address`.
+///
+/// They must be above it because Linux refuses a negative offset in GS.
 fn reserve_above(address: usize, bytes: usize) -> Result<usize> {
     let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED_NOREPLACE;
     let access = libc::PROT_NONE;
@@ -67,10 +71,11 @@ fn reserve_above(address: usize, bytes: usize) -> Result<usize> {
     found.ok_or_else(|| Error::other("no room for the per-CPU variables"))
 }
 
-/// Zeroed memory of `size` for each CPU's copy of the variables at `start`.
+/// Maps `size` zeroed bytes for each CPU's copy of the per-CPU variables at `start`.
 ///
-/// A per-CPU variable that was not linked is in `missing`, so its copy is as far from the others.
-/// Each CPU has addresses of its own that far, where an access faults and tells which it was.
+/// A per-CPU variable that was not linked lies in `missing`, so each CPU's copy of it lies equally
+/// far beyond that CPU's area. Those addresses are reserved too, so that an access faults and its
+/// address identifies the variable.
 fn cpu_areas(cpus: usize, start: usize, size: usize, missing: &Range<usize>) -> Result<Vec<usize>> {
     if start + size > missing.start {
         return Err(Error::other("the per-CPU variables are out of place"));
@@ -123,7 +128,7 @@ impl Object {
         let start = function!(symbol("storm_cpu_start")?, fn() -> usize);
         let size = function!(symbol("storm_cpu_size")?, fn() -> usize);
         let add_cpu = function!(symbol("storm_add_cpu")?, fn(usize) -> usize);
-        // SAFETY: They only compute.
+        // SAFETY: These functions only compute a value, and use no per-CPU variable.
         let (start, size) = unsafe { (start(), size()) };
         let areas = cpu_areas(cpus, start, size, &missing)?;
         // SAFETY: Each area is zeroed, of that size and never unmapped, and the C has room for
@@ -142,7 +147,7 @@ impl Object {
         })
     }
 
-    /// Makes the calls that the patch adds to the boot. Describes those that stopped.
+    /// Makes the calls that the patch adds to the boot, and describes each that faulted or hung.
     pub fn boot(&self) -> Vec<String> {
         let call = |&function: &unsafe extern "C" fn()| {
             let ((sender, running), offset) = (channel(), self.offsets[0]);
@@ -157,7 +162,8 @@ impl Object {
         self.boot.iter().filter_map(call).collect()
     }
 
-    /// As JSON: the number of the symbol that was used and not linked, or else a word.
+    /// Describes `stop` as JSON: the number of the missing symbol that the code used, or else
+    /// "hang" or "fault".
     pub fn describe(&self, stop: Stop) -> String {
         let Stop::Fault(address) = stop else {
             return r#""hang""#.into();
@@ -168,13 +174,15 @@ impl Object {
         }
     }
 
-    /// Lets `work` run this object's code, as a CPU that no other thread is meanwhile.
+    /// Runs `work` with this thread acting as `cpu`. No other thread may use that CPU meanwhile.
     pub fn as_cpu<T>(&self, cpu: usize, work: impl FnOnce(&Cpu<'_>) -> T) -> T {
         set_per_cpu_offset(self.offsets[cpu]);
         work(&Cpu(self, std::ptr::null()))
     }
 }
 
+/// Proof that the current thread is set up as one of an object's CPUs.
+///
 /// # Invariants
 ///
 /// GS holds one of the object's offsets. The pointer keeps this value on its thread.
@@ -192,7 +200,7 @@ impl Cpu<'_> {
         unsafe { (self.0.count)(folio) }
     }
 
-    /// The pages that this CPU has freed since the last call.
+    /// Returns the number of pages that this CPU has freed since the last call.
     pub fn take_frees(&self) -> u64 {
         // SAFETY: By the invariants.
         unsafe { (self.0.take_frees)() }

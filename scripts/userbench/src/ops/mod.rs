@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `bench ops`: the refcounts of several kernel trees, taking turns in one process.
+//! `bench ops`: times the refcounts of several kernel trees, which take turns in one process.
 //!
 //! Each line of input asks for one run of some of the objects, and each line of output is JSON.
 //! After a `stopped` the process ends, since a thread is stuck in the tree's code.
@@ -17,7 +17,7 @@ use std::{
 };
 use turns::{Plan, Stage};
 
-/// In the order of `storm_loops` in `c/ops.c`.
+/// The workloads, in the order of `storm_loops` in `c/ops.c`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Workload {
     Hot,
@@ -64,7 +64,8 @@ fn parse(line: &str, objects: usize, most_threads: usize) -> Result<Plan> {
     fits.then_some(plan).ok_or_else(bad)
 }
 
-/// The first answer has, for each object, the boot code that could not run to its end.
+/// Answers requests from standard input. The first line of output lists, for each object, the boot
+/// code that could not run to its end.
 pub fn serve(most_threads: usize, paths: &[&str]) -> Result<()> {
     fault::install()?;
     let load = |path: &&str| Object::load(path, most_threads);

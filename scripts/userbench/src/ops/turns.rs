@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One run of several objects, cut into short turns so that all of them meet the same host.
+//! One run of several objects. The run is cut into short turns, so that noise on the host affects
+//! all the objects equally.
 
 use super::{
     fault,
@@ -22,18 +23,19 @@ use std::{
 };
 
 const TURN: Duration = Duration::from_millis(1);
-/// Between two looks at the clock. So a turn passes through every placement.
+/// The time between two reads of the clock. It is short enough for a turn to use every placement.
 const CALL: Duration = Duration::from_micros(12);
-/// The operations of a call, until we know how long they take.
+/// The number of operations in each call, until their speed has been measured.
 const FIRST_CALL: u64 = 64;
-/// What a contended line costs depends on its address, so the folio keeps moving.
+/// The cost of a contended cache line depends on its address, so each round picks one of this many
+/// folios.
 const FOLIOS: usize = 4096;
 
 pub struct Plan {
     pub workload: Workload,
-    /// One for each thread.
+    /// The CPU of each thread.
     pub cpus: Vec<u16>,
-    /// Both are for each object.
+    /// Each object gets this much warm-up, and then runs for `duration`.
     pub warmup: Duration,
     pub duration: Duration,
     pub objects: Vec<usize>,
@@ -41,9 +43,9 @@ pub struct Plan {
 
 struct Turn {
     object: usize,
-    /// The first thread's.
+    /// The index of the first thread's folio.
     folio: usize,
-    /// The first to be called.
+    /// The placement that is called first.
     placement: usize,
 }
 
@@ -56,7 +58,7 @@ struct Score {
     wrong: Option<&'static str>,
 }
 
-/// Spins, since a thread that slept would start late.
+/// A barrier that spins, because a thread that slept would start late.
 struct Barrier {
     threads: usize,
     arrivals: AtomicUsize,
@@ -87,7 +89,7 @@ struct Series<'a> {
     stage: &'a Stage<'a>,
     plan: &'a Plan,
     turns: &'a [Turn],
-    /// The operations of one call, which is the same for every object.
+    /// The number of operations in one call, which is the same for every object.
     call: u64,
     barrier: Barrier,
     /// The object to blame for a fault.
@@ -112,7 +114,7 @@ impl Series<'_> {
         let mut placement = turn.placement;
         while elapsed < TURN {
             wrong += cpu.run(workload, placement, folio, self.call);
-            // An odd stride visits them all, and spreads those that a short turn visits.
+            // An odd stride visits every placement, and spreads out those that a short turn visits.
             placement = (placement + 27) % PLACEMENTS;
             ops += self.call;
             elapsed = start.elapsed();
@@ -125,12 +127,12 @@ impl Series<'_> {
         let frees = ops * u64::from(workload == Workload::LastPut);
         let found = match workload {
             Workload::FailedGet if wrong != 0 => Some("a get succeeded on a frozen folio"),
-            Workload::Freeze if wrong != 0 => Some("the only holder could not freeze"),
+            Workload::Freeze if wrong != 0 => Some("the only holder could not freeze its folio"),
             _ if wrong != 0 => Some("a get failed on a live folio"),
             _ => match cpu.take_frees() {
-                freed if freed < frees => Some("the last put did not free"),
+                freed if freed < frees => Some("the last put did not free the folio"),
                 freed if freed > frees => Some("a folio was freed while it was held"),
-                _ if cpu.count(folio) != i32::from(!frozen) => Some("the count ended wrong"),
+                _ if cpu.count(folio) != i32::from(!frozen) => Some("the final count was wrong"),
                 _ => None,
             },
         };
@@ -138,7 +140,7 @@ impl Series<'_> {
         self.barrier.wait();
     }
 
-    /// By object.
+    /// Plays every turn as thread `id`, and returns its score for each object.
     fn play(&self, id: usize) -> Result<Vec<Score>> {
         // The others wait for this thread, so it takes its turns even if it cannot be pinned.
         let pinned = sys::pin(self.plan.cpus[id]);
@@ -151,7 +153,7 @@ impl Series<'_> {
         pinned.map(|()| scores)
     }
 
-    /// By thread, then by object.
+    /// Runs all the threads, and returns the scores by thread and then by object.
     fn play_all(&self) -> Result<Vec<Vec<Score>>> {
         thread::scope(|scope| {
             let (sender, running) = channel();
@@ -175,11 +177,11 @@ impl Series<'_> {
     }
 }
 
-/// With the field names of the module's results.
+/// Formats the scores as JSON, with the field names of the module's results.
 fn json(scores: &[Score], warmup: &[Score]) -> String {
     let ops: u64 = scores.iter().map(|it| it.ops).sum();
     let elapsed = scores.iter().map(|it| it.elapsed).sum::<Duration>() / scores.len() as u32;
-    // Then two threads were on a CPU at once for half of the time.
+    // At this much CPU time, two threads were running at once for at least half of the time.
     let raced = scores.iter().map(|it| it.on_cpu).sum::<Duration>() >= elapsed * 3 / 2;
     let wrong = warmup.iter().chain(scores).find_map(|it| it.wrong);
     let threads = scores.iter().map(|it| format!(r#"{{"ops":{}}}"#, it.ops));
@@ -206,7 +208,7 @@ impl<'a> Stage<'a> {
         self.seed.hash_one(self.draws) as usize
     }
 
-    /// Rounds in which each object has one turn on the same folio, in random order.
+    /// Plans the turns. In each round every object has one turn on the same folio, in random order.
     fn turns(&mut self, plan: &Plan, each: Duration) -> Vec<Turn> {
         let mut turns = Vec::new();
         for _ in 0..(each.as_nanos() / TURN.as_nanos()).max(1) {
@@ -237,10 +239,11 @@ impl<'a> Stage<'a> {
         series.play_all()
     }
 
-    /// A result for each of the plan's objects.
+    /// Runs the plan, and returns a result for each of its objects.
     pub fn run(&mut self, plan: &Plan) -> Result<Vec<String>> {
         let warmup = self.series(plan, plan.warmup, FIRST_CALL)?;
-        // By the fastest, which the clock would otherwise slow most.
+        // Size the calls for the fastest object, which reading the clock would otherwise slow the
+        // most.
         let rate = |it: &Score| it.ops as f64 / it.elapsed.as_secs_f64();
         let fastest = warmup.iter().flatten().map(rate).fold(0.0, f64::max);
         let call = (fastest * CALL.as_secs_f64()) as u64;

@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * Replaces the atomics of x86 by relaxed ones, from which the kernel's own fallbacks build the rest.
- * So every access comes with the ordering that its caller asked for, and no more.
+ * Replaces the atomics of x86 with relaxed ones, from which the kernel's own fallbacks build the
+ * rest. So every access has the ordering that its caller asked for, and no more.
  */
 #ifndef _STORM_ASM_ATOMIC_H
 #define _STORM_ASM_ATOMIC_H

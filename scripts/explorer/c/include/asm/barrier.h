@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* The barriers of a machine that orders nothing unless it is told to. */
+/* Replaces the barriers of x86 with those of a machine that has no implicit ordering. */
 #ifndef _STORM_ASM_BARRIER_H
 #define _STORM_ASM_BARRIER_H
 
@@ -12,7 +12,7 @@
 #define __wmb()				storm_fence(STORM_WMB)
 #define __smp_mb__before_atomic()	storm_fence(STORM_MB_BEFORE_ATOMIC)
 #define __smp_mb__after_atomic()	storm_fence(STORM_MB_AFTER_ATOMIC)
-/* The stand-in for a lock takes it by an update. */
+/* The stand-in for a spinlock is acquired with an atomic update. */
 #define smp_mb__after_spinlock()	storm_fence(STORM_MB_AFTER_ATOMIC)
 
 #define __smp_store_release(p, v)				\

@@ -1,5 +1,8 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* Shows where mm's debug assertions begin and end, and goes on after one that fails. */
+/*
+ * Tells the explorer where each of mm's debug assertions begins and ends, and continues after one
+ * that fails.
+ */
 #ifndef _STORM_LINUX_MMDEBUG_H
 #define _STORM_LINUX_MMDEBUG_H
 

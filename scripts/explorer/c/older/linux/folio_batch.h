@@ -1,3 +1,3 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* For a tree that still has this header under its earlier name. */
+/* Older trees have this header under the name pagevec.h. */
 #include <linux/pagevec.h>

@@ -1,3 +1,3 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* For Linux 6.12, which declares the page fragment cache beside the allocator. */
+/* Linux 6.12 declares the page fragment cache in gfp.h. */
 #include <linux/gfp.h>

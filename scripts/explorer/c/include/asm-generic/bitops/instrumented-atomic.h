@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* x86 includes this just after its bit operations, which is the moment to replace them. */
+/* x86 includes this header just after it defines its bit operations, so they are replaced here. */
 #ifndef _STORM_BITOPS_H
 #define _STORM_BITOPS_H
 
