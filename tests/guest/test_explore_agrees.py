@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """On random races, the explorer and a replay come to the same verdicts.
 
-FOLIO_STORM_SEED chooses other races.
+Set FOLIO_STORM_SEED to generate other races.
 """
 
 import os
@@ -26,7 +26,7 @@ STARTS = [
     "start free",
 ]
 SETTINGS = ["", "", "", "linearizable\n", "guard\n", "readonly\n", "marked x\n", "balanced B\n"]
-# Mostly what callers really do, so that many races pass.
+# These are mostly what real callers do, so that many races pass.
 PIECES = [
     *[["try_get", "put"], ["try_get", "read", "put"], ["try_get 2", "put 2"], ["try_get"]] * 3,
     *[["alloc order=1", "put_own"], ["alloc"], ["count"], ["mark x"], ["clear x"]],
@@ -51,8 +51,8 @@ def programs(rng):
     return {"A": list(rng.choice(OWNERS)), "B": pieces(2), "C": pieces(1)}
 
 
-def some_order(rng, actors):
-    """The same programs, interleaved and paused at random."""
+def some_interleaving(rng, actors):
+    """Returns the actors' programs as one race, interleaved and paused at random."""
     left, paused, lines = {name: list(steps) for name, steps in actors.items()}, set(), []
     while running := [name for name in left if left[name] or name in paused]:
         name = rng.choice(running)
@@ -75,7 +75,7 @@ def kinds(result):
 def test_the_verdicts_agree(uml_guest, protocol, count):
     rng = random.Random(f"{os.environ.get('FOLIO_STORM_SEED', 1)} {protocol}")
     cases = [(f"{rng.choice(SETTINGS)}{rng.choice(STARTS)}\n", programs(rng)) for _ in range(count)]
-    texts = [head + some_order(rng, actors) for head, actors in cases]
+    texts = [head + some_interleaving(rng, actors) for head, actors in cases]
     races = [Race(text, text.encode()) for text in texts]
     if protocol == "kernel":
         tree = Target(kernel=uml_guest.target.kernel)
@@ -87,7 +87,7 @@ def test_the_verdicts_agree(uml_guest, protocol, count):
     for text, explored in zip(texts, run.results, strict=True):
         assert explored["complete"], text
         verdicts.append(explored["verdict"])
-        # The order in which it was written is one of those explored.
+        # The interleaving that the race is written in is one of those that were explored.
         replayed = uml_guest.replay(protocol, text)
         assert replayed["verdict"] == "pass" or explored["verdict"] == "fail", text
         for found in explored["violations"]["list"]:

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The `replay` file, and every race in tests/races."""
+"""Tests of the `replay` file in debugfs, and of every race in tests/races."""
 
 import errno
 import re
@@ -14,7 +14,7 @@ from folio_storm.races import files
 
 RACES = Path(__file__).parent.parent / "races"
 STOLEN = (RACES / "stolen-zero.race").read_text()
-# Only these have known defects.
+# Only these protocols attribute a violation to a known defect.
 PORTS = ("kernel", "cas", "locked_bit", "locked_bit_c", "mixed", "handoff")
 # The documented defect that each failing race shows. A caller's own bug has none.
 DEFECTS = {
@@ -30,7 +30,7 @@ DEFECTS = {
 
 
 def story(result):
-    """What must not depend on how the text was typed."""
+    """Returns the parts of a result that must not depend on how the race's text was formatted."""
     steps = [{**step, "line": bool(step["line"])} for step in result["trace"]]
     return result["verdict"], kinds(result), result["actors"], steps
 
@@ -196,7 +196,7 @@ def test_a_callers_mistake_is_reported_and_harms_nothing(guest, race, kind):
         ("start 1\nA unfreeze", "line 3: 'unfreeze': a count must follow"),
         ("start 1\nA alloc order=30", "line 3: '30': order must be"),
         ("start 1\nA put pause\nA put", "line 4: 'A': this actor is paused"),
-        ("start 1\nA read pause", "line 3: 'read': it makes no access"),
+        ("start 1\nA read pause", "line 3: 'read': this operation does not access"),
         ('start 1\n"A put', "line 3: '\\\"A': an actor's name is"),
         ("start 1\n" + "".join(f"a{n} read\n" for n in range(17)), "line 19: 'a16': a race has"),
         ("start 1\n" + "A read\n" * 1025, "line 1027: a race has at most 1024 steps"),
@@ -240,7 +240,7 @@ def test_races_as_people_save_them(guest, retype):
 @pytest.mark.parametrize("way", WAYS)
 def test_a_race_that_goes_wrong_late_leaves_the_old_result(guest, way):
     before = guest.replay("cas", STOLEN)
-    # It ends where a block does, so that only close() can tell that nothing follows.
+    # The text ends at a block boundary, so only close() tells the module that nothing follows.
     race = "protocol cas\nstart 1\nA put\n".ljust(506, "\n") + "A grab"
     script(
         guest, f"cat > /tmp/race; if ({way} || exit) > replay; then exit 1; fi", stdin=race.encode()

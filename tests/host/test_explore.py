@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""`explore`, and the race language."""
+"""Tests of `explore` and of the race language."""
 
 import json
 import os
@@ -26,7 +26,7 @@ def kinds(result):
 
 
 @pytest.mark.parametrize("folder", ["history", "language"])
-def test_a_folder_is_a_regression_suite(cli, folder, tmp_path):
+def test_a_directory_is_a_regression_suite(cli, folder, tmp_path):
     done = cli("explore", "--expect", RACES / folder, cwd=tmp_path)
     assert done.returncode == Exit.PASS, done.stdout + done.stderr
     expected = sum(len(race.expects()) for race in files.read([RACES / folder]))
@@ -52,13 +52,13 @@ def test_expect_passes_exactly_when_the_verdict_is_the_expected_one(cli, line, w
     assert cli("explore", "--expect", "-", *words, input=race).returncode == status
 
 
-def test_it_counts_every_order():
+def test_it_counts_every_interleaving():
     three_by_two = "start 1\n" + "".join(f"{it} mark x\n{it} clear x\n" for it in "ABC")
     result = explore(three_by_two)
     assert (result["orders"], result["complete"]) == (6 * 5 * 4 * 3 * 2 // 2**3, True)
 
 
-def test_it_finds_the_shortest_order_and_writes_it_as_a_race(cli):
+def test_it_finds_the_shortest_interleaving_and_writes_it_as_a_race(cli):
     race = "start 1\nholds A 1\nA put_own\nB try_get\nB put\nC alloc order=1\nC put_own\nD count\n"
     done = cli("explore", "--json", "--protocol", "locked_bit,handoff", "-", input=race)
     stolen, handoff = map(json.loads, done.stdout.splitlines())
@@ -79,7 +79,7 @@ def test_what_mainline_fails_too_is_no_known_defect():
 
 
 @pytest.mark.parametrize("protocol", ["cas", "guess", "handoff"])
-def test_our_correct_protocols_pass_the_scenarios(protocol):
+def test_the_correct_protocols_pass_the_scenarios(protocol):
     results = explorer.explore(protocol, files.read([SCENARIOS])).results
     assert [it["file"] for it in results if it["verdict"] != "pass"] == []
 

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""`check` on edits to batches, destructors, helpers and static keys, each right or wrong."""
+"""Tests of `check` on correct and broken edits to batches, destructors, helpers and static keys."""
 
 import json
 
@@ -68,7 +68,7 @@ def helper(head, body):
     return [(MM, last, f"static inline {head}\n{{\n\t{body}\n}}\n\n{last}")]
 
 
-# Each has the kind that must be found, and words of its detail.
+# Each entry has the edits, the kind that must be found, and a part of its message.
 WRONG = {
     "no hugetlb branch": ([(FOLIO, HUGETLB, "")], "wrong_destructor", "hugetlb folio"),
     "no device branch": (
@@ -327,7 +327,7 @@ def test_a_right_edit_passes(cli, tmp_path, what):
     [
         helper("void folio_put_many(struct folio *folio, int nr)", "folio_put(folio);"),
         helper("bool folio_is_shared(struct folio *folio)", "return folio_ref_count(folio) > 2;"),
-        # The harness calls these two for itself, and judges nothing that they do.
+        # The harness calls these two functions for its own setup, and does not judge them.
         [("include/linux/mm_inline.h", "\t\t\t-folio_nr_pages(folio));", "\t\t\t-1);")],
         [(ALLOC, "\t__SetPageHead(page);\n", "\t__SetPageHead(page);\n\tpage->private = 1;\n")],
     ],
@@ -355,7 +355,7 @@ def test_a_barrier_on_the_wrong_side_is_noted(cli, tmp_path):
     )
     assert status == Exit.PASS
     assert [it["detail"] for it in result["notes"]] == [
-        "a freeze is not fully ordered, as mainline's is"
+        "a freeze is not fully ordered, unlike mainline's"
     ]
 
 
@@ -368,7 +368,7 @@ def test_the_stolen_zero_is_seen_through_page_frag_free(cli):
     }
 
 
-def test_each_way_to_differ_is_allowed_alone(cli):
+def test_each_difference_is_allowed_alone(cli):
     others = "--allow", "wrong_destructor,leak,stale_payload"
     patch = series("broken/locked-bit")
 

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The first judge: every interleaving of every scenario, on the tree's own C."""
+"""The first judge, which runs the tree's own C through every interleaving of every scenario."""
 
 from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -22,15 +22,16 @@ from .scenarios import SCENARIOS
 
 __all__ = ["KINDS", "SCENARIOS", "judge"]
 
-# The most telling first. A broken count also differs from mainline, which then says nothing new.
+# The kinds, most informative first. A broken count also differs from mainline, so
+# differs_from_mainline ranks low.
 RANKED = (
     *("crash", "hang", "use_after_free", "double_free", "wrong_destructor", "get_on_frozen"),
     *("freeze_while_shared", "lost_reference", "leak", "stale_payload", "assertion"),
     *("differs_from_mainline", "write_to_readonly", "gettable_dead_page"),
 )
-# What --allow takes.
+# The names that --allow accepts.
 KINDS = (*RANKED, *explorer.DIFFERENCES, *explorer.ORDERINGS)
-# A race flips no more keys than this.
+# The largest number of static keys that one race can flip.
 MOST_KEYS = 4
 
 
@@ -42,14 +43,14 @@ def _results(run: Run) -> Iterator[Exploration]:
 
 
 def _shown(run: Run) -> set[tuple[str, str]]:
-    """Each scenario that went wrong, with each kind that it showed."""
+    """Returns a pair of a scenario and a kind for each violation that `run` found."""
     ran = (it for it in run.results if not isinstance(it, str))
     return {(it["file"], found["kind"]) for it in ran for found in it["violations"]["list"]}
 
 
 @dataclass
 class Trials:
-    """The explorations of one config."""
+    """The explorations under one kernel config."""
 
     case: Case
     variant: Variant
@@ -68,7 +69,8 @@ class Trials:
     ) -> Run:
         change = self.case.change
         if baseline:
-            # It is compared with the tree that lacks our own series, whose boot code has to run.
+            # The baseline may include one of this project's own series. Pass that series as the
+            # edits, so that its boot code is run.
             change = replace(change.before, edits=change.theirs.under)
         request = replace(
             Request.of(self.case.target, change),
@@ -86,10 +88,11 @@ class Trials:
     def _note(self, text: str) -> None:
         self.notes.append(Remark(detail=text, site=None))
 
-    def _try(self, run: Run, how: str) -> None:
-        """Count what `run` ran, if nothing went wrong there.
+    def _count_if_clean(self, run: Run, how: str) -> None:
+        """Counts the code that `run` covered, if it found no violation.
 
-        What does go wrong is no violation, since the patched kernel may never do what `run` did.
+        A violation is only a note here, because the patched kernel may never be in the state that
+        `run` set up.
         """
         if kinds := [kind for _, kind in _shown(run)]:
             self._note(f"{how}, a scenario shows {min(kinds, key=RANKED.index)}")
@@ -98,6 +101,7 @@ class Trials:
 
     def explore(self) -> None:
         run = self._explore(self.races)
+        # Drop each scenario for recent kernels that the baseline fails too.
         recent = list(filter(scenarios.is_recent, self.races))
         if {it.name for it in recent} & {file for file, _ in _shown(run)}:
             too_recent = {file for file, _ in _shown(self._explore(recent, baseline=True))}
@@ -109,26 +113,26 @@ class Trials:
         self.baseline = [self._explore(self.races, baseline=True)]
 
     def _flip_keys(self, keys: Sequence[str]) -> None:
-        """Both sides of a key count, unless the baseline goes wrong there in the same way."""
+        """Explores with each key flipped. A violation counts unless the baseline shows it too."""
         for key in keys:
             races, how = scenarios.flipping(self.races, [key]), f"with the key {key} flipped"
             run = self._explore(races)
             if _shown(run) and _shown(run) <= _shown(self._explore(races, baseline=True)):
-                self._try(run, f"{how}, on the baseline too")
+                self._count_if_clean(run, f"{how}, on the baseline too")
             else:
                 self._report(run, how)
         if 1 < len(keys) <= MOST_KEYS:
             run = self._explore(scenarios.flipping(self.races, keys))
-            self._try(run, f"with the keys {' and '.join(keys)} all flipped")
+            self._count_if_clean(run, f"with the keys {' and '.join(keys)} all flipped")
 
     def _call_helpers(self, helpers: Sequence[str]) -> None:
-        """Find out what each is like, and let it take the place of that in the scenarios."""
+        """Finds the mm function that each new helper acts like, and explores it in that place."""
         self.helpers = helpers
         try:
-            # The marks of all runs have to be those of one object.
+            # The coverage marks of all runs must come from the same object, so repeat this run.
             self.patched[0] = self._explore(self.races)
         except CompileError:
-            # This config does not declare them all, so they stay unexplored.
+            # This config does not declare every helper, so they all stay unexplored.
             self.helpers = ()
         for helper in self.helpers:
             tests = scenarios.likeness(helper)
@@ -139,15 +143,16 @@ class Trials:
                 # The explorer refuses the scenarios that have no call for the helper to replace.
                 ran = [it for it in run.results if not isinstance(it, str)]
                 self._report(replace(run, results=ran), f"with {helper}() in place of {like}()")
-                self._note(f"{helper}() is new, and was judged as another {like}()")
+                self._note(f"{helper}() is new, and was explored in place of {like}()")
 
-    def go_further(self, comparison: Comparison, number: int) -> None:
-        """Reach the changed code that the usual scenarios did not. This is variant `number`."""
+    def reach_remaining_code(self, comparison: Comparison, number: int) -> None:
+        """Tries to reach the changed code that the usual scenarios missed, in variant `number`."""
         changed = [it for it in comparison.changed if number in it.variants]
         left = [it for it in changed if it.unexplored and it.related]
         if not left or not (built := self.patched[0].object):
             return
-        # One that the scenarios reach by themselves is a part of something, and no whole call.
+        # A function that the scenarios already reach is part of another call, so it is not tried as
+        # a helper in its own right.
         linked = {it.function for it in built.sites if it}
         offered = (it.name for it in left if scenarios.is_offered(it, self.variant.trees[1]))
         if helpers := [it for it in offered if it not in linked]:
@@ -155,11 +160,13 @@ class Trials:
         keys = sorted({key for it in changed for key in built.keys.get(it.name, ())})
         self._flip_keys(keys)
         if names := [it for where, it in comparison.switches if where == number and it not in keys]:
-            how = f"with {' and '.join(names)} set the other way"
-            self._try(self._explore(self.races, flipped=names), how)
+            how = f"with {' and '.join(names)} inverted"
+            self._count_if_clean(self._explore(self.races, flipped=names), how)
         for name in (it.name for it in left):
             if races := scenarios.optional(name):
-                self._try(self._explore(races), f"when {name}() is given other arguments")
+                self._count_if_clean(
+                    self._explore(races), f"when {name}() is given other arguments"
+                )
 
 
 def _compare(case: Case, trials: dict[int, Trials]) -> Comparison:
@@ -171,8 +178,8 @@ def _compare(case: Case, trials: dict[int, Trials]) -> Comparison:
     return case.trees.compare(marks)
 
 
-def _settle(case: Case, trials: dict[int, Trials]) -> Comparison:
-    """As _compare(), with each baseline explored that has to show what the removed code did."""
+def _compare_with_baselines(case: Case, trials: dict[int, Trials]) -> Comparison:
+    """Compares the trees, and first explores a baseline if the removed code has to be covered."""
     comparison = _compare(case, trials)
     for number in comparison.baselines:
         trials[number].explore_baseline()
@@ -189,21 +196,22 @@ def _run(case: Case) -> tuple[list[Trials], Comparison]:
         compiled.result()
     built = trials[0].patched[0].object
     for number, variant in enumerate(case.trees.variants):
-        # The configs that turn everything on are for reading, and cannot run outside a kernel.
+        # The configs that turn everything on are only analyzed. Their code cannot run outside a
+        # kernel.
         runnable = variant.settings.rest == base.settings.rest
         if number and runnable and built and not built.inputs.isdisjoint(variant.seen[1]):
             trials[number] = Trials(case, variant)
             trials[number].explore()
-    comparison = _settle(case, trials)
+    comparison = _compare_with_baselines(case, trials)
     for number, its in trials.items():
-        its.go_further(comparison, number)
+        its.reach_remaining_code(comparison, number)
     if any(len(it.patched) > 1 for it in trials.values()):
-        comparison = _settle(case, trials)
+        comparison = _compare_with_baselines(case, trials)
     return list(trials.values()), comparison
 
 
 def _distinct(remarks: Sequence[Remark]) -> list[Remark]:
-    """The first of each that says where it is."""
+    """Returns one remark for each text, preferring a remark that has a source line."""
     first: dict[str, Remark] = {}
     for remark in sorted(remarks, key=lambda it: not it["site"]):
         first.setdefault(remark["detail"], remark)

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""folio-storm explore"""
+"""The `folio-storm explore` command."""
 
 import argparse
 import difflib
@@ -14,7 +14,7 @@ from ..steps import say
 from ..userspace import configs
 from ..userspace.objects import Request
 
-HELP = "run every order of races, on a Rust protocol or on a tree's own C"
+HELP = "try every interleaving of a race, on a kernel tree's own C or on a Rust protocol"
 
 REPLAY_ONLY = ("locked_bit_c", "mixed")
 
@@ -45,7 +45,7 @@ def main(args: argparse.Namespace) -> int:
             f"the nearest is '{nearest}'"
         )
     if "kernel" not in protocols and (args.patches or args.source or args.kernel):
-        raise UsageError("--patch, --source and --kernel are for --protocol kernel")
+        raise UsageError("--patch, --source and --kernel need --protocol kernel")
 
     found: dict[tuple[files.Race, str], Exploration | str] = {}
     for protocol in protocols:
@@ -67,7 +67,9 @@ def main(args: argparse.Namespace) -> int:
             result = {**result, "violations": {**result["violations"], "list": saved}}
             with results.keeping("the result"):
                 results.record(folder(), result)
-        text = "\n" * bool(explored) + findings.exploration(result)
+        text = findings.exploration(result)
+        if explored:
+            text = f"\n{text}"
         suite.show(race, protocol, result, text, args.json)
         explored.append(result)
     return suite.status(report.status_of({it["verdict"] for it in explored}))

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""folio-storm replay"""
+"""The `folio-storm replay` command."""
 
 import argparse
 from pathlib import Path
@@ -30,7 +30,9 @@ def main(args: argparse.Namespace) -> int:
             except UsageError as error:
                 suite.refuse(race, str(error))
                 continue
-            text = "\n" * bool(replayed) + timeline.render(result, Path(race.name).name)
+            text = timeline.render(result, Path(race.name).name)
+            if replayed:
+                text = f"\n{text}"
             suite.show(race, protocol, result, text, args.json)
             replayed.append(result)
     return suite.status(report.status(replayed))

@@ -1,2 +1,2 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Race files, and exploring or replaying them."""
+"""Reads race files, and explores or replays them."""

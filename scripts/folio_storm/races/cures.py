@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""For every kind of violation, and each case of one, what usually mends it."""
+"""The usual fix for every kind of violation, and for each case of a kind."""
 
 from typing import NamedTuple
 
@@ -8,8 +8,7 @@ from .timeline import wrapped
 
 class Cure(NamedTuple):
     usual: str
-    # For a kind that the primitives and their callers both commit, and that a caller mends in
-    # another way.
+    # The fix when the bug is in a caller of the primitives, if that differs from the usual fix.
     in_a_caller: str | None = None
 
 
@@ -24,19 +23,20 @@ CURES = {
         "Find the reference that is put twice, and drop one of the puts.",
     ),
     "leak": Cure(
-        "Take back what a failed get has added, keep an overflowed count apart from the dead "
+        "Undo what a failed get has added, keep an overflowed count apart from the dead "
         "values, put every folio of a batch, and free the page on every last put.",
-        "Put the reference before this path leaves, or go to the label that does.",
+        "Put the reference before this path returns, or jump to the label that puts it.",
     ),
     "lost_reference": Cure(
         "Change a count that others can reach with an atomic add or a cmpxchg, never with a store.",
-        "Add to the count, and store one only while the page is dead and no get can succeed.",
+        "Add to the count instead. Store a count only while the page is dead and no get can "
+        "succeed.",
     ),
     "wrong_destructor": Cure(
         "Free the page by the order and type that it has after the put, with every step of "
-        "__folio_put(). If it can be reused while its last putter stalls, leave that putter a "
-        "reference instead.",
-        "Free the page with folio_put(), which goes by what the page says it is.",
+        "__folio_put(). If the page can be reused while the last put stalls, make the racing get "
+        "leave a reference for that put instead.",
+        "Free the page with folio_put(), which reads the order and type from the page.",
     ),
     "get_on_frozen": Cure(
         "Freeze to the dead value, and make every get fail on that value and leave it dead.",
@@ -75,41 +75,42 @@ CURES = {
         "between joining the waiters and the test of the state."
     ),
     "hang": Cure(
-        "Let a loop give up on a dead page, and never wait for a step that may not come.",
-        "Release on every path what others wait for, be it a lock, a freeze or a reference.",
+        "Make the loop give up on a dead page, and never wait for something that may not happen.",
+        "On every path, release the lock, the freeze or the reference that others wait for.",
     ),
     "write_to_readonly": Cure(
-        "Read the word before a get writes to it, or map the tails' struct pages writable."
+        "Read _refcount before a get writes to it, or map the tails' struct pages writable."
     ),
     "broken_exclusion": Cure(
         "Take the lock with one atomic step that fails while another holds it, and release it last."
     ),
     "limit_overflow": Cure("Refuse a get at the limit in the same atomic step that would add it."),
     "differs_from_mainline": Cure(
-        "Treat a count that a putter has not yet claimed as live in every get and every read, or "
-        "else check the callers that rely on mainline's result and give --allow."
+        "In every get and every read, treat a count of 0 as live until the last put has marked "
+        "the page dead. Or check the callers that rely on mainline's result, and pass --allow."
     ),
     "get_fails_on_live_page": Cure(
-        "Let a get fail only on a page that is dead: retry a cmpxchg that lost, and do not refuse "
-        "a zero that its putter has yet to claim."
+        "Let a get fail only on a page that is dead: retry a cmpxchg that lost a race, and do not "
+        "fail on a count of 0 before the last put has marked the page dead."
     ),
     "count_zero_then_live": Cure(
-        "Make the count read as 1 while a putter has yet to claim the zero, or else check the "
-        "callers that test for 0 and give --allow count_zero_then_live."
+        "Make the count read as 1 until the last put has marked the page dead. Or check the "
+        "callers that test for 0, and pass --allow count_zero_then_live."
     ),
     "last_put_moves": Cure(
-        "Make a getter that revives a zero leave a reference for the putter, or else make every "
-        "last put free by what the page says and give --allow last_put_moves."
+        "Make a get that finds a count of 0 leave a reference for the put in progress. Or make "
+        "every last put read the order and type from the page, and pass --allow last_put_moves."
     ),
     "assertion": Cure(
-        "Keep true what the assertion tests, or change it if the patch changes what a count means.",
-        "Keep true what the assertion tests, and make no get or put inside it.",
+        "Make the asserted condition hold, or update the assertion if the patch changes what a "
+        "count means.",
+        "Make the asserted condition hold, and do not get or put a reference inside an assertion.",
     ),
     "gettable_dead_page": Cure(
         "Store the dead value, and not 0, wherever a page dies without a put or a freeze."
     ),
     "crash": Cure(
-        "Check the pointers that this code follows, and that what it uses is set up by then."
+        "Check the pointers that this code dereferences, and that its data is initialized first."
     ),
     "extra_put": Cure("Drop this put, or take a reference for it."),
     "use_after_put": Cure("Move the put below the last use, or read what is needed before it."),
@@ -125,11 +126,15 @@ CURES = {
 
 
 def cure(kind: str, in_a_caller: bool = False) -> str:
-    """`in_a_caller` is for a fault in code that uses the primitives, and not in one of them."""
+    """Returns the usual fix for `kind`.
+
+    Set `in_a_caller` if the bug is in code that uses the refcount's primitives, and not in a
+    primitive.
+    """
     found = CURES[kind]
     return found.in_a_caller if in_a_caller and found.in_a_caller else found.usual
 
 
 def line(kind: str, in_a_caller: bool = False) -> str:
-    """The cure as a report prints it, below the finding."""
-    return wrapped(f"Usual cure: {cure(kind, in_a_caller)}")
+    """Returns the usual fix as a report prints it, below the finding."""
+    return wrapped(f"Usual fix: {cure(kind, in_a_caller)}")

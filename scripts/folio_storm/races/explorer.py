@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Running the explorer, and putting names to the numbers in what it finds."""
+"""Runs the explorer, and turns the numbers in its results into source lines and symbols."""
 
 import json
 import signal
@@ -23,11 +23,11 @@ from ..verdict import Verdict
 from .files import Race
 
 CRATE = SCRIPTS / "explorer"
-# Rounds of linking in what the code turned out to call.
+# How often the object may be rebuilt to link in more of what the code turned out to call.
 MAX_FOLLOWS = 6
-# For one race. The explorer's own limits end a search long before.
+# The seconds allowed for each race. The explorer's own limits end a search long before that.
 TIMEOUT = 120
-# The processes that a tree's races are divided among.
+# The number of processes that a tree's races are divided among.
 SHARES = 4
 # The cases of differs_from_mainline, and of stale_payload.
 DIFFERENCES = ("get_fails_on_live_page", "count_zero_then_live", "last_put_moves")
@@ -58,9 +58,9 @@ class Move(schema.Step):
 
 class Violation(schema.Violation):
     site: Where | None
-    # Which of the ways to differ from mainline it is, or which ordering is missing.
+    # Which difference from mainline this is, or which memory ordering is missing.
     case: str | None
-    # For a stale_payload, a test for herd7, and where that was saved.
+    # For a stale_payload, a litmus test for herd7, and the file that it was saved in.
     litmus: str | None
     litmus_file: NotRequired[str]
     consequence: bool
@@ -71,11 +71,11 @@ class Violation(schema.Violation):
     condition: NotRequired[str | None]
     cure: NotRequired[str]
     allowed: NotRequired[bool]
-    # Its race also shows a graver kind, so the two probably have one cause.
+    # The same race also shows a more serious kind, so the two probably have one cause.
     explained: NotRequired[bool]
-    # Where `race` was saved.
+    # The file that `race` was saved in.
     file: NotRequired[str]
-    # In a full check: whether a replay showed it too, or else the step that found it.
+    # In a full check, whether a replay reproduced the violation, or else the step that found it.
     reproduced: NotRequired[bool]
     step: NotRequired[str]
 
@@ -87,7 +87,7 @@ class Violations(TypedDict):
 
 
 class Remark(TypedDict):
-    """A doubt or a note."""
+    """A note, or a doubt, which is a reason why the result is inconclusive."""
 
     detail: str
     site: Where | None
@@ -113,7 +113,7 @@ class Exploration(TypedDict):
 class Run:
     # For each race, what was found or why it was refused.
     results: Sequence[Exploration | str]
-    # Of a tree: its C, and the numbers of the marks in that which were passed.
+    # For a tree, the object built from its C, and the numbers of the coverage marks that ran.
     object: Object | None = None
     ran: Sequence[int] = ()
 
@@ -125,7 +125,7 @@ def program() -> Path:
 
 @memoize
 def protocols() -> list[str]:
-    """Those that can be explored."""
+    """Returns the names of the protocols that can be explored."""
     return ["kernel", *subprocess.check_output([program()], text=True).split()]
 
 
@@ -134,7 +134,7 @@ def place(site: Where | None) -> str:
 
 
 def label(violation: Mapping[str, Any]) -> str:
-    """What a violation is told from others by: its case if it has one, and else its kind."""
+    """Returns the name that distinguishes a violation: its case if it has one, or else its kind."""
     return str(violation.get("case") or violation["kind"])
 
 
@@ -142,13 +142,13 @@ def describe(remark: Remark) -> str:
     return remark["detail"] + (f" ({place(remark['site'])})" if remark["site"] else "")
 
 
-def _lost(protocol: str, status: int | None) -> dict[str, Any]:
-    """The result of a race that the explorer did not survive.
+def _unfinished(protocol: str, status: int | None) -> dict[str, Any]:
+    """Returns the result for a race during which the explorer died or ran out of time.
 
     The explorer catches the faults of the code that it runs, so that code is not to blame.
     """
     how = (
-        f"died of {signal.Signals(-status).name}, as when memory is short"
+        f"was killed by {signal.Signals(-status).name}, perhaps because memory ran out"
         if status
         else "ran out of time"
     )
@@ -160,7 +160,10 @@ def _lost(protocol: str, status: int | None) -> dict[str, Any]:
 
 
 def _lines(protocol: str, built: Object | None, races: Sequence[Race]) -> Iterator[dict[str, Any]]:
-    """An object for each race, and after each process's last, one with the marks that it passed."""
+    """Yields a JSON object for each race.
+
+    For a tree, each process ends with one more object, which lists the coverage marks that ran.
+    """
     with tempfile.TemporaryDirectory(prefix="folio-storm-") as scratch:
         files = [Path(scratch, str(number)) for number in range(len(races))]
         for file, race in zip(files, races, strict=True):
@@ -184,19 +187,19 @@ def _lines(protocol: str, built: Object | None, races: Sequence[Race]) -> Iterat
                 done += "ran" not in found
                 yield found
             if status != 0 and done < len(races):
-                yield _lost(protocol, status)
+                yield _unfinished(protocol, status)
                 done += 1
 
 
 def _answers(protocol: str, built: Object | None, races: Sequence[Race]) -> list[dict[str, Any]]:
-    """As _lines(). A search always goes the same way, so a tree's is made only once."""
+    """Returns what _lines() yields. A search is deterministic, so a tree's results are cached."""
     if not built:
         return list(_lines(protocol, built, races))
     cache.hold(folder := cache.directory(f"objects/explored-{built.file.parent.name}"))
     file = folder / cache.digest(str(program()), [it.text for it in races])
     if saved := cache.fetch(file):
         return list(json.loads(saved))
-    # Each process takes a run of the races, so that the answers stay in order.
+    # Each process takes consecutive races, so that the answers stay in order.
     size = -(-len(races) // SHARES)
     shares = [races[start : start + size] for start in range(0, len(races), size or 1)]
     parts = in_parallel(lambda share: list(_lines(protocol, built, share)), shares)
@@ -217,7 +220,7 @@ def _name_sites(value: object, sites: Sequence[Site | None]) -> None:
 
 @dataclass(frozen=True)
 class _Lacking:
-    """What the races used, and the object does not have."""
+    """The symbols and helpers that the races used, but that the object does not have."""
 
     symbols: set[str] = field(default_factory=set)
     helpers: set[str] = field(default_factory=set)
@@ -248,12 +251,12 @@ def _run(protocol: str, built: Object | None, races: Sequence[Race]) -> tuple[Ru
 
 
 def explore(protocol: str, races: Sequence[Race]) -> Run:
-    """On a Rust protocol."""
+    """Explores `races` on a Rust protocol."""
     return _run(protocol, None, races)[0]
 
 
 def explore_tree(request: Request, races: Sequence[Race]) -> Run:
-    """On a tree's own C, which is followed into whichever files define what it uses."""
+    """Explores `races` on a tree's own C, and links in whichever files define what that C uses."""
     built = objects.build(request)
     for _ in range(MAX_FOLLOWS):
         run, lacking = _run("kernel", built, races)

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Race files as the commands take them, and the verdicts that they expect."""
+"""Reads the race files that a command is given, and compares verdicts with `# expect` lines."""
 
 import argparse
 import codecs
@@ -15,7 +15,7 @@ from ..errors import Exit, UsageError
 from ..steps import say
 
 EXPECT = re.compile(r"(?im)^[>\s]*(?:#|//|/\*)\s*expect\b:?(.*?)(?:\*/)?\s*$")
-# What `# expect fail` is for.
+# The key for an expectation that names no protocol, such as `# expect fail`.
 EVERY = ""
 
 
@@ -25,7 +25,7 @@ class Race:
     text: bytes
 
     def expects(self) -> dict[str, str]:
-        """By protocol: a verdict, or a kind that must be among the violations."""
+        """Returns, for each protocol, a verdict or a kind that must be among the violations."""
         text = self.text.decode("utf-8-sig", errors="replace").replace("\r", "\n")
         words = re.sub(r"\s*=\s*", "=", " ".join(EXPECT.findall(text))).replace(",", " ")
         pairs = (word.rpartition("=") for word in words.lower().replace("-", "_").split())
@@ -43,7 +43,7 @@ def _read(name: str) -> Race:
 
 
 def read(names: Iterable[str | Path]) -> list[Race]:
-    """A folder stands for the *.race files in it, and in the folders below."""
+    """Reads race files. A directory stands for the *.race files in it, at any depth."""
     races: list[Race] = []
     for name in map(str, names):
         files = sorted(map(str, Path(name).rglob("*.race"))) if Path(name).is_dir() else [name]
@@ -65,21 +65,24 @@ def add_arguments(parser: argparse.ArgumentParser, verb: str) -> None:
         action="extend",
         type=_protocols,
         metavar="P[,P...]",
-        help=f"{verb} under this protocol (default with --expect: those that each file names)",
+        help=f"{verb} under these protocols (default with --expect: those that each file names)",
     )
     parser.add_argument(
         "--expect",
         action="store_true",
-        help="exit with 0 exactly when every verdict is the one on the file's '# expect' line",
+        help="compare each verdict with the file's '# expect' line; exit with 0 if all match",
     )
     parser.add_argument(
-        "files", nargs="+", metavar="FILE", help="a race, or a folder of them; - is standard input"
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="a race file, a directory of race files, or - for standard input",
     )
 
 
 @dataclass
 class Suite:
-    """Which race runs under which protocol, and with --expect, how the verdicts compare."""
+    """The races to run under each protocol and, with --expect, how their verdicts compare."""
 
     races: Sequence[Race]
     protocols: Sequence[str] | None
@@ -94,20 +97,23 @@ class Suite:
         suite = cls(read(args.files), args.protocol, args.expect)
         for race in suite.races if args.expect else ():
             if not race.expects():
-                raise UsageError(f"{race.name}: there is no line such as '# expect cas=pass'")
+                raise UsageError(f"{race.name}: --expect needs a line like '# expect cas=pass'")
             if not args.protocol and set(race.expects()) == {EVERY}:
                 raise UsageError(f"{race.name}: its '# expect' names no protocol: add --protocol")
         return suite
 
     def cases(self, unable: Collection[str] = ()) -> Iterator[tuple[Race, str]]:
-        """A file may expect something of protocols that the command is `unable` to run."""
+        """Yields each race with each protocol that it should run under.
+
+        A protocol that only a file names is skipped if the command is `unable` to run it.
+        """
         for race in self.races:
             expects = race.expects()
             for protocol in self.protocols or [it for it in expects if it != EVERY]:
                 if self.expect and protocol not in expects and EVERY not in expects:
-                    say(f"{race.name}: nothing is expected of {protocol}, so that is left out")
+                    say(f"{race.name}: skipping {protocol}, for which the file expects nothing")
                 elif not self.protocols and protocol in unable:
-                    say(f"{race.name}: only a replay can run {protocol}, so that is left out")
+                    say(f"{race.name}: skipping {protocol}, which only 'replay' can run")
                 else:
                     yield race, protocol
 
@@ -128,7 +134,7 @@ class Suite:
     def show(
         self, race: Race, protocol: str, result: Mapping[str, Any], text: str, as_json: bool
     ) -> None:
-        """With --expect, a result that is as expected gets one line in place of its `text`."""
+        """Prints a result. With --expect, an expected result gets one line in place of `text`."""
         line = self._compare(race, protocol, result) if self.expect else ""
         if as_json:
             results.emit({**result, "as_expected": self.compared[-1]} if self.expect else result)
@@ -139,7 +145,7 @@ class Suite:
 
     def status(self, of_verdicts: Exit) -> Exit:
         if self.expect and not self.compared and not self.refused:
-            raise UsageError("no file expects anything of these protocols")
+            raise UsageError("no file has an '# expect' line for these protocols")
         if self.refused:
             return Exit.USAGE
         if self.expect:

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What the explorer found, as text and as race files."""
+"""Presents the explorer's findings as text, and saves them as race files."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -18,9 +18,9 @@ CORRUPTING = {
 
 
 def explain(violations: Sequence[Violation]) -> list[Violation]:
-    """Copies that say whether each is `explained` by a graver kind in the same scenario.
+    """Returns copies that say whether a more serious kind in the same scenario explains each.
 
-    One fault shows as many kinds, and only the gravest needs a timeline.
+    One bug shows up as many kinds, and only the most serious needs a timeline.
     """
     explained = list(violations)
     corrupted: set[str | None] = set()
@@ -37,7 +37,7 @@ def explain(violations: Sequence[Violation]) -> list[Violation]:
 
 
 def shortest(violations: Sequence[Violation], by_case: bool = False) -> list[Violation]:
-    """The first of each kind, or of each case of a kind, preferring one that is not explained."""
+    """Returns the first violation of each kind or case, preferring one that is not explained."""
     explained = violations if all("explained" in it for it in violations) else explain(violations)
     groups: dict[str, list[Violation]] = {}
     for violation in explained:
@@ -57,7 +57,10 @@ def _save(violation: Violation, folder: Path, prefix: str) -> Violation:
 
 
 def saved(violations: Sequence[Violation], folder: Path, prefix: str = "") -> list[Violation]:
-    """Write the race of the first of each case. In what this returns, those name their `file`."""
+    """Saves the race of the first violation of each case, and returns the violations.
+
+    Those that were saved have a `file` field in the result.
+    """
     first = {id(it) for it in shortest(violations, by_case=True)}
     return [_save(it, folder, prefix) if id(it) in first else it for it in violations]
 
@@ -76,11 +79,11 @@ def _violation(violation: Violation, about: Mapping[str, str]) -> Iterator[str]:
         yield wrapped(f"in the scenario '{scenario}': {about[scenario]}")
     if condition := violation.get("condition"):
         yield wrapped(condition)
-    if table := timeline.order(violation, numbered=not scenario):
+    if table := timeline.interleaving(violation, numbered=not scenario):
         yield from ("", table)
     yield from ("", cures.line(explorer.label(violation)))
     if file := violation.get("file"):
-        yield from ("", f"  This order is saved as {file}")
+        yield from ("", f"  This interleaving is saved as {file}")
     if file := violation.get("litmus_file"):
         yield f"  A litmus test for herd7 is saved as {file}"
 
@@ -91,7 +94,7 @@ def body(
     doubts: Sequence[Remark],
     about: Mapping[str, str],
 ) -> Iterator[str]:
-    """`about` says what each scenario is for."""
+    """Yields the lines of a report. `about` has the description of each scenario."""
     first = shortest(violations, by_case=True)
     for violation in first:
         if not violation["explained"]:
@@ -101,7 +104,8 @@ def body(
     if more := dict.fromkeys(
         explorer.label(it) if it["kind"] in shown else it["kind"] for it in rest
     ):
-        yield from (wrapped(f"Other orders of the same races show {', '.join(more)}.", 0), "")
+        others = f"Other interleavings of the same races also show {', '.join(more)}."
+        yield from (wrapped(others, 0), "")
     for word, remarks in (("note", notes), ("not seen", doubts)):
         yield from (wrapped(f"{word}: {explorer.describe(it)}", 0) for it in remarks)
 
@@ -112,7 +116,10 @@ def extent(orders: int, complete: bool) -> str:
 
 
 def kinds(outcome: str, violations: Sequence[Violation]) -> list[str]:
-    """Those to name beside that verdict. Of a kind that is allowed in part, they are its cases."""
+    """Returns the kinds to name beside the verdict `outcome`.
+
+    If only some cases of a kind are allowed, its cases are named instead.
+    """
     first = shortest(violations, by_case=True)
     allowed, refused = (
         {it["kind"] for it in first if it.get("allowed") is how} for how in (True, False)
@@ -123,7 +130,7 @@ def kinds(outcome: str, violations: Sequence[Violation]) -> list[str]:
 
 
 def verdict(outcome: str, named: Sequence[str], remark: str = "") -> str:
-    """The last line of a report. It is never wrapped, so that a script can read it."""
+    """Returns the last line of a report. It is never wrapped, so that a script can read it."""
     listed = ", ".join(dict.fromkeys(named))
     if listed and outcome != Verdict.FAIL:
         listed = f"allowing {listed}"

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Replaying a race file in a guest."""
+"""Replays a race file in a guest."""
 
 import re
 
@@ -10,7 +10,7 @@ from .files import Race
 
 
 def replay(guest: Guest, protocol: str, race: Race) -> ReplayResult:
-    """With lines numbered as in the user's file, which lacks the `protocol` line."""
+    """Replays `race`, and numbers its lines as in the user's file, which has no `protocol` line."""
     try:
         result = guest.replay(protocol, race.text)
     except RefusedError as error:

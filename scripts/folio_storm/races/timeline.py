@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""An order of a race as a plain-text timeline, with a column for each actor."""
+"""Draws an interleaving of a race as a plain-text timeline, with a column for each actor."""
 
 import itertools
 import textwrap
@@ -11,8 +11,8 @@ from .. import report
 from ..schema import ReplayResult
 from .explorer import Move, Violation
 
-WIDTH = 72  # What a mail can quote twice.
-# Of a scenario with one actor, which calls function after function, only this many lines are shown.
+WIDTH = 72  # A mail can quote this twice and still fit 80 columns.
+# A scenario with one actor calls many functions in turn, so only its last lines are shown.
 LAST_LINES = 3
 ACCESSES = {"read": "read", "write": "store", "update": "RMW", "failed_cas": "failed cmpxchg"}
 
@@ -26,7 +26,7 @@ class Row(NamedTuple):
 
 
 def word(value: int) -> str:
-    """No names for values: 0x80000000 is frozen to one protocol and a count to another."""
+    """Formats a raw `_refcount` as a number, since its meaning depends on the protocol."""
     return str(value) if value < 1000 else f"{value:#x}"
 
 
@@ -45,7 +45,7 @@ def _action(op: str, step: Mapping[str, Any]) -> str:
 
 
 def _table(actors: Sequence[str], rows: Sequence[Row], width: int) -> str:
-    """Columns that would be empty are left out."""
+    """Lays out the timeline, and leaves out the columns that would be empty."""
     margin = len("line  ") + max(map(len, ["_refcount", *(row.change for row in rows)]))
     column = max(width, (WIDTH - margin) // max(len(actors), 1) - 2)
     cells = [["line", *actors, "_refcount", "where"]]
@@ -55,10 +55,11 @@ def _table(actors: Sequence[str], rows: Sequence[Row], width: int) -> str:
         for text, (line, *rest) in itertools.zip_longest(lines, edges, fillvalue=("", "", "")):
             cells.append([line, *(str(text) if it == row.actor else "" for it in actors), *rest])
     numbered = any(row.line for row in rows) or not rows
+    first = 0 if numbered else 1
     last = None if any(row.where for row in rows) else -1
-    cells = [line[not numbered : last] for line in cells]
+    cells = [line[first:last] for line in cells]
     cells.insert(1, ["-" * max(map(len, column)) for column in zip(*cells, strict=True)])
-    return report.table(cells, right=[0] * numbered)
+    return report.table(cells, right=[0] if numbered else [])
 
 
 def wrapped(line: str, indent: int = 2) -> str:
@@ -80,7 +81,7 @@ def title(name: str, params: Mapping[str, Any]) -> str:
 
 
 def render(result: ReplayResult, name: str) -> str:
-    """A replay."""
+    """Returns the report of a replay."""
     rows = [
         Row(str(step["line"] or "end"), step["actor"], _action(step["op"], step), _change(step))
         for step in result["trace"]
@@ -105,7 +106,7 @@ def _access(move: Move) -> str:
 
 
 def _explored(trace: Sequence[Move], numbered: bool) -> Iterator[Row]:
-    """A row for each access. A debug assertion that holds is left out."""
+    """Yields a row for each access, except those of debug assertions that hold."""
     begun = set()
     for move, following in itertools.zip_longest(trace, trace[1:]):
         access, ends = move["access"], move["state"] != "paused" or move["outcome"] == "waits"
@@ -120,18 +121,23 @@ def _explored(trace: Sequence[Move], numbered: bool) -> Iterator[Row]:
         if site and move["via"] and not name.startswith(("if ", "assert ", "alloc")):
             kept, equals, call = name.rpartition(" = ")
             name = f"{kept}{equals}{move['via']}({call.partition(' ')[2]})"
-        action = [name] * (move["actor"] not in begun) + [_access(move)] * bool(access)
+        action = [] if move["actor"] in begun else [name]
+        if access:
+            action.append(_access(move))
         text = ", ".join(action)
         begun.add(move["actor"])
         if ends:
             begun.remove(move["actor"])
             text = _action(text, move).removeprefix(": ") or "done"
-        closing = "(at the end) " * (not numbered and not move["line"])
+        closing = "" if numbered or move["line"] else "(at the end) "
         yield Row(line, move["actor"], closing + text, _change(move), where)
 
 
-def order(violation: Violation, numbered: bool) -> str:
-    """The order that the explorer found. The race's lines are `numbered` if it is the user's."""
+def interleaving(violation: Violation, numbered: bool) -> str:
+    """Returns the timeline of a violation that the explorer found.
+
+    Set `numbered` to show line numbers, which help only if the user wrote the race.
+    """
     trace, rows = violation["trace"], []
     lines = list(dict.fromkeys(it["line"] for it in trace))
     if not numbered and len({it["actor"] for it in trace}) == 1 and len(lines) > LAST_LINES + 1:

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Seeing a file that is not compiled by itself, through one that includes it."""
+"""Compiles a file that is not built by itself through a *host*, a file that includes it."""
 
 import posixpath
 from collections.abc import Iterator, Sequence
@@ -17,12 +17,12 @@ PUBLIC = ("include/", "arch/x86/include/")
 EVERYWHERE = """
 mm fs include kernel lib block io_uring ipc init net security crypto virt arch/x86 drivers sound
 """.split()
-# The includers of a header that are tried, and how far to look for them through other headers.
+# How many includers of a header are tried, and through how many levels of other headers.
 MOST_HOSTS, DEEPEST = 3, 3
 
 
 def scope(name: str) -> Sequence[str]:
-    """The folders whose files may use what a header or a C file defines."""
+    """Returns the directories whose files may use what the file `name` defines."""
     if name.startswith(PUBLIC):
         return EVERYWHERE
     parts = name.split("/")[:-1]
@@ -30,9 +30,9 @@ def scope(name: str) -> Sequence[str]:
 
 
 def includers(tree: Headers, name: str) -> list[str]:
-    """The files that may include this one. Some only have its name in them."""
+    """Returns the files that may include `name`. Some may only mention it."""
     folder, base = posixpath.split(name)
-    # Its includers name a public header by its folder too.
+    # An #include of a public header also names the header's directory.
     word = f"{posixpath.basename(folder)}/{base}" if name.startswith(PUBLIC) else base
     return [it for it in tree.mentioning([word], scope(name)) if it != name]
 
@@ -53,14 +53,15 @@ def _hosts(tree: Headers, name: str) -> Iterator[Source]:
 
 
 def through_a_host(tree: Headers, name: str) -> tuple[Made, Made] | None:
-    """The unit and the outline of a header, or of a C file that another includes."""
+    """Returns the unit and the outline of a header, or of a C file that another file includes."""
     for source in _hosts(tree, name):
         seen = outline(tree, source, [name])
         try:
             if name in seen.facts:
                 return unit(tree, source, seen.facts[name]), seen
         except CompileError:
-            # Only a header that we have included ourselves may lack what it needs.
+            # A header that was included directly above may lack its prerequisites, so try the next
+            # host. Any other compile error is real.
             if source.files[-1] != name:
                 raise
     return None
