@@ -27,7 +27,7 @@ class Row(NamedTuple):
 
 def word(value: int) -> str:
     """Formats a raw `_refcount` as a number, since its meaning depends on the protocol."""
-    return str(value) if value < 1000 else f"{value:#x}"
+    return str(value) if value <= 0xFFFF else f"{value:#x}"
 
 
 def _change(step: Mapping[str, Any]) -> str:
