@@ -171,7 +171,7 @@ WRONG = {
     "a refusal that keeps its reference": (
         [(MM, f"{LIMIT}\tfolio_ref_inc(folio);\n", f"\tfolio_ref_inc(folio);\n{LIMIT}")],
         "leak",
-        "more references",
+        "_refcount is higher",
     ),
     "try_get_page() of a tail": (
         [(MM, "folio_get_checked(page_folio(page))", "folio_get_checked((struct folio *)page)")],
