@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The guest's knobs, counters, file systems and swap. The RAM disks are ours to overwrite.
+//! Sets up the guest's file systems and swap on its RAM disks, and accesses its knobs and counters.
 
 use crate::sys;
 use std::{
@@ -15,9 +15,9 @@ pub const THP: &str = "/sys/kernel/mm/transparent_hugepage";
 pub const SWAP: &str = "/dev/ram0";
 pub const RAW_DEVICE: &str = "/dev/ram3";
 pub const CGROUP: &str = "/run/loads/cgroup/loads";
-/// A cgroup that can be charged nothing.
-pub const STARVED: &str = "/run/loads/cgroup/starved";
-/// Devices whose I/O ends after the call that started it.
+/// A cgroup whose memory limit is 0, so that every charge fails.
+pub const NO_MEMORY: &str = "/run/loads/cgroup/no-memory";
+/// The slow devices are loop devices. Unlike a RAM disk, they complete their I/O asynchronously.
 pub const SLOW_SWAP: &str = "/dev/loop0";
 const SLOW_DISK: &str = "/dev/loop1";
 pub const TMPFS: &str = "/run/loads/tmpfs";
@@ -38,7 +38,7 @@ pub fn set(path: &str, value: impl Display) -> Result<()> {
     written.map_err(|error| Error::new(error.kind(), format!("{path}: {error}")))
 }
 
-/// The number in a file, or the one that follows `name` in it.
+/// Returns the number that follows `name` in a file, or the file's last number if `name` is empty.
 pub fn number(path: &str, name: &str) -> Result<u64> {
     let text = fs::read_to_string(path)?;
     let words = text.split_whitespace();
@@ -52,8 +52,8 @@ pub fn number(path: &str, name: &str) -> Result<u64> {
     parsed.ok_or_else(|| Error::other(format!("{path} has no number for '{name}'")))
 }
 
-/// By how much a counter of `/proc/vmstat` rises during `work`.
-pub fn rise(counter: &str, work: impl FnOnce() -> Result<()>) -> Result<u64> {
+/// Returns by how much a counter of `/proc/vmstat` rises during `work`.
+pub fn vmstat_increase(counter: &str, work: impl FnOnce() -> Result<()>) -> Result<u64> {
     let before = number("/proc/vmstat", counter)?;
     work()?;
     Ok(number("/proc/vmstat", counter)?.saturating_sub(before))
@@ -72,7 +72,7 @@ pub fn shrink() -> Result<()> {
     set("/proc/sys/vm/drop_caches", SLABS)
 }
 
-/// Has every CPU put the references in its batches, if the kernel has NUMA.
+/// Drains every CPU's folio batches, which hold references. It needs a kernel with NUMA.
 pub fn drain_batches() {
     // SAFETY: With no pages, the call drains the batches and reads no array.
     let _ = unsafe { sys::call(libc::SYS_move_pages, &[0, 0, 0, 1]) };
@@ -125,8 +125,8 @@ fn mount_all() -> Result<()> {
         sys::mount("none", "/run/loads/cgroup", "cgroup2", "")?;
         if set("/run/loads/cgroup/cgroup.subtree_control", "+memory").is_ok() {
             fs::create_dir(CGROUP)?;
-            fs::create_dir(STARVED)?;
-            set(&format!("{STARVED}/memory.max"), 0)?;
+            fs::create_dir(NO_MEMORY)?;
+            set(&format!("{NO_MEMORY}/memory.max"), 0)?;
         }
     }
     Ok(())
@@ -146,7 +146,7 @@ pub fn prepare() -> Result<()> {
             set(&format!("{THP}/shmem_enabled"), "advise")?;
         }
         if has(HUGETLBFS) {
-            // Surplus pages are made and dissolved as a load goes, which a fixed pool's are not.
+            // Unlike those of a fixed pool, surplus pages are made and dissolved while a load runs.
             set(SURPLUS, MOST_SURPLUS)?;
             let _ = set("/proc/sys/vm/hugetlb_optimize_vmemmap", 1);
         }
@@ -158,7 +158,7 @@ pub fn prepare() -> Result<()> {
     Ok(())
 }
 
-/// The files that the loads have made.
+/// Returns the files that the loads have made.
 pub fn files() -> impl Iterator<Item = fs::DirEntry> {
     let folders = [TMPFS, HUGE_TMPFS, EXT2, EXT4, HUGETLBFS].into_iter();
     let entries = folders.flat_map(fs::read_dir).flatten().flatten();
@@ -166,7 +166,7 @@ pub fn files() -> impl Iterator<Item = fs::DirEntry> {
 }
 
 /// Removes the files that a step has left.
-pub fn tidy() {
+pub fn remove_files() {
     for entry in files() {
         let _ = fs::remove_file(entry.path()).or_else(|_| fs::remove_dir_all(entry.path()));
     }

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Makes mm work, in a guest whose RAM disks it may overwrite.
+//! Exercises mm while the tracker watches. It overwrites RAM disks, so it must run in a guest.
 //!
 //! `loads NAME MILLISECONDS [retry] [faults] [rival]` goes through the load's steps, for each kind
 //! of folio, until the time is up and at least once. A step checks its data, and says whether the
-//! kernel did the work that the step is for. Each try prints a line with four fields between tabs:
+//! kernel did the work that the step is for. Each try prints a line of four tab-separated fields:
 //! `done`, `undone` or `wrong_data`, the work, the kind of folio, and a message.
 
 mod loads;
@@ -24,9 +24,9 @@ use std::{
 };
 use sys::End;
 
-/// Generous, since an emulated guest on a busy host is slow.
+/// The time limit of one try. It is generous, since an emulated guest on a busy host is slow.
 const STEP_SECONDS: u32 = 30;
-/// A daemon's passing reference can make any one try fail.
+/// The most tries of one step. A daemon's short-lived reference can make any single try fail.
 const TRIES: usize = 4;
 const FAULTS: &str = "/proc/self/make-it-fail";
 
@@ -41,8 +41,9 @@ fn report(outcome: &str, step: &Step, kind: Kind, message: &str) {
     println!("{outcome}\t{}\t{}\t{message}", step.work, kind.name());
 }
 
-/// Runs in a process of its own, so that a signal ends only this try. Returns how many of the tries
-/// it uses up: all if it is done, and half if it has taken too long.
+/// Tries a step once, in a child process so that a signal ends only this try.
+///
+/// Returns how many of the [`TRIES`] are used up: all after a success, and half after a timeout.
 fn attempt(step: &Step, kind: Kind, options: &Options) -> Result<usize> {
     let child = sys::fork(|| {
         sys::alarm(STEP_SECONDS);
@@ -62,13 +63,13 @@ fn attempt(step: &Step, kind: Kind, options: &Options) -> Result<usize> {
         u8::from(!matches!(outcome, Ok(true)))
     })?;
     let end = child.wait()?;
-    machine::tidy();
+    machine::remove_files();
     let (message, used) = match end {
         End::Exited(0) => return Ok(TRIES),
         End::Exited(1) => return Ok(1),
         End::Exited(_) => ("the step panicked".into(), 1),
-        End::Killed(libc::SIGALRM) => ("it took too long".into(), TRIES / 2),
-        End::Killed(signal) => (format!("signal {signal} ended the step"), 1),
+        End::Killed(libc::SIGALRM) => ("the step timed out".into(), TRIES / 2),
+        End::Killed(signal) => (format!("signal {signal} killed the step"), 1),
     };
     report("undone", step, kind, &message);
     Ok(used)

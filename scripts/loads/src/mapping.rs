@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A range of the address space, and data in it that shows where it belongs.
+//! Memory mappings, filled with data that shows when a page is lost or in the wrong place.
 
 use crate::sys::{self, checked};
 use std::{
@@ -18,12 +18,12 @@ pub const HUGE: usize = 2 << 20;
 /// Set while another process punches holes in the files, so that any page may read as zero.
 pub static HOLES: AtomicBool = AtomicBool::new(false);
 
-/// What the first word of each page holds. Each `salt` stands for other contents.
+/// Returns the value for the first 8 bytes of a page. Each `salt` gives a different set of values.
 pub fn stamp(salt: u8, page: usize) -> u64 {
     0x5107 << 48 | u64::from(salt) << 32 | page as u64
 }
 
-/// Wrong data is the one error of the kind `InvalidData`.
+/// Fails with `InvalidData` if a page holds wrong data. No other error may have that kind.
 pub fn expect(page: usize, found: u64, expected: u64) -> Result<()> {
     if found == expected || (found == 0 && HOLES.load(Relaxed)) {
         return Ok(());
@@ -32,14 +32,16 @@ pub fn expect(page: usize, found: u64, expected: u64) -> Result<()> {
     Err(Error::new(ErrorKind::InvalidData, message))
 }
 
-/// Rust never refers to the memory, so the kernel and other processes may change it at any time.
+/// A range of the address space, which is unmapped on drop.
+///
+/// No Rust reference points into it, so the kernel and other processes may change it at any time.
 pub struct Mapping {
     pub address: usize,
     pub length: usize,
 }
 
 impl Mapping {
-    /// It starts at a multiple of `alignment`.
+    /// Maps `length` bytes at a multiple of `alignment`.
     pub fn new(length: usize, alignment: usize, flags: i32, file: Option<&File>) -> Result<Self> {
         let map = |address: usize, length, access: i32, flags: i32, fd| {
             let arguments = [address, length, access as usize, flags as usize, fd];
@@ -63,7 +65,7 @@ impl Mapping {
         Ok(Self { address, length })
     }
 
-    /// Small pages that have not been touched.
+    /// Maps private anonymous memory, and does not touch it.
     pub fn private(length: usize) -> Result<Self> {
         Self::new(length, HUGE, libc::MAP_PRIVATE, None)
     }
@@ -99,7 +101,7 @@ impl Mapping {
         pages.try_for_each(|it| expect(it, self.read(it), stamp(salt, it)))
     }
 
-    /// A system call that takes an address, a length and then numbers, such as `madvise()`.
+    /// Makes a system call that takes an address, a length and then numbers, such as `madvise()`.
     pub fn apply(&self, number: i64, pages: Range<usize>, numbers: &[usize]) -> Result<()> {
         assert!(pages.end <= self.pages().end);
         let range = [self.at(pages.start), pages.len() * PAGE];
@@ -115,7 +117,7 @@ impl Mapping {
         self.apply(libc::SYS_madvise, pages, &[advice as usize])
     }
 
-    /// Moves it to new room, without touching its pages.
+    /// Moves the mapping to a new address, without touching its pages.
     pub fn remap(&mut self) -> Result<()> {
         let room = std::mem::ManuallyDrop::new(Self::private(self.length)?);
         let flags = (libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED) as usize;
@@ -128,7 +130,7 @@ impl Mapping {
         Ok(())
     }
 
-    /// `pread()` or `pwrite()` of these bytes of the mapping. It must transfer them all.
+    /// Calls `pread()` or `pwrite()` on these bytes of the mapping. A short transfer is an error.
     pub fn transfer(
         &self,
         number: i64,
@@ -171,7 +173,7 @@ impl Mapping {
         self.pfns_of(self.pages())
     }
 
-    /// For each page its PFN, or 0 if it is not mapped.
+    /// Returns the PFN of each page, or 0 for a page that is not mapped.
     pub fn pfns_of(&self, pages: Range<usize>) -> Result<Vec<u64>> {
         let (mut bytes, offset) = (vec![0; pages.len() * 8], self.at(pages.start) / PAGE * 8);
         File::open("/proc/self/pagemap")?.read_exact_at(&mut bytes, offset as u64)?;
@@ -189,7 +191,7 @@ impl Mapping {
             .collect())
     }
 
-    /// How many of its pages are in memory, mapped or not.
+    /// Returns how many of the pages are in memory, whether they are mapped or not.
     pub fn resident(&self) -> Result<usize> {
         let mut states = vec![0_u8; self.pages().len()];
         // SAFETY: `states` has a byte for each page.
@@ -199,7 +201,7 @@ impl Mapping {
         Ok(states.iter().filter(|&it| it & 1 == 1).count())
     }
 
-    /// Whether the page is part of a large folio.
+    /// Returns whether the page is part of a large folio.
     pub fn is_large(&self, page: usize) -> Result<bool> {
         const COMPOUND_HEAD_OR_TAIL: u64 = 3 << 15;
 
@@ -210,7 +212,7 @@ impl Mapping {
         Ok(u64::from_ne_bytes(flags) & COMPOUND_HEAD_OR_TAIL != 0)
     }
 
-    /// Whether at least half of the pages are now on other frames than `before`.
+    /// Returns whether at least half of the pages now have other PFNs than `before`.
     pub fn has_moved(&self, before: &[u64]) -> Result<bool> {
         self.advise(libc::MADV_POPULATE_READ)?;
         let moved = self

@@ -69,7 +69,7 @@ impl Kind {
         }
     }
 
-    /// The folder that its files are in, or what else shows that the kernel has it.
+    /// Returns a path that exists if the guest has this kind. For files, it is their directory.
     pub fn home(self) -> &'static str {
         match self {
             Anon => "/",
@@ -87,7 +87,7 @@ impl Kind {
         has(self.home())
     }
 
-    /// Small folios come in smaller amounts, since each of them costs an event.
+    /// Returns how many bytes a step uses: fewer for small folios, as each costs tracker events.
     pub fn size(self) -> usize {
         match self {
             Anon | Mthp | Tmpfs | Ext2 | Ext4 | Device => HUGE / 4,
@@ -96,7 +96,7 @@ impl Kind {
     }
 }
 
-/// A new file in the folder of its kind, which is removed when this is dropped.
+/// A new file in the directory of its kind. The file is removed on drop.
 pub struct Scratch {
     pub file: File,
     pub path: String,
@@ -141,7 +141,7 @@ pub struct Memory {
 }
 
 impl Memory {
-    /// The same range and file, before anything has been put into them.
+    /// Creates the mapping and any file behind it, but leaves them without data.
     pub fn empty(kind: Kind) -> Result<Self> {
         let size = kind.size();
         let scratch = match kind {
@@ -195,7 +195,7 @@ impl Memory {
         self.file().map_or(Ok(()), File::sync_all)
     }
 
-    /// Another mapping of its file.
+    /// Returns another mapping of the same file.
     pub fn alias(&self, flags: i32) -> Result<Mapping> {
         Mapping::new(self.length, HUGE, flags, Some(self.file()?))
     }
@@ -211,7 +211,7 @@ impl Memory {
         copy.verify(salt)
     }
 
-    /// A few pages inside the first large folio, and at neither end of it.
+    /// Returns a range of a few pages inside the first large folio, which touches neither end.
     pub fn part(&self) -> std::ops::Range<usize> {
         2..(32 << 10) / PAGE
     }

@@ -24,7 +24,7 @@ fn round(number: usize) -> Result<()> {
     Ok(())
 }
 
-/// It runs until the result is dropped.
+/// Starts the rival process, which runs until the returned [`Child`] is dropped.
 pub fn start() -> Result<Child> {
     HOLES.store(true, Relaxed);
     sys::fork(|| {

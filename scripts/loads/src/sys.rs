@@ -52,7 +52,9 @@ pub fn fadvise(file: &File, advice: libc::c_int) -> Result<()> {
     on_file(libc::SYS_fadvise64, file, &[0, 0, advice as usize]).map(drop)
 }
 
-/// An ioctl whose argument is a structure of 64-bit words. The addresses in it are of mappings.
+/// Makes an ioctl whose argument is a structure of 64-bit fields.
+///
+/// Any address in the structure must point into a `Mapping`.
 pub fn ioctl(file: &File, request: u32, words: &mut [usize]) -> Result<usize> {
     assert!((request as usize >> 16 & 0x3fff) <= size_of_val(words));
     let arguments = [fd(file), request as usize, words.as_mut_ptr() as usize];
@@ -71,7 +73,7 @@ pub fn new_file(number: libc::c_long, flags: usize) -> Result<File> {
     unsafe { Ok(File::from_raw_fd(call(number, &arguments)? as i32)) }
 }
 
-/// Its ends for reading and for writing. It has room for a whole huge page.
+/// Returns the read end and the write end of a new pipe, which has room for a whole huge page.
 pub fn pipe() -> Result<(File, File)> {
     let mut ends = [0; 2];
     // SAFETY: `ends` has room for two descriptors, which nobody else then owns.
@@ -103,7 +105,7 @@ pub fn mount(source: &str, path: &str, kind: &str, options: &str) -> Result<()> 
     checked(unsafe { libc::mount(source, path, kind, 0, options.cast()) }).map(drop)
 }
 
-/// With a `priority` it turns the device on, and without one it turns it off.
+/// Turns swapping to `device` on with a `priority`, or off if that is `None`.
 pub fn swap(device: &str, priority: Option<usize>) -> Result<()> {
     const SWAP_FLAG_PREFER: usize = 0x8000;
 
@@ -116,13 +118,13 @@ pub fn swap(device: &str, priority: Option<usize>) -> Result<()> {
     unsafe { call(number, &[device.as_ptr() as usize, flags]) }.map(drop)
 }
 
-/// Ends the process after so many seconds, unless it is called again before. 0 is never.
+/// Kills this process after `seconds`. A later call replaces the time, and 0 cancels it.
 pub fn alarm(seconds: u32) {
     // SAFETY: No preconditions.
     unsafe { libc::alarm(seconds) };
 }
 
-/// Runs no destructor, which in a child would remove its parent's files.
+/// Exits without running destructors, which in a child would remove its parent's files.
 pub fn exit(status: u8) -> ! {
     // SAFETY: No preconditions.
     unsafe { libc::_exit(status.into()) }
@@ -133,10 +135,10 @@ pub enum End {
     Killed(i32),
 }
 
-/// A process that is killed when this is dropped.
+/// A child process, which is killed on drop.
 pub struct Child(libc::pid_t);
 
-/// Runs `work` in a new process, which exits with what that returns.
+/// Runs `work` in a new process, whose exit status is the result of `work`.
 pub fn fork(work: impl FnOnce() -> u8) -> Result<Child> {
     // SAFETY: With no other thread, the child inherits no lock that is held.
     let pid = checked(unsafe { libc::fork() })?;

@@ -23,7 +23,7 @@ const KINDS: &[Kind] = &[Anon, Thp, Tmpfs, HugeTmpfs, Ext2, Hugetlb];
 pub const STEPS: &[Step] = &[
     step("soft offline", KINDS, soft_offline).needing(NEEDS),
     step(
-        "refuse to soft offline while a pipe refers to it",
+        "refuse to soft offline a page in a pipe",
         &[Anon, Thp],
         busy,
     )
@@ -44,8 +44,8 @@ pub const STEPS: &[Step] = &[
     step("poison a free page", &[Thp, Hugetlb], free).needing(NEEDS),
 ];
 
-/// Returns whether `work` poisoned the page, and unpoisoning gave it back. That works only if
-/// memory failure has kept exactly one reference.
+/// Returns whether `work` poisoned the page, and the page could then be unpoisoned. Unpoisoning
+/// works only if memory failure has kept exactly one reference.
 fn poisons(pfn: u64, work: impl FnOnce() -> Result<()>) -> Result<bool> {
     let poisoned = || machine::number("/proc/meminfo", "HardwareCorrupted");
     let before = poisoned()?;
@@ -74,7 +74,7 @@ fn busy(kind: Kind) -> Result<bool> {
     memory.verify(FIRST).map(|()| refused)
 }
 
-/// The PFN of a page that is clean, so that its data is on the disk too.
+/// Writes the memory back to its disk, and returns the PFN of its first page, which is now clean.
 fn clean_page(memory: &Memory) -> Result<u64> {
     memory.sync()?;
     Ok(memory.pfns()?[0])
@@ -100,8 +100,9 @@ fn dirty(kind: Kind) -> Result<bool> {
     let pfn = memory.pfns()?[0];
     poisons(pfn, move || {
         machine::drain_batches();
-        // The first report fails if the page cannot be taken from its user, and is still poisoned.
-        // The second, and every way to the lost data, must leave the count as it is.
+        // The first injection returns an error if the page cannot be taken from its user, but it
+        // still poisons the page. The second, and every access to the lost data, must leave the
+        // refcount unchanged.
         for _ in 0..2 {
             let _ = machine::set(CORRUPT, pfn);
         }
@@ -119,9 +120,9 @@ fn dirty(kind: Kind) -> Result<bool> {
     })
 }
 
-/// A huge page goes back to the allocator whole, where its middle is not soon reused.
+/// Poisons a page in the middle of a huge page that was just freed, so that it is not yet reused.
 fn free(kind: Kind) -> Result<bool> {
-    // With a pool, a hugetlb folio is free there, and not in the page allocator.
+    // With a fixed pool, a freed hugetlb folio stays in the pool and not in the page allocator.
     let pool = |pages| drop(machine::set(super::hugetlb::POOL, pages));
     let mut all = true;
     for (file, unit) in [(SOFT_OFFLINE, PAGE as u64), (CORRUPT, 1)] {

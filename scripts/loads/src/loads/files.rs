@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The page cache, of tmpfs and of disks.
+//! The loads for the page cache of tmpfs and of disks.
 
 use super::{step, Step};
 use crate::{
@@ -23,7 +23,7 @@ pub const TMPFS: &[Step] = &[
     step("punch a hole", SHMEM, punch),
     step("truncate", SHMEM, truncate),
     step("allocate and seek", SHMEM, allocate),
-    step("keep names and links", &[Tmpfs], names),
+    step("store names and links", &[Tmpfs], names),
 ];
 
 pub const DISK: &[Step] = &[
@@ -38,13 +38,13 @@ pub const DISK: &[Step] = &[
     step("splice", memory::DISK, splice),
     step("punch a hole", &[Ext4], punch),
     step("truncate", FILE_SYSTEMS, truncate),
-    step("keep names and links", FILE_SYSTEMS, names),
+    step("store names and links", FILE_SYSTEMS, names),
 ];
 
 fn write_and_read(kind: Kind) -> Result<bool> {
     let (memory, source) = (Memory::new(kind)?, Mapping::private(kind.size())?);
     memory.verify_file(FIRST)?;
-    // A fault maps the pages around it, among which some are mapped already.
+    // This makes fault-around meet some pages that are mapped already.
     for page in [3, 9, 10] {
         memory.advise_pages(libc::MADV_DONTNEED, page..page + 1)?;
     }
@@ -137,7 +137,7 @@ fn truncate(kind: Kind) -> Result<bool> {
     let memory = Memory::new(kind)?;
     let file = memory.file()?;
     file.set_len(37 * PAGE as u64 + 1000)?;
-    // These reach the end of the file in the middle of a page.
+    // The read and the splice reach the end of the file in the middle of a page.
     file.read_at(&mut [0; 8], 37 * PAGE as u64 + 1000)?;
     let (_from, to) = sys::pipe()?;
     sys::splice(file, &to, memory.length)?;
@@ -166,7 +166,7 @@ fn allocate(kind: Kind) -> Result<bool> {
     Ok(data == HUGE)
 }
 
-/// Directories and long links are kept in folios too.
+/// Exercises directories and long symbolic links, which are kept in folios too.
 fn names(kind: Kind) -> Result<bool> {
     let (folder, target) = (format!("{}/folder", kind.home()), "x".repeat(300));
     fs::create_dir_all(format!("{folder}/inner"))?;
@@ -178,6 +178,6 @@ fn names(kind: Kind) -> Result<bool> {
     let is_kept = fs::read_link(format!("{folder}/1"))?.as_os_str() == &*target;
     let is_missed = fs::metadata(format!("{folder}/2")).is_err();
     let names = fs::read_dir(&folder)?.count();
-    machine::tidy();
+    machine::remove_files();
     Ok(is_kept && is_missed && names == 7)
 }

@@ -16,13 +16,13 @@ use std::{
     process,
 };
 
-/// `mm/gup_test.h` has the requests.
+/// The kernel's test interface for GUP. `mm/gup_test.h` defines its requests.
 const GUP_TEST: &str = "/sys/kernel/debug/gup_test";
 const BENCHMARKS: u32 = 0xc050_6700;
 const LONGTERM_START: u32 = 0x4018_6707;
 const LONGTERM_READ: u32 = 0x4008_6709;
 
-/// The device is the other end of the I/O, and a disk's folios cannot be pinned for long.
+/// The kinds for I/O buffers. `Device` is absent because it is the other end of the I/O.
 const BUFFERS: &[Kind] = &[
     Anon,
     Mthp,
@@ -33,6 +33,7 @@ const BUFFERS: &[Kind] = &[
     Ext4,
     Hugetlb,
 ];
+/// The kinds for long-term pins, which a disk's folios do not allow.
 const LONGTERM: &[Kind] = &[Anon, Thp, PteMappedThp, Tmpfs, Hugetlb];
 
 pub const STEPS: &[Step] = &[
@@ -44,7 +45,12 @@ pub const STEPS: &[Step] = &[
         BUFFERS,
         single_pages,
     ),
-    step("get and pin in each of GUP's ways", LONGTERM, each_way).needing(&[GUP_TEST]),
+    step(
+        "get and pin with each variant of GUP",
+        LONGTERM,
+        each_variant,
+    )
+    .needing(&[GUP_TEST]),
     step("keep a long-term pin across a fork", LONGTERM, longterm).needing(&[GUP_TEST]),
 ];
 
@@ -134,12 +140,12 @@ fn single_pages(kind: Kind) -> Result<bool> {
     memory.verify_pages(2, memory.part()).map(|()| true)
 }
 
-fn each_way(kind: Kind) -> Result<bool> {
+fn each_variant(kind: Kind) -> Result<bool> {
     const FOLL_WRITE: usize = 1;
 
     let (memory, test) = (Memory::new(kind)?, File::open(GUP_TEST)?);
     let mut all = true;
-    for (way, flags) in (1..=5).flat_map(|way| [(way, 0), (way, FOLL_WRITE)]) {
+    for (variant, flags) in (1..=5).flat_map(|variant| [(variant, 0), (variant, FOLL_WRITE)]) {
         let length = 48 * PAGE;
         let mut request = [
             0,
@@ -153,13 +159,13 @@ fn each_way(kind: Kind) -> Result<bool> {
             0,
             0,
         ];
-        sys::ioctl(&test, BENCHMARKS | way, &mut request)?;
+        sys::ioctl(&test, BENCHMARKS | variant, &mut request)?;
         all &= request[3] == length;
     }
     memory.verify(FIRST).map(|()| all)
 }
 
-/// The pin lasts until the file is closed.
+/// Takes a long-term pin, which lasts until the returned file is closed.
 fn pin(memory: &Mapping, pages: usize) -> Result<File> {
     const WRITE_AND_FAST: usize = 3;
 
@@ -180,6 +186,6 @@ fn longterm(kind: Kind) -> Result<bool> {
     memory.fill(2);
     copy.fill(3);
     sys::ioctl(&test, LONGTERM_READ, &mut [copy.address])?;
-    // A hole that is punched in a file parts the mapping from the pinned pages.
+    // A mismatch is not wrong data: if the rival punches a hole, the mapping gets new pages.
     Ok(copy.pages().all(|it| copy.read(it) == stamp(2, it)))
 }

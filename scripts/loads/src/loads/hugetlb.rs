@@ -16,7 +16,7 @@ use std::{
 };
 
 pub const POOL: &str = "/proc/sys/vm/nr_hugepages";
-/// A page table is shared only if it lies wholly inside both mappings.
+/// The range that one PMD table maps. A table is shared only if both mappings cover all of it.
 const TABLE: usize = 1 << 30;
 
 pub const STEPS: &[Step] = &[
@@ -79,10 +79,10 @@ fn share(kind: Kind) -> Result<bool> {
         Ok(mapping.pfns_of(SECOND..SECOND + 1)?[0] != 0)
     };
     let mut shared = in_child(|| shares(&map()?))?;
-    for way in 0..3 {
+    for variant in 0..3 {
         let second = map()?;
         shared &= shares(&second)?;
-        match way {
+        match variant {
             0 => second.apply(
                 libc::SYS_mprotect,
                 second.pages(),
@@ -98,7 +98,7 @@ fn share(kind: Kind) -> Result<bool> {
         .map(|()| shared)
 }
 
-/// A page table's sharers are not in its refcount, so only the number of tables shows a leak.
+/// Checks the number of page tables for a leak, since a table's refcount does not count sharers.
 fn free_table(kind: Kind) -> Result<bool> {
     const ROUNDS: u64 = 12;
 
@@ -130,7 +130,7 @@ fn pool(kind: Kind) -> Result<bool> {
     Ok(grown && machine::number("/proc/meminfo", "HugePages_Total")? == 0)
 }
 
-/// The owner of a private mapping must be able to write, so the child loses its mapping.
+/// Writes to a shared folio when no copy can be allocated, so the kernel unmaps it from the child.
 fn exhausted(kind: Kind) -> Result<bool> {
     let (memory, (mut from, _to)) = (Memory::new(kind)?, sys::pipe()?);
     let before = memory.pfns()?;

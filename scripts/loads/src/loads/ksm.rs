@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Merging pages that are the same.
+//! The load for KSM, which merges identical pages.
 
 use super::{migration, reclaim::push_out, step, Step};
 use crate::{
@@ -18,7 +18,7 @@ pub const STEPS: &[Step] = &[
     step("merge, and migrate", &[Anon], merge_and_migrate).needing(migration::TWO_NODES),
 ];
 
-/// Most pages have one of a few contents, and the first ones are each alone with theirs.
+/// Returns the content of a page. The first 16 pages are unique, and the rest share four contents.
 fn content(page: usize) -> u64 {
     stamp(2, if page < 16 { page } else { 16 + page % 4 })
 }
@@ -39,7 +39,7 @@ fn merged(kind: Kind, work: impl FnOnce(&Memory) -> Result<bool>) -> Result<bool
     memory.advise(libc::MADV_MERGEABLE)?;
     let scans = || machine::number(&format!("{KSM}/full_scans"), "");
     let first = scans()?;
-    // A content then needs several shared folios. The knob is busy while any are left.
+    // With this limit one content needs several KSM folios. The write fails while any exist.
     let _ = knob("max_page_sharing", 8);
     knob("pages_to_scan", 256)
         .and(knob("sleep_millisecs", 1))
@@ -77,6 +77,6 @@ fn merge_and_swap(kind: Kind) -> Result<bool> {
 
 fn merge_and_migrate(kind: Kind) -> Result<bool> {
     merged(kind, |memory| {
-        Ok(migration::cross(memory)? && verify(memory).map(|()| true)?)
+        Ok(migration::migrate_to_other_node(memory)? && verify(memory).map(|()| true)?)
     })
 }

@@ -4,7 +4,7 @@
 
 use super::{in_child, reclaim::push_out, step, userfaultfd, Step};
 use crate::{
-    machine::{self, STARVED},
+    machine::{self, NO_MEMORY},
     mapping::{Mapping, HUGE, PAGE},
     memory::{Kind, Kind::*, Memory, FIRST},
     sys,
@@ -14,7 +14,7 @@ use std::{
     io::{Result, Write},
 };
 
-const NEEDS: &[&str] = &[STARVED];
+const NEEDS: &[&str] = &[NO_MEMORY];
 const SOME: &[Kind] = &[Anon, Mthp, Thp, Tmpfs, HugeTmpfs, Ext2, Ext4];
 
 pub const STEPS: &[Step] = &[
@@ -26,18 +26,18 @@ pub const STEPS: &[Step] = &[
     )
     .needing(NEEDS),
     step("refuse a copy on write beyond a limit", &[Tmpfs], copy).needing(NEEDS),
-    step("refuse a collapse beyond a limit", &[Anon], collapse).needing(&[STARVED, machine::THP]),
+    step("refuse a collapse beyond a limit", &[Anon], collapse).needing(&[NO_MEMORY, machine::THP]),
     step(
         "refuse userfaultfd's copy beyond a limit",
         &[Anon, Tmpfs],
         monitor,
     )
-    .needing(&[STARVED, userfaultfd::KNOB]),
+    .needing(&[NO_MEMORY, userfaultfd::KNOB]),
 ];
 
-/// Returns whether the work that `prepare` gives fails in a cgroup that can be charged nothing.
+/// Returns whether the closure that `prepare` returns fails in a cgroup with a memory limit of 0.
 ///
-/// Both run in a child. It exits in that cgroup, because leaving it would take memory.
+/// Both closures run in a child, which exits inside that cgroup because leaving would take memory.
 fn is_refused<W: Fn() -> Result<()>>(prepare: impl FnOnce() -> Result<W>) -> Result<bool> {
     in_child(|| {
         // A fault on the child's own stack or heap could never be served.
@@ -46,14 +46,14 @@ fn is_refused<W: Fn() -> Result<()>>(prepare: impl FnOnce() -> Result<W>) -> Res
         let work = prepare()?;
         // With nobody for the OOM killer to kill, the charge just fails.
         machine::set("/proc/self/oom_score_adj", -1000)?;
-        // To this file, 0 is the process that writes.
-        let mut members = File::create(format!("{STARVED}/cgroup.procs"))?;
+        // Writing 0 moves the writer itself into the cgroup.
+        let mut members = File::create(format!("{NO_MEMORY}/cgroup.procs"))?;
         members.write_all(b"0")?;
         sys::exit(u8::from(work().is_ok()))
     })
 }
 
-/// Maps the page table beforehand, so that it is the folio whose charge fails.
+/// Returns empty memory whose page table exists already, so that the folio's charge is what fails.
 fn empty(kind: Kind) -> Result<Memory> {
     let memory = Memory::empty(kind)?;
     if kind != Thp {
@@ -65,7 +65,7 @@ fn empty(kind: Kind) -> Result<Memory> {
     Ok(memory)
 }
 
-/// A file with data, whose mapping the child's `mlockall()` will not find.
+/// Returns a file with data. Children do not inherit its mapping, so `mlockall()` leaves it alone.
 fn hidden_file(kind: Kind) -> Result<Memory> {
     let memory = Memory::new(kind)?;
     memory.advise(libc::MADV_DONTFORK).map(|()| memory)

@@ -15,7 +15,7 @@ const SECRETMEM: &str = "/sys/module/secretmem";
 
 pub const STEPS: &[Step] = &[
     step("seal against writes", KINDS, seal),
-    step("refuse a seal while a pipe refers to it", KINDS, seal_busy),
+    step("refuse to seal a page in a pipe", KINDS, seal_busy),
     step("keep secret memory", &[Anon], secret).needing(&[SECRETMEM]),
 ];
 
@@ -29,7 +29,7 @@ fn filled(file: &File, kind: Kind) -> Result<Mapping> {
     Ok(mapping)
 }
 
-/// `hold` is given the mapping before it goes. Returns whether the seal was added.
+/// Returns whether a write seal could be added. `hold` may first take references to the pages.
 fn seals(kind: Kind, hold: impl FnOnce(&Mapping) -> Result<()>) -> Result<bool> {
     let huge = if kind == SharedHugetlb {
         libc::MFD_HUGETLB

@@ -21,7 +21,7 @@ pub const STEPS: &[Step] = &[
     step("migrate in the swap cache", &[Anon], swap_cache).needing(TWO_NODES),
     step("migrate for mbind()", &[Anon, Thp, Ext2, Hugetlb], bind).needing(TWO_NODES),
     step(
-        "refuse to migrate while a pipe refers to it",
+        "refuse to migrate a page in a pipe",
         &[Anon, Thp, Tmpfs, Ext2, Hugetlb],
         busy,
     )
@@ -30,7 +30,7 @@ pub const STEPS: &[Step] = &[
 pub const COMPACTION: &[Step] = &[step("compact", &[Anon], compact)];
 pub const HOTPLUG: &[Step] = &[step("take memory offline", &[Thp], offline).needing(&[BLOCKS])];
 
-/// With no `nodes` it only asks. Gives each page's node, or its error.
+/// Moves the pages to `nodes`, if any are given. Returns each page's node, or its error.
 fn move_pages(memory: &Mapping, pages: usize, nodes: Option<&[i32]>) -> Result<Vec<i32>> {
     let addresses: Vec<_> = (0..pages).map(|it| memory.at(it)).collect();
     let (mut status, nodes) = (
@@ -53,7 +53,7 @@ fn other_node(memory: &Mapping) -> Result<i32> {
 }
 
 /// Sends each page to the node that it is not on. Returns whether most of them moved.
-pub fn cross(memory: &Mapping) -> Result<bool> {
+pub fn migrate_to_other_node(memory: &Mapping) -> Result<bool> {
     let before = memory.pfns()?;
     // One page stands for a whole huge folio.
     let pages = before.len().min(HUGE / 4 / PAGE);
@@ -65,16 +65,17 @@ pub fn cross(memory: &Mapping) -> Result<bool> {
 
 fn migrate(kind: Kind) -> Result<bool> {
     let memory = Memory::new(kind)?;
-    let dirty = cross(&memory)?;
+    let dirty = migrate_to_other_node(&memory)?;
     memory.verify(FIRST)?;
     memory.sync()?;
-    let clean = cross(&memory)?;
+    let clean = migrate_to_other_node(&memory)?;
     memory.verify(FIRST).map(|()| dirty && clean)
 }
 
 fn shared(kind: Kind) -> Result<bool> {
     let memory = Memory::new(kind)?;
-    let moved = in_child(|| Ok(cross(&memory)? && memory.verify(FIRST).map(|()| true)?))?;
+    let moved =
+        in_child(|| Ok(migrate_to_other_node(&memory)? && memory.verify(FIRST).map(|()| true)?))?;
     memory.verify(FIRST).map(|()| moved)
 }
 
@@ -82,7 +83,7 @@ fn swap_cache(kind: Kind) -> Result<bool> {
     let memory = Memory::new(kind)?;
     super::reclaim::push_out(&memory)?;
     memory.verify(FIRST)?;
-    let moved = cross(&memory)?;
+    let moved = migrate_to_other_node(&memory)?;
     memory.verify(FIRST).map(|()| moved)
 }
 
@@ -106,7 +107,7 @@ fn busy(kind: Kind) -> Result<bool> {
     Ok(memory.pfns()?[0] == before)
 }
 
-/// Some of each kind that the kernel has, for work that takes whatever it finds.
+/// Returns memory of several kinds, for compaction and hotplug, which move whatever they find.
 fn assortment() -> Result<Vec<Memory>> {
     let kinds = [Anon, Mthp, Tmpfs, Ext2, Ext4].into_iter();
     kinds
@@ -125,7 +126,7 @@ fn compact(_: Kind) -> Result<bool> {
     for page in sparse.pages().step_by(8) {
         sparse.advise_pages(libc::MADV_DONTNEED, page + 1..page + 8)?;
     }
-    let moved = machine::rise("pgmigrate_success", || {
+    let moved = machine::vmstat_increase("pgmigrate_success", || {
         machine::set("/proc/sys/vm/compact_memory", 1)
     });
     machine::set(LISTS, 0)?;
@@ -134,9 +135,10 @@ fn compact(_: Kind) -> Result<bool> {
     Ok(moved? >= 32)
 }
 
-/// A block of memory that can go offline, if the first page is in one.
+/// Returns the sysfs directory of the first page's memory block, if that block can go offline.
 ///
-/// It must be movable, which `movablecore=` sees to. A node's last block has reserved pages.
+/// The block must be in the movable zone, which `movablecore=` creates. It must not be the last
+/// block of its node, which has reserved pages.
 fn removable_block(memory: &Mapping) -> Result<Option<String>> {
     let size = fs::read_to_string(format!("{BLOCKS}/block_size_bytes"))?;
     let pages = u64::from_str_radix(size.trim(), 16).map_or(1, |it| it / PAGE as u64);
@@ -153,7 +155,7 @@ fn offline(kind: Kind) -> Result<bool> {
     const MOST_FILLERS: usize = 200;
     const PATIENCE_SECONDS: u32 = 10;
 
-    // Nothing chooses where a folio goes, so this uses up the memory that comes before the block.
+    // A process cannot choose where its folios go, so allocate until one lands in such a block.
     let mut fillers = Vec::new();
     while fillers.len() < MOST_FILLERS {
         let memory = Memory::new(kind)?;

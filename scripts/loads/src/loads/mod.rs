@@ -22,10 +22,10 @@ use crate::{
 use std::io::{Error, ErrorKind, Result};
 
 pub struct Step {
-    /// What the kernel must do. It reads as "... did not {work} for {kind}".
+    /// The operation that the kernel must do. Reports print it as "{work}, for {kind}".
     pub work: &'static str,
     pub kinds: &'static [Kind],
-    /// Files that the kernel has if it can do the work.
+    /// The step is skipped unless all these files exist.
     pub needs: &'static [&'static str],
     /// Returns whether the work was done.
     pub run: fn(Kind) -> Result<bool>,
@@ -65,13 +65,13 @@ pub fn steps(load: &str) -> Option<&'static [Step]> {
         "memfd" => memfd::STEPS,
         "soft_offline" => failure::STEPS,
         "hotplug" => migration::HOTPLUG,
-        // The guest is only set up, for programs other than this one.
+        // This load only sets the guest up, for the selftests and stress-ng.
         "none" => &[],
         _ => return None,
     })
 }
 
-/// Does `work` in a child process, and waits for its answer.
+/// Runs `work` in a child process, and returns its result.
 fn in_child(work: impl FnOnce() -> Result<bool>) -> Result<bool> {
     const WRONG_DATA: u8 = 2;
 
@@ -82,7 +82,10 @@ fn in_child(work: impl FnOnce() -> Result<bool>) -> Result<bool> {
     })?;
     match child.wait()? {
         End::Exited(status @ (0 | 1)) => Ok(status == 0),
-        End::Exited(WRONG_DATA) => Err(Error::new(ErrorKind::InvalidData, "a child read it")),
+        End::Exited(WRONG_DATA) => Err(Error::new(
+            ErrorKind::InvalidData,
+            "a child process saw the data",
+        )),
         _ => Err(Error::other("a child process failed")),
     }
 }

@@ -33,7 +33,7 @@ pub const STEPS: &[Step] = &[
     step("discard after MADV_FREE", ANON, lazy_free),
     step("reclaim for a cgroup", SOME, cgroup).needing(&[CGROUP, "/proc/swaps"]),
     step("keep what is locked", SOME, locked),
-    step("keep what a pipe refers to", SOME, referenced).needing(HAS_SWAP),
+    step("keep a page in a pipe", SOME, referenced).needing(HAS_SWAP),
     step("track idleness", SOME, walk).needing(&[IDLE]),
 ];
 
@@ -41,7 +41,7 @@ fn is_mostly_gone(memory: &Mapping) -> Result<bool> {
     Ok(2 * memory.resident()? < memory.pages().len())
 }
 
-/// Returns whether the folios were freed, and not only unmapped.
+/// Pages the memory out. Returns whether the folios were freed, and not only unmapped.
 pub fn push_out(memory: &Memory) -> Result<bool> {
     memory.sync()?;
     machine::drain_batches();
@@ -69,7 +69,7 @@ fn fork(kind: Kind) -> Result<bool> {
         memory.fill(2);
         memory.verify(2).map(|()| true)
     })?;
-    // The child has left folios in the swap cache, which this finds.
+    // mincore() and smaps look up the folios that the child has left in the swap cache.
     memory.resident()?;
     fs::read("/proc/self/smaps")?;
     memory.verify(FIRST).map(|()| gone)
@@ -101,12 +101,12 @@ fn swap_off(kind: Kind) -> Result<bool> {
     memory.verify(FIRST).map(|()| gone && back)
 }
 
-/// Folios now wait in the swap cache, where faults, readahead and swapoff find them.
+/// Swaps to a slow device, so that faults, readahead and swapoff find folios in the swap cache.
 fn slow(kind: Kind) -> Result<bool> {
-    // An earlier try that was killed may have left it on.
+    // An earlier try that was killed may have left the device on.
     let _ = sys::swap(machine::SLOW_SWAP, Some(1));
     let memory = Memory::new(kind)?;
-    let written = machine::rise("pswpout", || push_out(&memory).map(drop))?;
+    let written = machine::vmstat_increase("pswpout", || push_out(&memory).map(drop))?;
     memory.verify_pages(FIRST, memory.pages().step_by(5))?;
     machine::reclaim("1M");
     push_out(&memory)?;
@@ -152,7 +152,7 @@ fn locked(kind: Kind) -> Result<bool> {
     let stayed = !is_mostly_gone(&memory)?;
     memory.apply(libc::SYS_munlock, memory.part(), &[])?;
     memory.advise_pages(libc::MADV_COLD, memory.part())?;
-    // Its folios are locked from the moment that they are made.
+    // These folios are mlocked from the moment that they are allocated.
     let fresh = Memory::empty(kind)?;
     fresh.apply(libc::SYS_mlock, 0..16, &[])?;
     memory.verify(FIRST).map(|()| stayed)

@@ -24,11 +24,7 @@ pub const SPLIT: &[Step] = &[
     step("split on request", LARGE, on_request).needing(&[SPLIT_FILE]),
     step("split a file on request", &[HugeTmpfs, Ext4], file).needing(&[SPLIT_FILE]),
     step("split for advice on a part", ANON, for_advice),
-    step(
-        "refuse to split while a pipe refers to it",
-        ANON,
-        while_busy,
-    ),
+    step("refuse to split a folio in a pipe", ANON, while_busy),
     step("split after a part was unmapped", &[Thp], deferred).needing(&[machine::CGROUP]),
     step("split everything on request", &[Thp], everything).needing(&[SPLIT_FILE]),
     step(
@@ -48,7 +44,7 @@ pub const COLLAPSE: &[Step] = &[
     .needing(&[THP]),
     step("collapse in a child", &[Anon], collapse_shared).needing(&[THP]),
     step(
-        "refuse to collapse while a pipe refers to it",
+        "refuse to collapse a page in a pipe",
         &[Anon, Tmpfs],
         collapse_busy,
     )
@@ -90,7 +86,7 @@ fn file(kind: Kind) -> Result<bool> {
     memory.verify(FIRST).map(|()| split)
 }
 
-/// Checks all but the part, which `MADV_FREE` may have discarded.
+/// Checks the data outside [`Memory::part()`], which `MADV_FREE` may have discarded.
 fn verify_around(memory: &Memory) -> Result<()> {
     memory.verify_pages(
         FIRST,
@@ -136,14 +132,14 @@ fn beyond_the_end(kind: Kind) -> Result<bool> {
     Ok(scratch.file.metadata()?.blocks() < before)
 }
 
-/// This is a real PFN walker.
+/// Asks debugfs to split every huge page, which runs a real PFN walker.
 fn everything(kind: Kind) -> Result<bool> {
     let memory = Memory::new(kind)?;
     let split = splits(&memory, || machine::set(SPLIT_FILE, 1))?;
     memory.verify(FIRST).map(|()| split)
 }
 
-/// A huge page's worth of small folios, and the file that they are in.
+/// Returns a huge page's worth of small folios, and any file that they are in.
 fn small_folios(kind: Kind) -> Result<(Mapping, Option<Scratch>)> {
     let scratch = (kind != Anon).then(|| Scratch::new(kind)).transpose()?;
     let mapping = match &scratch {

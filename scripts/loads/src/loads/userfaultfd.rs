@@ -84,7 +84,7 @@ fn cached(kind: Kind) -> Result<bool> {
     refuses_a_fault(&memory.alias(libc::MAP_SHARED)?, MODE_MINOR)
 }
 
-/// Returns whether a second try was refused, since the pages are there by then.
+/// Fills `target` with `request`. Returns whether the same request is then refused, as it must be.
 fn fill(request: u32, target: &Mapping, source: Option<&Mapping>, mode: usize) -> Result<bool> {
     let monitor = register(target, mode)?;
     let once = || ask(&monitor, request, target, source);
@@ -105,7 +105,7 @@ fn copy(kind: Kind) -> Result<bool> {
     target.verify(2).map(|()| refused)
 }
 
-/// The kernel has to drop its locks, and try again with the folio that it has allocated.
+/// Copies from a source that faults, so the kernel drops its locks and retries with its new folio.
 fn copy_unmapped(kind: Kind) -> Result<bool> {
     let (target, source) = (Memory::empty(kind)?, Mapping::private(kind.size())?);
     let monitor = register(&target, MODE_MISSING)?;
