@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Results as plain text, and the exit status that they add up to."""
+"""Formats the module's results as plain text, and derives an exit status from them."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -10,7 +10,7 @@ from .verdict import Verdict
 
 
 def table(rows: Sequence[Sequence[str]], right: Iterable[int] = ()) -> str:
-    """Aligned columns. Those numbered in `right` hold figures."""
+    """Aligns the rows in columns. The columns numbered in `right` are aligned to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     sides = dict.fromkeys(right, ">")
     return "\n".join(
@@ -27,13 +27,13 @@ def count(number: int, noun: str) -> str:
 
 
 def only_known_defects(result: ModuleResult) -> bool:
-    """Whether a faithful port failed in none but its documented ways."""
+    """Whether the run failed, and every violation is a documented defect of its protocol."""
     violations = result["violations"]
     return bool(result["verdict"] == "fail" and violations["total"] and not violations["unknown"])
 
 
 def deny_known_defects(result: ModuleResult) -> None:
-    """Only our own ports have known defects. What looks like one in a user's C is a violation."""
+    """Marks every violation as new, since only this project's protocols have known defects."""
     violations = result["violations"]
     violations["unknown"] = violations["total"]
     for found in violations["list"]:
@@ -54,7 +54,7 @@ def status_of(verdicts: set[str]) -> Exit:
 
 
 def findings(result: ModuleResult) -> list[str]:
-    """A line for each kind of violation, with the first of its kind."""
+    """Returns a line for each kind of violation, which describes the first of that kind."""
     listed = result["violations"]["list"]
     counts = Counter((found["kind"], found["defect"]) for found in listed)
     lines = []
@@ -65,14 +65,14 @@ def findings(result: ModuleResult) -> list[str]:
         where = f" at line {first['line']}" if first.get("line") else ""
         lines.append(f"{kind}{times}{where} ({novelty}): {first['detail']}")
     if more := result["violations"]["total"] - len(listed):
-        lines.append(f"and {more} more")
+        lines.append(f"and {more} more that the module did not list")
     if reason := result.get("reason"):
         lines.append(reason)
     return lines
 
 
 def removal(result: RunResult) -> list[str]:
-    """What removers and memory paid, if the storm measured that."""
+    """Says how long removals took and folios stayed unfreed, if the storm measured that."""
     if not (costs := result.get("removal")):
         return []
     lines = {"a removal took": costs["remover"], "a folio stayed unfreed for": costs["unfreed"]}

@@ -1,28 +1,33 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What the tests of the module share."""
+"""Helpers that the tests of the module share."""
 
 import json
 
-from folio_storm.guest import DEBUGFS
+from folio_storm.guest import DEBUGFS, lengthen
 
 PROTOCOLS = ["kernel", "cas", "locked_bit_c", "locked_bit", "mixed", "handoff", "guess"]
 
 
 def until(guest, enough, **keys):
-    """Storm for longer and longer, until `enough(result)` or a violation: a host may be busy."""
-    for duration_ms in (100, 300, 1000, 3000, 10000, 30000):
-        result = guest.storm(duration_ms=duration_ms, **keys)
-        if result["verdict"] == "fail" or enough(result):
-            break
-    return result
+    """Storms for longer and longer, until `enough(result)` holds or there is a violation."""
+    return lengthen.until(
+        lambda result: result["verdict"] == "fail" or enough(result),
+        lambda duration_ms: guest.storm(duration_ms=duration_ms, **keys),
+        first_ms=100,
+        longest_ms=30_000,
+        growth=3,
+    )[-1]
 
 
 def conclusive(guest, **keys):
-    return until(guest, lambda result: result["verdict"] != "inconclusive", **keys)
+    return until(guest, lengthen.is_conclusive, **keys)
 
 
 def assert_raced(guest, evidence, **keys):
-    """For a storm without yields, whose race a busy host may keep too rare for a pass."""
+    """Asserts that the counters in `evidence` rose, and that there was no new violation.
+
+    This suits a storm without yields, whose race may be too rare for a pass on a busy host.
+    """
 
     def raced(result):
         return all(any(map(result["counters"].get, names.split("|"))) for names in evidence)
@@ -34,7 +39,7 @@ def assert_raced(guest, evidence, **keys):
 
 
 def caught(guest, **keys):
-    """The result with the first violation. A leak shows only when a storm ends."""
+    """Returns the first result that has a violation, or else that of the longest storm."""
     return until(guest, lambda _: False, halt=1, **keys)
 
 
@@ -47,21 +52,21 @@ def defects(result):
 
 
 def assert_sound(result, *known):
-    """It passed, or showed nothing but the `known` defects."""
+    """Asserts that the storm passed, or showed nothing but the `known` defects."""
     assert result["verdict"] in (("pass", "fail") if known else ("pass",)), result
     assert result["violations"]["unknown"] == 0, result
     assert defects(result) <= set(known), result
 
 
 def inherited(result):
-    """The defect that a storm with reuse may show under this result's protocol."""
+    """Returns the known defects that this result's protocol may show when pages are reused."""
     protocol = result["params"]["protocol"]
     speaks = result["kernel"]["protocol"] if protocol == "kernel" else protocol
     return ["stolen_zero"] if speaks in ("locked_bit", "locked_bit_c", "mixed") else []
 
 
 def script(guest, text, **options):
-    """Run `text` in the module's directory, and return what it printed. It must succeed."""
+    """Runs `text` in the module's directory, asserts that it succeeds, and returns its output."""
     # The clock starts once all threads exist. A writer killed before that leaves no result.
     wait = "wait_for_run() { until grep -q 'elapsed_ms=[1-9]' status; do :; done; }"
     done = guest.sh(f"set -e; cd {DEBUGFS}; {wait}\n{text}", **options)

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The commands as a user types them. On UML where the machine does not matter: it boots fastest."""
+"""Tests the commands as a user types them, mostly on User-Mode Linux, which boots fastest."""
 
 import json
 import os
@@ -11,13 +11,17 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
 
+from folio_storm import report
 from folio_storm.build import kernel, module
 from folio_storm.commands import run
+from folio_storm.errors import Exit
+from folio_storm.guest import lengthen
 from folio_storm.guest.agent import HOST_ROOT
 from folio_storm.setup import toolchain
 from folio_storm.target import Target
@@ -28,6 +32,7 @@ LAUNCHER = module.SOURCE / "scripts/folio-storm"
 SPLAT = Path(__file__).parent / "splat"
 RACE = "start 1\nholds A 1\nA put_own pause\nB try_get\nB put\nC alloc order=1\nC put_own pause\n"
 RACE += "A resume\n"
+CELL_KEYS = ("protocol", "workload", "yield_every")
 NASTY = "a  b'c\"d $(x) `y` ; \\ é\n-z"
 
 
@@ -76,9 +81,32 @@ def test_exit_status_of_run(uml, keys, status, text):
     assert (done.returncode, text in done.stdout + done.stderr) == (status, True), done
 
 
-def test_the_comparison_shows_known_defects_and_passes(uml):
+def storm_for(guest, keys, duration_ms):
+    return guest.storm(**keys, duration_ms=duration_ms)
+
+
+def test_the_comparison_shows_known_defects_and_passes(uml, uml_guest, tmp_path):
     done = uml("run")
-    assert done.returncode == 0, done
+    lines = (tmp_path / "my results/results.jsonl").read_text().splitlines()
+    # The last storm of each cell counts. The earlier ones were inconclusive and were repeated.
+    cells = {
+        tuple(result["params"][key] for key in CELL_KEYS): result
+        for result in map(json.loads, lines)
+    }
+    assert len(cells) == len(run.PROTOCOLS) * len(run.COLUMNS)
+    unraced = {cell: it for cell, it in cells.items() if not lengthen.is_conclusive(it)}
+    assert done.returncode == (Exit.INCONCLUSIVE if unraced else Exit.PASS), done
+    # A busy host may starve a cell even in its longest storm. The cell must then pass given time.
+    for (protocol, workload, yields), result in unraced.items():
+        assert result["params"]["duration_ms"] >= run.LONGEST * run.DURATION_MS
+        keys = run.COLUMNS[f"{workload}+yields" if yields else workload]
+        again = lengthen.until(
+            lengthen.is_conclusive,
+            partial(storm_for, uml_guest, {"protocol": protocol, **keys}),
+            first_ms=30_000,
+            longest_ms=300_000,
+        )
+        assert report.status(again[-1:], forgive_known=True) == Exit.PASS, again[-1]
     rows = [line.split() for line in done.stdout.splitlines()[3 : 4 + len(run.PROTOCOLS)]]
     assert rows[0] == ["protocol", *run.COLUMNS]
     assert [row[0] for row in rows[1:]] == list(run.PROTOCOLS)
@@ -121,7 +149,7 @@ def test_exec_passes_on_text_and_status(uml):
 
 
 def test_a_splat_fails_a_command_that_succeeded(uml, tmp_path):
-    # From a path with a space, which the build must work around.
+    # The path has a space, which the build must work around.
     source = shutil.copytree(SPLAT, tmp_path / "my module")
     done = uml("exec", "--no-module", "insmod", module.build(kernel.get(Target("uml")), source))
     assert (done.returncode, "WARNING:" in done.stderr) == (1, True), done
@@ -162,7 +190,7 @@ def test_machine_host_loads_and_unloads(uml_guest):
 
 
 def running(sessions):
-    """The live processes of these sessions, and the children of these processes."""
+    """Maps to its session each live process whose session or parent is in `sessions`."""
     found = {}
     for stat in Path("/proc").glob("[0-9]*/stat"):
         try:
@@ -184,7 +212,7 @@ def test_no_guest_outlives_the_command(machine, number, tmp_path):
         [*argv, "--results", tmp_path, "echo up; sleep 1000"],
         stdout=subprocess.PIPE,
         start_new_session=True,
-        # As in a terminal, even if the tests run in the background.
+        # SIGINT must work as in a terminal, even if the tests run in the background.
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as command:
         assert command.stdout.readline() == b"up\n"
@@ -241,9 +269,16 @@ def test_a_fault_that_comes_late_gets_a_longer_storm(guest):
     stop = next(fault for fault in FAULTS if fault.name == "stop")
     late = replace(stop, script=stop.script.replace("start;", "start; sleep 0.6;"))
     keys = {"protocol": "handoff", "workload": "private", "seed": 2}
-    assert Torture(guest, 1, 500).storm(keys, late).fault == "stop"
+    log = guest.folder / "results.jsonl"
+    earlier = len(log.read_text().splitlines()) if log.exists() else 0
+    case = Torture(guest, 1, 500).storm(keys, late)
+    storms = [json.loads(line) for line in log.read_text().splitlines()[earlier:]]
+    assert case.fault == "stop"
+    assert storms[-1]["params"]["duration_ms"] > 500
+    assert f"duration_ms={storms[-1]['params']['duration_ms']} (stop)" in case.name
+    assert case.ops == sum(it["ops"] for it in storms)
     missed = Torture(guest, 1, 10).storm(keys, late)
-    assert (missed.fault, missed.details) == (None, ["the fault did not meet the storm"])
+    assert (missed.fault, missed.details) == (None, ["the storm ended before the fault arrived"])
 
 
 @pytest.mark.slow

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""From consoles, KTAP and results to a verdict: every way of failing must fail."""
+"""Tests how consoles, KTAP and results become a verdict. Every kind of failure must fail."""
 
 import json
 import os
@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 import pytest
 
 from folio_storm import report, torture
-from folio_storm.guest import Guest, ktap
+from folio_storm.guest import Guest, ktap, lengthen
 from folio_storm.guest.console import find_splats
 from folio_storm.setup import source
 from folio_storm.target import Target
@@ -92,6 +92,16 @@ def test_only_known_defects_are_forgiven(verdict, total, unknown, strict, forgiv
     assert report.status(results, forgive_known=True) == forgiving
 
 
+def test_a_storm_is_lengthened_until_it_is_enough_or_at_its_longest():
+    def durations(needed, first_ms, longest_ms):
+        return lengthen.until(lambda ms: ms >= needed, lambda ms: ms, first_ms, longest_ms)
+
+    assert durations(0, 100, 5000) == [100]
+    assert durations(500, 100, 5000) == [100, 400, 1600]
+    assert durations(9000, 100, 5000) == [100, 400, 1600, 5000]
+    assert durations(9000, 7000, 5000) == [7000]
+
+
 def test_the_verdict_of_torture():
     def verdict(*verdicts):
         return torture.verdict([Case("", verdict) for verdict in verdicts])
@@ -145,7 +155,7 @@ def test_only_our_own_code_has_known_defects(target, protocol, ours):
 
 
 def test_a_fault_waits_for_the_storms_clock(tmp_path):
-    """Against files that stand for the module's, whose set-up is slow."""
+    """Ordinary files stand in for those of a module whose storm is slow to start."""
     os.mkfifo(tmp_path / "run")
     states = ["busy", "running elapsed_ms=0 ops=0", "running elapsed_ms=1 ops=9"]
     script = f"""

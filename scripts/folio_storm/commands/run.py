@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""folio-storm run"""
+"""The command `folio-storm run`."""
 
 import argparse
 import textwrap
@@ -7,19 +7,22 @@ from collections.abc import Mapping, Sequence
 
 from .. import report, results, target
 from ..build import vocabulary
-from ..guest import Guest, longer, words
+from ..guest import Guest, lengthen, words
 from ..schema import RunResult
 from ..steps import say
 
-HELP = "run a storm, or with no keys compare the protocols over the workloads"
+HELP = "run one storm, or with no keys compare several protocols on several workloads"
 
 PROTOCOLS = ("kernel", "cas", "locked_bit_c", "locked_bit", "mixed", "handoff")
-# Each column of the comparison. Yields hold the narrow windows open, so that column has no rate.
+# The keys of each column of the comparison. The last column yields the CPU inside the race
+# windows, so it shows only a verdict and no rate.
 COLUMNS: dict[str, dict[str, object]] = {
     **{name: {"workload": name} for name in ("hot", "private", "freeze", "churn", "mix")},
     "churn+yields": {"workload": "churn", "threads": 4, "yield_every": 2},
 }
 DURATION_MS = 500
+# An inconclusive storm of the comparison is repeated for up to this many times as long.
+LONGEST = 16
 
 
 def _listing(title: str, rows: Mapping[str, str]) -> str:
@@ -45,13 +48,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
     parser.epilog = "\n\n".join([*_vocabulary(), textwrap.fill(parser.epilog or "", 79)])
     parser.add_argument(
-        "keys", nargs="*", metavar="KEY=VALUE", help="as for the module's `run` file"
+        "keys", nargs="*", metavar="KEY=VALUE", help="the storm's settings, listed below"
     )
     parser.add_argument(
         "--timeout",
         type=target.positive,
         metavar="SECONDS",
-        help="for each storm (default: its duration and three minutes)",
+        help="the time limit for each storm (default: its duration plus three minutes)",
     )
     target.add_arguments(parser)
 
@@ -91,24 +94,27 @@ def comparison(rows: dict[str, Sequence[RunResult]]) -> str:
     return "\n".join(lines)
 
 
+def _cell(guest: Guest, keys: Mapping[str, object], timeout: float | None) -> RunResult:
+    def storm(duration_ms: int) -> RunResult:
+        return guest.run(words(**keys, duration_ms=duration_ms), timeout)
+
+    first_ms = 4 * DURATION_MS if "yield_every" in keys else DURATION_MS
+    return lengthen.until(lengthen.is_conclusive, storm, first_ms, LONGEST * first_ms)[-1]
+
+
 def _compare(guest: Guest, args: argparse.Namespace) -> int:
     rows: dict[str, Sequence[RunResult]] = {}
     for protocol in PROTOCOLS:
         say(f"storming {protocol}")
         row = []
         for column in COLUMNS.values():
-            # A busy host may keep the guest's CPUs from ever running at once.
-            for duration_ms in longer(DURATION_MS * (4 if "yield_every" in column else 1)):
-                keys = words(protocol=protocol, **column, duration_ms=duration_ms)
-                result = guest.run(keys, args.timeout)
-                if result["verdict"] != "inconclusive":
-                    break
-            row.append(result)
+            row.append(result := _cell(guest, {"protocol": protocol, **column}, args.timeout))
             if args.json:
                 results.emit(result)
         rows[protocol] = row
     if not args.json:
-        print(f"{guest.describe()}\nMillions of operations a second with checks on, and verdict:\n")
+        print(guest.describe())
+        print("Each cell has millions of operations a second, with checks on, and the verdict:\n")
         print(comparison(rows))
     return report.status((result for row in rows.values() for result in row), forgive_known=True)
 

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""folio-storm torture"""
+"""The command `folio-storm torture`."""
 
 import argparse
 import math
@@ -33,10 +33,16 @@ def _minutes(text: str) -> float:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--minutes", type=_minutes, default=10, metavar="N", help="(default: 10)")
+    parser.add_argument(
+        "--minutes", type=_minutes, default=10, metavar="N", help="how long to run (default: 10)"
+    )
     parser.add_argument("--seed", type=target.positive, help="repeat an earlier run's choices")
     parser.add_argument(
-        "--storm-ms", type=target.positive, default=1000, metavar="MS", help="(default: 1000)"
+        "--storm-ms",
+        type=target.positive,
+        default=1000,
+        metavar="MS",
+        help="the duration of each storm (default: 1000)",
     )
     target.add_arguments(parser)
 

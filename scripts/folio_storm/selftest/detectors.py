@@ -1,21 +1,23 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The detectors, each run against the planted bugs, and without a bug as a control."""
+"""Runs each detector against the planted bugs, and without a bug as a control."""
 
 import re
 import time
 import tomllib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from ..check import judges
 from ..check.case import Case
 from ..check.result import Result as Checked
-from ..guest import Guest
+from ..guest import Guest, lengthen
 from ..guest import kunit as suites
 from ..patches import change
 from ..paths import SOURCE
 from ..results import Result
+from ..schema import RunResult
 from ..steps import say
 from ..target import Target
 from ..userspace.changes import Trees
@@ -28,14 +30,16 @@ CONTROL = "none"
 
 # A leak shows only when a storm ends, so storms start short and double.
 FIRST_MS = 50
-PATIENCE_MS = 30_000
-# For a bug that the machine cannot show, and the least for a control.
-GLANCE_MS = 350
+LONGEST_MS = 15_000
+# The longest storm for a bug that x86 cannot show.
+BRIEF_MS = 200
+# The bounds on the storm of a control, which is repeated while it is inconclusive.
+CONTROL_MS, LONGEST_CONTROL_MS = 350, 30_000
 
 
 @dataclass(frozen=True)
 class Bug:
-    """A table of bugs.toml."""
+    """A planted bug, as bugs.toml describes it."""
 
     name: str
     storm: str
@@ -45,14 +49,14 @@ class Bug:
 
 @dataclass(frozen=True)
 class Cell:
-    """`outcome` is caught or missed for a bug, and pass or fail for the control."""
+    """One detector's result: "caught" or "missed" for a bug, "pass" or "fail" for the control."""
 
     outcome: str
     elapsed_ns: int
     detail: str = ""
 
 
-# By the bug's name. A detector that has no test for a bug has no cell for it.
+# One detector's cells, by the bug's name. A bug for which the detector has no test has no cell.
 Column = dict[str, Cell]
 
 
@@ -68,13 +72,13 @@ def _control(elapsed_ns: int, tests: int, failures: Sequence[str]) -> Cell:
 
 
 def _logged(text: str) -> Column:
-    """KUnit and loom both print a line for each bug."""
+    """Reads the line that KUnit and loom both print for each planted bug."""
     lines = re.findall(r"planted (\w+) (caught|missed) in (\d+) ns(?:: (.*))?", text)
     return _best((name, Cell(outcome, int(ns), why)) for name, outcome, ns, why in lines)
 
 
 def _best(cells: Iterable[tuple[str, Cell]]) -> Column:
-    """Of several tests for one bug, the quickest that caught it."""
+    """Keeps, for each bug, the quickest of the tests that caught it."""
     worst_first = sorted(cells, key=lambda it: (it[1].outcome == "caught", -it[1].elapsed_ns))
     return dict(worst_first)
 
@@ -98,15 +102,21 @@ def kunit(guest: Guest) -> Column:
     return _logged(console) | {CONTROL: _control(elapsed, passed, suites.failures(report))}
 
 
-def _hunt(guest: Guest, keys: str, patience_ms: int) -> Cell:
-    spent, duration = 0, FIRST_MS
-    while (left := patience_ms - spent // 1_000_000) >= FIRST_MS:
-        result = guest.run(f"{keys} halt=1 duration_ms={min(duration, left)}")
-        if result["violations"]["unknown"]:
-            return Cell("caught", spent + result["violations"]["first_ns"], _kinds(result))
-        spent += max(result["elapsed_ns"], min(duration, left) * 1_000_000)
-        duration *= 2
-    return Cell("missed", spent)
+def _storm(guest: Guest, keys: str, duration_ms: int) -> RunResult:
+    return guest.run(f"{keys} duration_ms={duration_ms}")
+
+
+def _has_caught(result: RunResult) -> bool:
+    return bool(result["violations"]["unknown"])
+
+
+def _hunt(guest: Guest, keys: str, longest_ms: int) -> Cell:
+    once = partial(_storm, guest, f"{keys} halt=1")
+    *earlier, last = lengthen.until(_has_caught, once, FIRST_MS, longest_ms, growth=2)
+    spent = sum(it["elapsed_ns"] for it in earlier)
+    if _has_caught(last):
+        return Cell("caught", spent + last["violations"]["first_ns"], _kinds(last))
+    return Cell("missed", spent + last["elapsed_ns"])
 
 
 def storm(guest: Guest, wanted: Sequence[Bug]) -> Column:
@@ -115,21 +125,18 @@ def storm(guest: Guest, wanted: Sequence[Bug]) -> Column:
     controls: dict[str, int] = {}
     for bug in wanted:
         keys = f"protocol={bug.protocol} {bug.storm}"
-        cell = _hunt(guest, f"{keys} bug={bug.name}", PATIENCE_MS if bug.x86 else GLANCE_MS)
+        cell = _hunt(guest, f"{keys} bug={bug.name}", LONGEST_MS if bug.x86 else BRIEF_MS)
         column[bug.name] = cell
         took = cell.elapsed_ns // 1_000_000 if cell.outcome == "caught" else 0
-        controls[keys] = max(controls.get(keys, GLANCE_MS), took)
+        controls[keys] = max(controls.get(keys, CONTROL_MS), took)
 
     spent, failures = 0, []
     for keys, duration in controls.items():
-        while True:
-            result = guest.run(f"{keys} duration_ms={duration}")
-            spent += result["elapsed_ns"]
-            duration *= 2
-            if result["verdict"] != "inconclusive" or duration > PATIENCE_MS:
-                break
-        if result["verdict"] != "pass":
-            failures.append(_failure(keys, result))
+        once = partial(_storm, guest, keys)
+        tries = lengthen.until(lengthen.is_conclusive, once, duration, LONGEST_CONTROL_MS, growth=2)
+        spent += sum(it["elapsed_ns"] for it in tries)
+        if tries[-1]["verdict"] != "pass":
+            failures.append(_failure(keys, tries[-1]))
     return column | {CONTROL: _control(spent, len(controls), failures)}
 
 
@@ -154,7 +161,7 @@ def replay(guest: Guest, wanted: Sequence[Bug]) -> Column:
 
 
 def series(patch: Path) -> list[Path]:
-    """One of our C patches, after any that its `after:` line says it builds on."""
+    """Returns a test patch, preceded by the patches that its `after:` line says it builds on."""
     earlier = re.search(r"(?m)^after: (.*?)(\.patch)?$", patch.read_text())
     return [*(series(PATCHES / f"{earlier[1]}.patch") if earlier else []), patch]
 
@@ -166,7 +173,7 @@ def _checked(patches: Sequence[Path], folder: Path) -> Checked:
 
 
 def quick_check(wanted: Sequence[Bug], folder: Path) -> Column:
-    """On each bug's form in C. The control is the same C without the bug."""
+    """Runs `check` on each bug's C patch. The control is the same C without the bug."""
     column: Column = {}
     controls: set[tuple[Path, ...]] = set()
     for bug in wanted:
@@ -186,7 +193,7 @@ def quick_check(wanted: Sequence[Bug], folder: Path) -> Column:
 
 
 def models(folder: Path) -> Column:
-    """All the loom models. The control is every test that plants nothing."""
+    """Runs all the loom models. The control is every test that plants nothing."""
     loom.build()
     say("running the loom models")
     start = time.monotonic_ns()
@@ -198,7 +205,7 @@ def models(folder: Path) -> Column:
 
 
 def herd7(model: Path, folder: Path) -> Column:
-    """All the litmus tests. The control is every test and twin that is not a planted bug."""
+    """Runs the litmus tests. The control is every test and twin that is not a planted bug."""
     say("running the litmus tests")
     names = {bug.name for bug in bugs()}
     cells, spent, tests, failures = [], 0, 0, []

@@ -1,10 +1,9 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Storms of every protocol and workload that the module lists, under seeded disturbances."""
+"""Runs storms of every protocol and workload that the module lists, with seeded disturbances."""
 
 import errno
 import itertools
 import random
-import re
 import shlex
 import time
 from collections.abc import Iterator
@@ -12,7 +11,7 @@ from dataclasses import dataclass, field, replace
 
 from .. import report, results
 from ..errors import GuestError, RefusedError, SplatError
-from ..guest import DEBUGFS, Guest, agent, longer, words
+from ..guest import DEBUGFS, Guest, agent, lengthen, words
 from ..schema import ModuleResult
 from ..verdict import Verdict
 from .faults import FAULTS, PRELUDE, Fault
@@ -20,9 +19,11 @@ from .faults import FAULTS, PRELUDE, Fault
 CANARY = "busted"
 KMEMLEAK = "/sys/kernel/debug/kmemleak"
 FAULT_SHARE = 0.3
-# The storms that a workload gets, however short the run, for one of them to be conclusive.
+# However short the run is, a workload gets up to this many storms until one is conclusive.
 TRIES = 8
-# Each key joins a storm with this chance, if the workload takes it, with one of these values.
+# A storm that ends before its fault arrives is repeated for up to this many times as long.
+LONGEST = 16
+# A storm gets each key of DISTURBANCES with this probability, if its workload accepts the key.
 KEY_SHARE = 0.25
 DISTURBANCES = {
     "threads": (2, 3, 4, 8, 16),
@@ -49,20 +50,20 @@ class Case:
     details: list[str] = field(default_factory=list)
     seconds: float = 0
     ops: int = 0
-    # The fault that really happened.
+    # The name of the fault, if it arrived while the storm was running.
     fault: str | None = None
-    # Of a storm.
+    # None for a case that is not a storm.
     workload: str | None = None
 
 
 def unproven(cases: list[Case]) -> set[str]:
-    """The workloads that have had cases, and none in which their race happened."""
+    """Returns the workloads whose cases were all inconclusive."""
     proven = {it.workload for it in cases if it.verdict != Verdict.INCONCLUSIVE}
     return {it.workload for it in cases if it.workload and it.workload not in proven}
 
 
 def verdict(cases: list[Case]) -> Verdict:
-    """Storms in which no race happened prove nothing. Most must have had one, in every workload."""
+    """A pass needs most cases to be conclusive, and at least one such case of each workload."""
     verdicts = [case.verdict for case in cases]
     doubted = 2 * verdicts.count(Verdict.INCONCLUSIVE) >= len(verdicts) or bool(unproven(cases))
     return Verdict.of(failed=Verdict.FAIL in verdicts, doubted=doubted)
@@ -75,7 +76,7 @@ class Torture:
         self._protocols = [name for name in guest.names("protocols") if name != CANARY]
         self._workloads = guest.names("workloads")
         self._keys = guest.names("params")
-        # Never on the user's own machine, whose CPUs and allocator are in use.
+        # No fault is injected on the user's own machine, whose CPUs and allocator are in use.
         possible = FAULTS if guest.target.machine != "host" else ()
         uml = guest.kernel.arch == "um"
         self.faults = [f for f in possible if (f.on_uml or not uml) and self._exists(f.needs)]
@@ -83,21 +84,32 @@ class Torture:
     def _exists(self, path: str) -> bool:
         return self._guest.sh(f"test -e {path}").status == 0
 
-    def _try(self, keys: dict[str, object]) -> tuple[dict[str, object], ModuleResult]:
-        """A storm of 1 ms, without the keys that the module refuses for this pair."""
-        while True:
-            try:
-                return keys, self._guest.run(words(**keys, duration_ms=1))
-            except RefusedError as error:
-                named = set(re.findall(r"\w+", str(error).partition(";")[0]))
-                spare = keys.keys() & DISTURBANCES.keys()
-                if error.errno not in (errno.EINVAL, errno.ENOMEM) or not spare:
-                    raise
-                keys = {k: v for k, v in keys.items() if k not in (spare & named or spare)}
+    def _probe(self, keys: dict[str, object]) -> ModuleResult | None:
+        """Runs a storm of 1 ms. Returns None if the module refuses the keys."""
+        try:
+            return self._guest.run(words(**keys, duration_ms=1))
+        except RefusedError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOMEM):
+                raise
+            return None
 
-    def _strike(
+    def _accepted(self, wanted: dict[str, object]) -> tuple[dict[str, object], list[ModuleResult]]:
+        """Returns the keys that the module accepts together, and the storms that found them."""
+        if result := self._probe(wanted):
+            return wanted, [result]
+        keys = {key: value for key, value in wanted.items() if key not in DISTURBANCES}
+        probes: list[ModuleResult] = [self._guest.run(words(**keys, duration_ms=1))]
+        for key in (it for it in wanted if it in DISTURBANCES):
+            if report.verdict(probes[-1]) == "fail":
+                break
+            if result := self._probe(more := keys | {key: wanted[key]}):
+                keys, probes = more, [*probes, result]
+        return keys, probes
+
+    def _inject(
         self, fault: Fault, keys: dict[str, object], duration_ms: int
     ) -> tuple[ModuleResult, bool]:
+        """Runs a storm with a fault. Returns its result, and whether the fault arrived in time."""
         line = words(**keys, duration_ms=duration_ms)
         module = shlex.quote(f"{agent.HOST_ROOT}{self._guest.module}")
         earlier = self._guest.result()
@@ -107,11 +119,11 @@ class Torture:
             timeout=300 + duration_ms / 250,
         )
         if done.status:
-            raise GuestError(f"the script ended with {done.status}: {done.stderr.strip()}")
+            raise GuestError(f"the fault's script exited with {done.status}: {done.stderr.strip()}")
         if (result := self._guest.result()) == earlier:
             raise GuestError("the storm left no result")
         results.record(self._guest.folder, result)
-        # A storm may end by itself between the look at it and the fault.
+        # A storm may end by itself after the script has seen it running, and before the fault.
         return result, "hit" in done.stdout and (result["verdict"] != "pass" or not fault.stops)
 
     def _choose(self, protocol: str, workload: str) -> tuple[dict[str, object], Fault | None]:
@@ -124,40 +136,50 @@ class Torture:
         return keys, self._random.choice(self.faults) if faulty else None
 
     def storm(self, keys: dict[str, object], fault: Fault | None) -> Case:
-        """Raises RefusedError if the protocol does not go with the workload."""
-        start, hit, ops = time.monotonic(), False, 0
-        name = words(**keys)
+        """Runs one case. Raises RefusedError if the workload does not support the protocol.
+
+        The case is named after its last storm, and counts the operations of all its storms.
+        """
+        start, name, hit, ops = time.monotonic(), words(**keys), False, 0
+
+        def once(duration_ms: int) -> ModuleResult:
+            nonlocal name, hit, ops
+            name = words(**keys, duration_ms=duration_ms)
+            if fault:
+                name += f" ({fault.name})"
+                result, hit = self._inject(fault, keys, duration_ms)
+            else:
+                result = self._guest.run(name)
+            ops += result["ops"]
+            return result
+
+        def enough(result: ModuleResult) -> bool:
+            return hit or not fault or result["verdict"] == "fail"
+
         try:
-            keys, result = self._try(keys)
-            name = words(**keys, duration_ms=1)
+            keys, probes = self._accepted(keys)
+            name, result = words(**keys, duration_ms=1), probes[-1]
+            ops = sum(it["ops"] for it in probes)
             if report.verdict(result) != "fail":
-                for duration_ms in longer(self._duration_ms):
-                    name = words(**keys, duration_ms=duration_ms)
-                    if fault:
-                        name += f" ({fault.name})"
-                        result, hit = self._strike(fault, keys, duration_ms)
-                    else:
-                        result = self._guest.run(name)
-                    ops += result["ops"]
-                    if hit or not fault or result["verdict"] == "fail":
-                        break
+                longest_ms = LONGEST * self._duration_ms
+                result = lengthen.until(enough, once, self._duration_ms, longest_ms)[-1]
             self._guest.check()
         except RefusedError as error:
             if error.errno == errno.EINVAL:
                 raise
-            return Case(name, "fail", [str(error)], time.monotonic() - start)
+            return Case(name, "fail", [str(error)], time.monotonic() - start, ops)
         except (GuestError, SplatError) as error:
             self._guest.close()
-            return Case(name, "fail", str(error).splitlines(), time.monotonic() - start)
+            return Case(name, "fail", str(error).splitlines(), time.monotonic() - start, ops)
         outcome, details = report.verdict(result), report.findings(result)
         if outcome == "stopped" and fault and fault.stops:
             outcome = "pass"
         elif outcome == "stopped":
             outcome, details = "fail", ["the storm was stopped, though nothing asked it to"]
         if fault and not hit and outcome != "fail":
-            details = [*details, "the fault did not meet the storm"]
+            details = [*details, "the storm ended before the fault arrived"]
         seconds, happened = time.monotonic() - start, fault.name if fault and hit else None
-        return Case(name, outcome, details, seconds, ops or result["ops"], happened)
+        return Case(name, outcome, details, seconds, ops, happened)
 
     def _canary(self) -> Case:
         name = f"the checker catches protocol={CANARY}"
@@ -179,7 +201,7 @@ class Torture:
         return Case("kmemleak finds nothing", "fail" if details or done.status else "pass", details)
 
     def run(self, seconds: float) -> Iterator[Case]:
-        """Ends early when the kernel splats or the guest is lost."""
+        """Yields cases for `seconds`, or until the kernel warns or the guest is lost."""
         deadline = time.monotonic() + seconds
         yield self._canary()
         pairs = list(itertools.product(self._protocols, self._workloads))
@@ -187,11 +209,11 @@ class Torture:
         # A workload with no conclusive case goes first, even when the time is up.
         tries, refusals = dict.fromkeys(self._workloads, TRIES), {}
         while pairs and self._guest.alive:
-            owed = [pair for pair in pairs if tries[pair[1]]]
-            if not owed and time.monotonic() > deadline:
+            urgent = [pair for pair in pairs if tries[pair[1]]]
+            if not urgent and time.monotonic() > deadline:
                 break
             queue = [it for it in queue if it in pairs] or self._random.sample(pairs, len(pairs))
-            pair = self._random.choice(owed) if owed else queue.pop()
+            pair = self._random.choice(urgent) if urgent else queue.pop()
             try:
                 case = self.storm(*self._choose(*pair))
             except RefusedError as error:

@@ -1,8 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What torture does to the guest around a storm. Each script runs the storm in $line.
+"""The faults that torture injects into a storm, as shell scripts.
 
-The module's files are in $d. A script prints "hit" if its fault met the storm, and leaves a
-storm's result to be read.
+Each script runs the storm whose keys are in $line, and finds the module's files in $d. It prints
+"hit" if its fault arrived while the storm was running, and it leaves a storm's result to be read.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ PRELUDE = """
 set -e
 cd /
 storm() { echo "$line" >$d/run; }
-# Its clock starts once its folios and threads are made. Before that a fault would miss it.
+# The storm's clock starts once its folios and threads exist. An earlier fault would miss it.
 storming() {
     read -r state <$d/status
     case $state in
@@ -33,7 +33,7 @@ start() {
 class Fault:
     name: str
     script: str
-    # A file without which the kernel cannot do this.
+    # A file that exists only if the kernel supports the fault.
     needs: str = "/"
     # Whether the storm may end as `stopped`.
     stops: bool = False
@@ -81,6 +81,9 @@ FAULTS = (
         echo N >/sys/kernel/debug/failslab/ignore-gfp-wait
         echo N >/sys/kernel/debug/fail_page_alloc/ignore-gfp-wait
         echo 0 >/sys/kernel/debug/fail_page_alloc/min-order
+        # If the shell's own write fails, the module complains of an empty request. That is no hit.
+        : >$d/run
+        empty=$(cat $d/error)
         # The failure may strike the shell, or have a fallback, so go on until the module refuses.
         for nth in $(seq $((seed % 16 + 1)) 48); do
             (
@@ -88,7 +91,7 @@ FAULTS = (
                 echo $nth >/proc/self/fail-nth
                 echo "${line% duration_ms=*} duration_ms=1" >&3
             ) 2>/dev/null || :
-            if grep -qv '^nothing was run' $d/error; then echo hit; break; fi
+            if grep -qvxF "$empty" $d/error; then echo hit; break; fi
         done
         storm
         """,

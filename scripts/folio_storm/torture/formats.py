@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""A torture run in the formats that CI systems read."""
+"""Writes a torture run's cases in the formats that CI systems read."""
 
 import re
 from collections.abc import Sequence

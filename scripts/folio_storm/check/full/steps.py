@@ -1,16 +1,16 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What `check --full` does in a booted kernel."""
+"""The steps that `check --full` takes in a booted kernel."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
-from ...guest import Guest, kunit, longer
+from ...guest import Guest, kunit, lengthen
 from ...loads import program
 from ...loads.table import LOADS, Audit, Load
 from ...races import findings
 from ...races.explorer import Violation
-from ...schema import ModuleResult, violation
+from ...schema import ModuleResult, RunResult, violation
 from ...steps import say
 from ...verdict import Verdict
 from .guests import Guests
@@ -20,8 +20,8 @@ from .outcome import Outcome, Step
 Planned = tuple[str, Callable[[], Outcome]]
 
 YIELDS = "threads={threads} yield_every=2"
-# Those of bugs.toml that catch the planted bugs soonest, and the rest of the kernel's callers.
-# Each is (name, keys, milliseconds).
+# Each storm has a name, keys and a duration in milliseconds. They are the storms of bugs.toml that
+# catch the planted bugs soonest, and those that go through the kernel's own callers.
 STORMS = (
     ("callers", f"workload=callers {YIELDS} folios={{folios}}", 6000),
     ("callers, delays", "workload=callers threads={threads} delay_us=20 yield_every=8", 2000),
@@ -42,7 +42,7 @@ def _outcome(result: ModuleResult, passed: str) -> Outcome:
     found = result["violations"]["list"]
     if found:
         unlisted = result["violations"]["total"] - len(found)
-        doubt = f"{unlisted:,} more violations were counted, of kinds that are not known"
+        doubt = f"the module counted {unlisted:,} more violations than it could list"
         kinds = ", ".join(dict.fromkeys(it["kind"] for it in found))
         return Outcome(kinds, found, doubt if unlisted else None)
     if result["verdict"] == Verdict.PASS:
@@ -53,7 +53,7 @@ def _outcome(result: ModuleResult, passed: str) -> Outcome:
 def _audit(guests: Guests, guest: Guest) -> Outcome:
     result = guest.run("workload=dead_pages", guests.patience + guest.target.memory / 256)
     counts = (result["counters"][f"{kind}_pages"] for kind in ("free", "tail", "frozen"))
-    return _outcome(result, "{:,} free, {:,} tails, {:,} frozen".format(*counts))
+    return _outcome(result, "{:,} free, {:,} tail, {:,} frozen".format(*counts))
 
 
 def _audit_after(load: Load, audit: Audit, guests: Guests, guest: Guest) -> Outcome:
@@ -61,7 +61,7 @@ def _audit_after(load: Load, audit: Audit, guests: Guests, guest: Guest) -> Outc
     is_done = len(tally.undone) < len(tally.tried)
     for script in audit.scripts:
         if guest.sh(script, guests.patience).status or not is_done:
-            outcomes.append(Outcome.unsure(f"the kernel did no {audit.name}"))
+            outcomes.append(Outcome.unsure(f"the guest could not exercise {audit.name}"))
         outcomes.append(_audit(guests, guest))
     return Outcome.of_all(outcomes)
 
@@ -71,10 +71,12 @@ def storm(keys: str, duration_ms: int, guests: Guests, guest: Guest) -> Outcome:
     # A storm that halted at an allowed violation would hide the ones after it.
     line = f"protocol=kernel halt={int(not guests.allow)} "
     line += keys.format(threads=threads, folios=max(threads // 4, 1))
-    for length in longer(duration_ms, tries=2):
-        result = guest.run(f"{line} duration_ms={length}", guests.patience + length / 1000)
-        if result["verdict"] != Verdict.INCONCLUSIVE:
-            break
+
+    def once(length: int) -> RunResult:
+        return guest.run(f"{line} duration_ms={length}", guests.patience + length / 1000)
+
+    result = lengthen.until(lengthen.is_conclusive, once, duration_ms, 4 * duration_ms)[-1]
+    length = int(result["params"]["duration_ms"])
     outcome = _outcome(result, f"{result['ops']:,} operations")
     again = f"{line} duration_ms={length} seed={result['params']['seed']}"
     cut_short = outcome.violations and result["elapsed_ns"] < WHOLE * length * 1e6
@@ -98,11 +100,11 @@ def _replay(found: Violation, guests: Guests, guest: Guest) -> Outcome:
         return Outcome("x86 cannot show a missing barrier")
     if found["kind"] == "assertion" and not guests.kernel.has("DEBUG_VM"):
         return Outcome("this kernel has no CONFIG_DEBUG_VM")
-    return Outcome(result["reason"] or "the booted kernel passed this order")
+    return Outcome(result["reason"] or "the interleaving did no harm here")
 
 
 def _confirm(found: Violation, guests: Guests) -> Outcome:
-    """The finding is in the result already, so this adds no violation."""
+    """Replays a finding of the explorer. It is already in the result, so no violation is added."""
     outcome = guests.attempt(partial(_replay, found, guests))
     kinds = {it["kind"] for it in outcome.violations}
     summary = outcome.summary
@@ -113,7 +115,7 @@ def _confirm(found: Violation, guests: Guests) -> Outcome:
 
 
 def left_out(guests: Guests) -> Iterator[str]:
-    """What this machine or kernel cannot do."""
+    """Yields the checks that this machine or kernel cannot make."""
     if lacking := [it for it in LOADS if not guests.kernel.has(it.needs)]:
         yield f"the loads {', '.join(it.name for it in lacking)}"
     if audits := [it.audit.name for it in lacking if it.audit]:
@@ -127,7 +129,7 @@ def left_out(guests: Guests) -> Iterator[str]:
 def table(
     guests: Guests, found: Sequence[Violation], loads: Iterable[Planned]
 ) -> Iterator[Planned]:
-    """The steps in order. `found` is by the explorer, and `loads` run under the tracker."""
+    """Yields the steps. `found` has the explorer's findings, and `loads` the tracker's passes."""
 
     def booted(work: Callable[[Guests, Guest], Outcome]) -> Callable[[], Outcome]:
         return partial(guests.attempt, partial(work, guests))
