@@ -1,10 +1,10 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Whatever passes of the kernel tree's mm selftests on the stock kernel, passes when patched."""
+"""Every mm selftest that passes on the stock kernel must pass on the patched kernels too."""
 
 import re
 import time
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import pytest
 from tree_modules import tree_module
@@ -12,17 +12,15 @@ from tree_modules import tree_module
 from folio_storm import results
 from folio_storm.guest import Guest, agent
 from folio_storm.loads import selftests
-from folio_storm.loads.selftests import COMMANDS, HUGE_PAGES, PROGRAMS
+from folio_storm.loads.selftests import COMMANDS, HUGE_PAGES, MEMORY, PROGRAMS
+from folio_storm.loads.suites import TIMED_OUT, parse
 from folio_storm.setup import source
 from folio_storm.target import PATCHED
 
 pytestmark = pytest.mark.slow
 
-# For each command. Enough for an emulated guest on a busy host.
+# The time limit of each command, which is enough for an emulated guest on a busy host.
 SECONDS = 600
-TIMED_OUT = 124
-# In MiB. khugepaged faults in 512 huge pages at once, and bails out unless it gets every one.
-MEMORY = 2048
 BOOT = ("brd.rd_size=65536", "hugetlb_free_vmemmap=on")
 
 LEFT_OUT = {
@@ -40,19 +38,8 @@ LEFT_OUT = {
 }
 
 
-@dataclass(frozen=True)
-class Outcome:
-    status: int
-    # The numbers of the cases that passed. Their descriptions may hold addresses and times.
-    passed: frozenset[int]
-
-    @classmethod
-    def parse(cls, status, tap):
-        return cls(status, frozenset(map(int, re.findall(r"(?m)^ok (\d+)\b(?!.*# SKIP)", tap))))
-
-
 def regressions(stock, patched):
-    """What passed on the stock kernel and not on the patched one, by command."""
+    """Returns what passed on the stock kernel and not on the patched one, by command."""
     found = {}
     for command, before in stock.items():
         after = patched[command]
@@ -78,7 +65,7 @@ def run(target, kernel, folder):
             start = time.monotonic()
             script = f"cd /tmp; timeout -k 10 {SECONDS} {agent.HOST_ROOT}{programs}/{command} 2>&1"
             status, tap, _ = guest.sh(script, timeout=SECONDS + 60)
-            outcomes[command] = Outcome.parse(status, tap)
+            outcomes[command] = parse(status, tap)
             log.write(f"{tap}## {command}: status {status}, {time.monotonic() - start:.0f} s\n")
         if kernel in PATCHED:
             assert "\nbad 0\n" in guest.read("/sys/kernel/debug/page_ref_scan")
@@ -107,8 +94,8 @@ def test_patched_kernel_passes_what_stock_passes(runs, protocol):
 
 
 def test_comparison_notices_a_failure_a_skip_and_a_crash():
-    good = {"t": Outcome.parse(0, "ok 1 a\nok 2 b\nok 3 c\nok 14 # SKIP d\n")}
-    bad = {"t": Outcome.parse(1, "not ok 1 a\nok 2 # SKIP b\n")}
+    good = {"t": parse(0, "ok 1 a\nok 2 b\nok 3 c\nok 14 # SKIP d\n")}
+    bad = {"t": parse(1, "not ok 1 a\nok 2 # SKIP b\n")}
     assert regressions(good, bad) == {"t": "cases [1, 2, 3]"}
     assert regressions(good, {"t": replace(good["t"], status=139)}) == {"t": "exit status 139"}
     assert regressions(good, good) == {}

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The tracker through debugfs, as someone who has loaded the module by hand uses it."""
+"""Tests the tracker through debugfs, as someone who has loaded the module by hand uses it."""
 
 import errno
 import json
@@ -13,7 +13,7 @@ from folio_storm.loads import program, table
 
 slow = pytest.mark.slow
 
-# It leaves two references in a pipe that nobody reads, and prints the first page's PFN.
+# This script leaves two references in a pipe that nobody reads, and prints the first page's PFN.
 HOLD = r"""python3 -IS -c '
 import ctypes, mmap, os
 page = mmap.mmap(-1, 8192, mmap.MAP_PRIVATE); page.write(b"x" * 8192)

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The host's side of the tracker, as far as it needs no kernel."""
+"""Tests the parts of the `track` command that need no kernel."""
 
 import json
 import re
@@ -36,6 +36,20 @@ def test_a_changed_function_in_no_stack_follows_the_trackers_choice_unless_there
     assert suspects([stack("a", "b")], ["x", "y", "z"])[:2] == ["a", "b"]
 
 
+def test_a_warning_is_symbolized_in_one_call():
+    starts, asked = {"inner+0x4/0x9": 100, "dump+0x1/0x9": 200, "outer+0x2/0x9": 300}, []
+    known = {
+        100: [{"file": "include/linux/mm.h", "line": 1, "function": "helper"}, *stack("inner")],
+        199: [{"file": "mm/debug.c", "line": 1, "function": "dump"}],
+        299: stack("outer"),
+    }
+    symbols = SimpleNamespace(address=starts.get, places=lambda it: asked.append(it) or known)
+    lines = "WARNING: x", "RIP: 0010:inner+0x4/0x9", " dump+0x1/0x9", " outer+0x2/0x9"
+    console = "".join(f"[    1.000000] {it}\n" for it in lines)
+    assert findings.of_splat(console, symbols, {})["suspects"] == ["inner", "outer"]
+    assert asked == [[100, 199, 299]]
+
+
 def test_findings_are_read_from_the_console_of_a_dead_guest():
     one, two = json.dumps({"kind": "extra_put", "detail": "a b"}), json.dumps({"kind": "leak"})
     pieces = [("a", one[:9]), ("b", two), ("a", one[9:]), ("c", '{"cut": ')]
@@ -70,6 +84,7 @@ def test_the_program_and_the_manual_have_every_load():
         (["--machine", "host"], "give -- COMMAND"),
         (["--delay-us", "9999"], "from 0 to 2000"),
         (["--seconds", "-1"], "--seconds"),
+        (["--faults", "selftests"], "do not work with selftests"),
     ],
 )
 def test_bad_usage_is_refused_before_any_build(cli, words, said):

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""folio-storm track"""
+"""The command `folio-storm track`."""
 
 import argparse
 import json
@@ -7,34 +7,38 @@ import shlex
 import sys
 import time
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 from .. import results, sarif, target
 from ..build import kernel
 from ..check import text
 from ..check.case import Report
-from ..check.full import passes, steps, tracking
+from ..check.full import passes, reruns, steps, tracking
 from ..check.full.guests import Guests
 from ..check.full.session import Job, Session
 from ..check.full.steps import Planned
 from ..errors import Exit, UsageError
 from ..guest import Guest
-from ..loads import program, table
+from ..loads import program, selftests, table
+from ..loads.comparison import Tested
 from ..loads.program import Tally
 from ..loads.table import Load
 from ..patches import change
-from ..races import cures, explorer, findings
+from ..races import explorer, findings
 from ..track import overhead, subject
+from ..track.findings import usual_fix
 from ..track.subject import Subject
 from ..track.tracker import Disturbance
 from ..userspace import configs
 from ..userspace.changes import Changed, Trees
 from ..verdict import Verdict
 
-HELP = "boot a kernel, and track every folio's references under our loads or your command"
+HELP = "boot a kernel, and track every folio's references under built-in loads or your command"
 
-# As in rust/text/track.rs.
+# This equals MAX_DELAY_US in rust/text/track.rs.
 MOST_DELAY_US = 2000
 
 
@@ -46,7 +50,7 @@ def _up_to(most: int, text: str) -> int:
 
 def _seconds(text: str) -> float:
     if not text.replace(".", "", 1).isdecimal() or float(text) > 86400:
-        raise argparse.ArgumentTypeError(f"'{text}' is not a number of seconds within a day")
+        raise argparse.ArgumentTypeError(f"'{text}' is not a number of seconds from 0 to 86400")
     return float(text)
 
 
@@ -55,41 +59,71 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     names = ", ".join(it.name for it in table.LOADS)
     suites = " and ".join(it.name for it in table.SUITES)
-    add("words", nargs="*", metavar="LOAD", help=f"of {names} (default: all), or {suites}")
+    add(
+        "words",
+        nargs="*",
+        metavar="LOAD",
+        help=f"any of {names} (default: all of these), or the slower suites {suites}",
+    )
     add("--list", action="store_true", help="describe the loads")
     add("--benchmark", action="store_true", help="measure what the tracker costs")
-    add("--seed", type=partial(_up_to, 2**64 - 1), metavar="N", help="(default: random)")
+    add(
+        "--seed",
+        type=partial(_up_to, 2**64 - 1),
+        metavar="N",
+        help="seed the spurious references and the delays (default: random)",
+    )
     add(
         "--timeout",
         type=target.positive,
         default=600,
         metavar="SECONDS",
-        help="of a COMMAND (default: 600)",
+        help="the time limit for COMMAND (default: 600)",
     )
-    add = parser.add_argument_group("one pass, in place of one with each disturbance").add_argument
-    add("--seconds", type=_seconds, metavar="S", help="repeat each load for this long")
+    add = parser.add_argument_group(
+        "disturbances",
+        "By default the loads run several times, with another disturbance in each pass. "
+        "With any of these options they run once, with only the disturbances that you name.",
+    ).add_argument
+    add(
+        "--seconds",
+        type=_seconds,
+        metavar="S",
+        help="repeat each load for this long; for selftests, the time limit of each program",
+    )
     add(
         "--spurious-every",
         type=partial(_up_to, 2**32 - 1),
         metavar="N",
-        help="take a spurious reference after one access in N",
+        help="take a short-lived reference, as a PFN walker may, after one refcount access in N",
     )
-    add("--each-access", action="store_true", help="take one at each access of the changed code")
+    add(
+        "--each-access",
+        action="store_true",
+        help="take such a reference at each refcount access of the changed code, in turn",
+    )
     add(
         "--delay-us",
         type=partial(_up_to, MOST_DELAY_US),
         metavar="N",
         help="delay the changed code for up to N microseconds",
     )
-    add("--rival", action="store_true", help="have another process truncate and reclaim")
-    add("--faults", action="store_true", help="fail some of the allocations")
+    add(
+        "--rival",
+        action="store_true",
+        help="have another process truncate and reclaim the loads' folios",
+    )
+    add("--faults", action="store_true", help="make some of the kernel's allocations fail")
     sarif.add_argument(parser)
     target.add_arguments(parser)
 
 
 def _loads_or_script(args: argparse.Namespace) -> tuple[Sequence[Load], str | None]:
     if (words := args.after_dashes) is None:
-        return table.named(args.words), None
+        loads = table.named(args.words)
+        if (args.rival or args.faults) and (suites := [it for it in loads if it in table.SUITES]):
+            raise UsageError(f"--rival and --faults do not work with {suites[0].name}")
+        return loads, None
     if not words or len(args.words) > len(words):
         raise UsageError("give either the names of loads, or a command after --")
     if args.rival or args.seconds is not None or args.benchmark:
@@ -100,7 +134,10 @@ def _loads_or_script(args: argparse.Namespace) -> tuple[Sequence[Load], str | No
 def _subject(
     wanted: target.Target, folder: Path
 ) -> tuple[Subject, Sequence[str], Sequence[Changed] | None]:
-    """With lines that describe it, and what has changed in it if it has a baseline."""
+    """Builds the kernel, and returns it with its description and its changed functions.
+
+    The changed functions are None if the kernel has no baseline.
+    """
     if built := kernel.prebuilt(wanted):
         return subject.prebuilt(wanted), [f"the kernel in {built.dir}"], None
     judged = configs.resolve(wanted)
@@ -120,15 +157,36 @@ def _run_command(script: str, faults: bool, timeout: int, guest: Guest) -> Tally
     if faults:
         script = f"{program.FAULTS}echo 1 >/proc/self/make-it-fail\n{script}"
     status = guest.stream(script, show, timeout)
-    return Tally(failure=f"it exited with status {status}" if status and not faults else None)
+    return Tally(failure=f"its exit status was {status}" if status and not faults else None)
+
+
+def _disturbance(args: argparse.Namespace) -> Disturbance:
+    return Disturbance(
+        args.spurious_every or 0, args.each_access, args.delay_us or 0, args.rival, args.faults
+    )
+
+
+def _tested(wanted: target.Target, changed: Sequence[Changed] | None) -> Tested:
+    if changed is not None:
+        return Tested.HAS_BASELINE
+    is_stock = wanted.is_ours and wanted.kernel not in target.PATCHED
+    return Tested.STOCK if is_stock else Tested.NO_BASELINE
+
+
+def _suite_steps(
+    args: argparse.Namespace, session: Session, tested: Tested, folder: Path
+) -> Iterator[Planned]:
+    """Yields a step for each suite that has run. It must be iterated only after the loads."""
+    seconds, disturbed = args.seconds or 0, bool(_disturbance(args))
+    for suite in list(session.programs):
+        judge = partial(reruns.judge, session, suite, seconds, disturbed, tested, folder)
+        yield f"results of {suite.name}", judge
 
 
 def _plan(
     args: argparse.Namespace, session: Session, loads: Sequence[Load], script: str | None
 ) -> Iterator[Planned]:
-    asked = Disturbance(
-        args.spurious_every or 0, args.each_access, args.delay_us or 0, args.rival, args.faults
-    )
+    asked = _disturbance(args)
     if (asked.marked or asked.delay_us) and not session.subject.marks.units:
         raise UsageError("--each-access and --delay-us need a patch to code that handles pages")
     if not passes.is_possible(session, asked):
@@ -150,7 +208,7 @@ def _plan(
 
 def _result(report: Report, described: Sequence[str], began: int) -> dict[str, object]:
     verdict = Verdict.of(failed=bool(report.violations), doubted=bool(report.doubts))
-    found = [{"cure": cures.cure(it["kind"], in_a_caller=True), **it} for it in report.violations]
+    found = [{"cure": usual_fix(it["kind"]), **it} for it in report.violations]
     reason = "; ".join(map(explorer.describe, report.doubts))
     return {
         "schema": 1,
@@ -161,7 +219,7 @@ def _result(report: Report, described: Sequence[str], began: int) -> dict[str, o
         "functions": [],
         "violations": {"total": len(found), "unknown": len(found), "list": found},
         "doubts": list(report.doubts),
-        "notes": [],
+        "notes": list(report.notes),
         **report.fields,
         "elapsed_ns": time.monotonic_ns() - began,
     }
@@ -175,6 +233,8 @@ def main(args: argparse.Namespace) -> int:
     wanted = change.from_fork_point(target.Target.from_args(args, here=True))
     if wanted.machine == "host" and script is None:
         raise UsageError("the loads overwrite RAM disks and take memory offline: give -- COMMAND")
+    if table.SELFTESTS in loads and not args.memory:
+        wanted = replace(wanted, memory=max(wanted.memory, selftests.MEMORY))
     folder = results.folder("track", args.results)
     built, described, changed = _subject(wanted, folder)
     if args.benchmark:
@@ -188,7 +248,8 @@ def main(args: argparse.Namespace) -> int:
         planned = _plan(args, session, loads, script)
         if script is None:
             planned = tracking.with_progress(session, planned, changed, folder)
-        made = steps.run(guests, planned)
+            planned = chain(planned, _suite_steps(args, session, _tested(wanted, changed), folder))
+        made = steps.run(guests, tracking.until_failure(planned))
     lacking = [it.name for it in table.LOADS if not built.kernel.has(it.needs)]
     left_out = [f"the loads {', '.join(lacking)}"] if lacking and not args.words else []
     report = tracking.to_report(session, made, left_out)

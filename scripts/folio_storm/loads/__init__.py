@@ -1,2 +1,2 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What makes mm work in a guest."""
+"""The loads: programs that exercise mm in a guest while the tracker watches."""

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Running a load of scripts/loads in a guest, and reading what it got done."""
+"""Runs one load of the program in scripts/loads in a guest, and reads what the kernel did."""
 
 import shlex
 from dataclasses import dataclass, field
@@ -11,10 +11,11 @@ from ..guest import Guest, agent
 from ..paths import SCRIPTS
 from ..setup import cargo, packages
 from ..steps import tail
+from .comparison import Run
 
 # A program in the guest's own memory starts much faster than one on the host's file system.
 COPY = "/run/loads-program"
-# Percent. Only the allocations of a process that asks for it are failed.
+# Makes the kernel fail 2% of the allocations of each process that sets /proc/self/make-it-fail.
 FAULTS = """
 for kind in failslab fail_page_alloc; do (
 cd /sys/kernel/debug/$kind
@@ -25,7 +26,7 @@ if test -e min-order; then echo 0 >min-order; echo N >ignore-gfp-highmem; fi
 
 
 class Work(NamedTuple):
-    """What the kernel must do, and for which kind of folio."""
+    """An operation that a load asks of the kernel, and the kind of folio that it is for."""
 
     what: str
     kind: str
@@ -33,11 +34,15 @@ class Work(NamedTuple):
 
 @dataclass
 class Tally:
-    # Each work that was tried, with None once it was done, or else the last error.
+    """What came of one load."""
+
+    # Each operation that was tried, with its last error, or with None if it ever succeeded.
     tried: dict[Work, str | None] = field(default_factory=dict)
     wrong_data: dict[Work, str] = field(default_factory=dict)
     # Why the load as a whole did not run to its end.
     failure: str | None = None
+    # How each of the programs ended, if the load is a suite.
+    programs: dict[str, Run] = field(default_factory=dict)
 
     @property
     def undone(self) -> dict[Work, str]:
@@ -51,7 +56,7 @@ def build() -> Path:
 
 
 def command(name: str, seconds: float = 0, *flags: str) -> str:
-    """The shell's words for a load. scripts/loads/src/main.rs describes the flags."""
+    """Returns the shell script that runs a load. scripts/loads/src/main.rs describes the flags."""
     source = shlex.quote(f"{agent.HOST_ROOT}{build()}")
     words = shlex.join([COPY, name, str(round(seconds * 1000)), *flags])
     return f"test -e {COPY} || cp {source} {COPY}\n{FAULTS if 'faults' in flags else ''}{words}"
@@ -71,7 +76,7 @@ def run(guest: Guest, patience: float, name: str, seconds: float = 0, *flags: st
         elif tally.tried.get(work, "") is not None:
             tally.tried[work] = message
     if done.status:
-        tally.failure = tail(done.stderr, 1) or f"it ended with status {done.status}"
+        tally.failure = tail(done.stderr, 1) or f"the load exited with status {done.status}"
     elif not tally.tried and not tally.wrong_data:
-        tally.failure = "this guest can do none of its steps"
+        tally.failure = "this guest lacks what every step of the load needs"
     return tally

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The mm selftests of a kernel tree, built into the cache."""
+"""Builds the mm selftests of a kernel tree into the cache."""
 
 import shutil
 from pathlib import Path
@@ -10,8 +10,10 @@ from ..setup import apt, toolchain
 from ..steps import step
 
 FOLDER = "tools/testing/selftests/mm"
+# The guest's memory in MiB. khugepaged faults in 512 huge pages at once, and needs every one.
+MEMORY = 2048
 
-# With the arguments that run_vmtests.sh gives them, except for shorter stress runs.
+# The arguments are those of run_vmtests.sh, except that the stress runs are shorter.
 COMMANDS = (
     "hugetlb-mmap",
     "hugetlb-shm",
@@ -48,12 +50,12 @@ COMMANDS = (
     "transhuge-stress -d 5",
     "mkdirty",
     "mdwe_test",
-    # Last, because they take pages away.
+    # These come last, because they poison pages.
     "memory-failure",
     "hugetlb-soft-offline",
     "hugetlb-read-hwpoison",
 )
-# The others size the pool themselves.
+# The size of the hugetlb pool, for the programs that do not set it themselves.
 HUGE_PAGES = {"hugetlb-read-hwpoison": 16}
 # These need what only the tracker's kernel and guest have: userfaultfd, KSM and two nodes.
 TRACKED_COMMANDS = (
@@ -67,30 +69,30 @@ TRACKED_COMMANDS = (
 )
 PROGRAMS = sorted({command.split()[0] for command in (*COMMANDS, *TRACKED_COMMANDS)})
 
-# Edits to khugepaged.c, which races with the daemon that it tests.
-KHUGEPAGED_MENDS = (
+# These edits fix the places where khugepaged.c races with the daemon that it tests.
+KHUGEPAGED_EDITS = (
     # A case that expects no collapse goes on to prepare the same range for one. The daemon would
     # collapse it as soon as it qualifies, before the case has checked what it prepared.
     (
         "\treturn timeout == -1;\n",
         "\tif (is_anon(ops))\n\t\tmadvise(p, len, MADV_NOHUGEPAGE);\n\n\treturn timeout == -1;\n",
     ),
-    # The wait ends when the daemon has scanned, which an emulated guest may take long over.
+    # The test waits for the daemon's scan, which can take much longer in an emulated guest.
     ("int timeout = 6; /* 3 seconds */", "int timeout = 120;"),
 )
 
 
-def _mend(file: Path) -> None:
-    """A tree whose test has changed keeps it as it is."""
+def _edit_khugepaged(file: Path) -> None:
+    """Applies each edit that fits. Another version of the test may have different text."""
     text = file.read_text()
-    for old, new in KHUGEPAGED_MENDS:
+    for old, new in KHUGEPAGED_EDITS:
         if text.count(old) == 1:
             text = text.replace(old, new)
     file.write_text(text)
 
 
 def build(tree: Path) -> Path:
-    """The directory that holds the programs which this tree has."""
+    """Builds those of PROGRAMS that the tree has, and returns their directory."""
 
     def fill(into: Path) -> None:
         apt.install(["libcap-dev", "libnuma-dev"])
@@ -100,7 +102,7 @@ def build(tree: Path) -> Path:
         copy.mkdir()
         parts = [tree / name for name in ("include", "mm", "tools")]
         step("copying the selftests", ["cp", "--archive", "--reflink=auto", *parts, copy])
-        _mend(copy / FOLDER / "khugepaged.c")
+        _edit_khugepaged(copy / FOLDER / "khugepaged.c")
         headers = [*make, "-C", str(tree), f"O={into}/headers", "headers"]
         box.step("exporting the headers", headers, env=env)
         variables = [f"OUTPUT={into}", f"KHDR_INCLUDES=-isystem {into}/headers/usr/include"]
@@ -110,5 +112,5 @@ def build(tree: Path) -> Path:
         shutil.rmtree(copy)
         shutil.rmtree(into / "headers")
 
-    key = cache.digest(str(tree), PROGRAMS, KHUGEPAGED_MENDS)
+    key = cache.digest(str(tree), PROGRAMS, KHUGEPAGED_EDITS)
     return cache.once(cache.directory("tools") / f"selftests-{key}", fill)

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The loads: what each makes mm do, and what it needs. scripts/loads has their steps."""
+"""The table of the loads and of what each needs. scripts/loads implements their steps."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -15,10 +15,11 @@ BOOT_WORDS = (DISKS, MOVABLE)
 
 @dataclass(frozen=True)
 class Audit:
-    """A look at the dead pages, after a load that sets some up and tears them down."""
+    """A check that no dead page can be referenced, made after a load that creates dead pages."""
 
     name: str
-    # Shell scripts, each followed by an audit. The first leaves pages of the load's kind in place.
+    # An audit follows each of these shell scripts. The first leaves the load's kind of page in
+    # place, and the next frees it.
     scripts: tuple[str, ...] = (":",)
 
 
@@ -26,9 +27,9 @@ class Audit:
 class Load:
     name: str
     about: str
-    # The kernel's option, without CONFIG_.
+    # The Kconfig option that the load needs, without CONFIG_.
     needs: str
-    # The start of the names of the source files that it is aimed at.
+    # The prefixes of the paths of the source files that the load exercises.
     files: str
     audit: Audit | None = None
 
@@ -98,11 +99,9 @@ LOADS = (
         Audit("memory hotplug"),
     ),
 )
-# These take many minutes, and run only when they are named.
-SUITES = (
-    Load("selftests", "the kernel's own mm selftests", "TRANSPARENT_HUGEPAGE", ""),
-    Load("stress-ng", "stress-ng's memory stressors", "MMU", ""),
-)
+SELFTESTS = Load("selftests", "the kernel's own mm selftests", "TRANSPARENT_HUGEPAGE", "")
+# A suite is a set of other people's test programs. It takes minutes, so it runs only if named.
+SUITES = (SELFTESTS, Load("stress-ng", "stress-ng's memory stressors", "MMU", ""))
 
 
 def named(names: Iterable[str]) -> list[Load]:
@@ -116,6 +115,6 @@ def named(names: Iterable[str]) -> list[Load]:
 
 
 def aimed_first(loads: Iterable[Load], files: Iterable[str]) -> list[Load]:
-    """Before anything has run, the names of the changed files are the best guess at the order."""
+    """Sorts the loads so that those which exercise one of the changed `files` come first."""
     changed = list(files)
     return sorted(loads, key=lambda it: not any(map(it.aims_at, changed)))

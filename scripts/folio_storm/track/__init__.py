@@ -1,2 +1,2 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The host's side of the module's tracker: its kernel, its settings and its findings."""
+"""Builds a kernel for the module's tracker, controls the tracker, and presents its findings."""

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Which lines of mm/ change a refcount, and how many of them have run."""
+"""Finds the lines of mm/ that change a refcount, and those of them that have run."""
 
 import re
 import tempfile
@@ -14,7 +14,7 @@ from .symbols import Symbols
 
 # Each inlined operation on a count calls one of these when its tracepoint is on.
 HOOKS = "set mod mod_and_test mod_and_return mod_unless freeze unfreeze".split()
-# x86's direct call: one byte, and a displacement from the end of the instruction.
+# A direct call on x86 is the byte 0xe8 and a displacement from the end of the instruction.
 CALL, CALL_LENGTH = re.compile(rb"\xe8(?=(....))", re.DOTALL), 5
 
 Line = tuple[str, int]
@@ -26,7 +26,7 @@ class Reach(NamedTuple):
 
 
 def _text(symbols: Symbols) -> bytes:
-    """The code that stays after boot. The tracker is loaded too late to see the rest run."""
+    """Returns the kernel's .text. The tracker is loaded too late to see the init code run."""
     with tempfile.TemporaryDirectory(prefix="folio-storm-") as folder:
         file, box = Path(folder, "text"), Box(reads=[symbols.vmlinux], writes=[Path(folder)])
         command = ["llvm-objcopy", "-Obinary", "-j.text", str(symbols.vmlinux), str(file)]
@@ -35,7 +35,10 @@ def _text(symbols: Symbols) -> bytes:
 
 
 def _calls(text: bytes, start: int) -> dict[int, list[int]]:
-    """By target, the return address of each call. Other bytes that look like one lead nowhere."""
+    """Maps each call target to the return addresses of its calls.
+
+    Bytes that only look like a call do no harm, since their target is almost never a hook.
+    """
     calls: dict[int, list[int]] = {}
     for found in CALL.finditer(text):
         end = start + found.start() + CALL_LENGTH
@@ -44,12 +47,15 @@ def _calls(text: bytes, start: int) -> dict[int, list[int]]:
 
 
 def _source_file(frames: Iterable[Where]) -> Where | None:
-    """The innermost frame that is not in a header."""
+    """Returns the innermost frame that is not in a header."""
     return next((it for it in frames if it["file"].endswith(".c")), None)
 
 
 def reach(symbols: Symbols, seen: Iterable[str]) -> Reach | None:
-    """`seen` is from the module's `call_sites`. None unless this is x86 with line tables."""
+    """Compares the kernel's call sites with those `seen` in the module's `call_sites` file.
+
+    Returns None unless the kernel is for x86 and has line tables.
+    """
     functions = symbols.functions
     if not (symbols.vmlinux.exists() and "_stext" in functions):
         return None

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The tracker's findings with files, lines and suspects, and as text."""
+"""Adds files, lines and suspect functions to the tracker's findings, and formats them."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -14,15 +14,17 @@ from ..races.timeline import wrapped
 from ..schema import Finding
 from .symbols import SYMBOL, Symbols
 
+# The kind of violation for a suite's program that passes on the baseline and fails with the patch.
+REGRESSION = "test_regression"
 MOST_SUSPECTS = 6
-# So few changed functions are suspects just for having changed.
+# If no more than this many functions have changed, each is a suspect for that reason alone.
 FEW = 2
 # A report has to fit one screen.
 SHOWN_SUMS, SHOWN_EVENTS, SHOWN_FRAMES, WIDTH = 6, 4, 4, 100
-# In a splat, the instruction and then the frames that the unwinder is sure of.
+# Matches the faulting instruction of a kernel warning, and each frame that has no "?" before it.
 FRAME = re.compile(rf"(?m)\] +(RIP: \w+:)?({SYMBOL.pattern})$")
 SPLAT_FRAMES = 8
-# These only print the splat.
+# The functions in these files only print a warning, and are never its cause.
 REPORTERS = ("lib/dump_stack.c", "kernel/panic.c", "mm/debug.c")
 
 # The changed functions that have run, by name, each with the place where it starts.
@@ -31,12 +33,12 @@ Stacks = Sequence[Sequence[Where]]
 
 
 def _is_helper(where: Where, changed: Functions) -> bool:
-    """A header's function gets or puts for its caller, unless the patch has changed it."""
+    """Whether this is an unchanged inline function, which only gets or puts for its caller."""
     return where["file"].endswith(".h") and where["function"] not in changed
 
 
 def _stack(entry: Mapping[str, Any], symbols: Symbols, changed: Functions) -> list[Where]:
-    """The callers of the helpers, the innermost first."""
+    """Returns the entry's call stack without helpers such as folio_put(), the innermost first."""
     calls = symbols.calls(entry["stack"])
     return [
         where
@@ -48,7 +50,7 @@ def _stack(entry: Mapping[str, Any], symbols: Symbols, changed: Functions) -> li
 
 
 def _distinct(places: Iterable[Where]) -> list[Where]:
-    """The first place in each function."""
+    """Keeps only the first place in each function."""
     first: dict[str, Where] = {}
     for where in places:
         first.setdefault(where["function"], where)
@@ -56,10 +58,11 @@ def _distinct(places: Iterable[Where]) -> list[Where]:
 
 
 def _suspects(stacks: Stacks, changed: Functions, others: Stacks) -> list[Where]:
-    """`stacks` are the blamed ones, the likeliest first. `others` have touched the folio too.
+    """Ranks the functions that may have caused a finding.
 
-    A function that lacks a put is in no stack of the folio's. So a changed function is a suspect
-    even then, after the tracker's own first choice, unless too many have changed for that to help.
+    `stacks` are the call stacks that the tracker blames, the likeliest first, and `others` are the
+    remaining stacks that touched the folio. A function that forgets a put appears in none of them.
+    So if only a few functions have changed, they follow the tracker's first choice anyway.
     """
     cells = [
         (rank + depth, rank, it)
@@ -74,7 +77,7 @@ def _suspects(stacks: Stacks, changed: Functions, others: Stacks) -> list[Where]
 
 
 def blamed(stacks: Stacks, changed: Functions, others: Stacks = ()) -> dict[str, object]:
-    """The fields of a violation that say where to look."""
+    """Returns the fields of a violation that say where to look."""
     suspects = _suspects(stacks, changed, others)
     # With no stack, one of many changed functions is too weak a guess to put in the headline.
     first = suspects[:1] if any(stacks) or len(suspects) <= FEW else []
@@ -86,7 +89,7 @@ def blamed(stacks: Stacks, changed: Functions, others: Stacks = ()) -> dict[str,
 
 
 def _placed(found: Finding, symbols: Symbols, changed: Functions) -> Finding:
-    """With `places` beside each `stack`."""
+    """Returns the finding with its suspects, and with source `places` beside each `stack`."""
     lists = {name: found[name] for name in ("blamed", "sums", "events")}
     # One run of the symbolizer serves them all.
     symbols.calls(symbol for each in lists.values() for it in each for symbol in it["stack"])
@@ -99,9 +102,9 @@ def _placed(found: Finding, symbols: Symbols, changed: Functions) -> Finding:
 
 
 def placed(found: Sequence[Finding], symbols: Symbols, changed: Functions) -> list[Finding]:
-    """The module's violations, with places. Those that point at a changed function come first.
+    """Adds places to the module's violations, and puts first those that blame a changed function.
 
-    One bug often gives several, so such a function is a suspect in the others too.
+    One bug often causes several violations, so such a function is a suspect in the others too.
     """
     first = [_placed(it, symbols, changed) for it in found]
     pointing = [it for it in first if it["function"] in changed]
@@ -113,19 +116,27 @@ def placed(found: Sequence[Finding], symbols: Symbols, changed: Functions) -> li
 
 
 def of_splat(console: str, symbols: Symbols, changed: Functions) -> dict[str, object]:
-    """Where to look for the cause of the console's first splat."""
+    """Returns the fields that say where to look for the cause of the console's first warning."""
     splat = SPLAT.search(console)
     frames = FRAME.findall(console[splat.start() :])[:SPLAT_FRAMES] if splat else []
-    stack = []
-    for is_exact, symbol, *_ in frames:
-        if address := symbols.address(symbol):
-            [places] = symbols.places([address if is_exact else address - 1]).values()
-            stack += [it for it in places if not _is_helper(it, changed)]
-    return blamed([[it for it in stack if it["file"] not in REPORTERS]], changed)
+    # A return address points just past its call, but RIP points at the instruction itself.
+    addresses = [
+        address if is_rip else address - 1
+        for is_rip, symbol, *_ in frames
+        if (address := symbols.address(symbol))
+    ]
+    places = symbols.places(addresses)
+    stack = [
+        it
+        for address in addresses
+        for it in places[address]
+        if not _is_helper(it, changed) and it["file"] not in REPORTERS
+    ]
+    return blamed([stack], changed)
 
 
 def _line(start: str, places: Sequence[Where]) -> str:
-    """The first place, and as many of its callers as fit."""
+    """Formats the first place of a stack, and as many of its callers as fit on the line."""
     if not places:
         return f"{start}(the stack was not kept)"
     first = places[0]
@@ -148,30 +159,35 @@ def _state(found: Finding) -> str:
         "1 for private data": found["private"],
     }
     owners = ", ".join(name for name, is_there in parts.items() if is_there)
-    start = f"PFN {found['folio']:#x}, of order {found['order']},"
+    start = f"The folio at PFN {found['folio']:#x}, of order {found['order']},"
     if found["folios"] > 1:
-        start = f"{found['folios']:,} folios have this cause. {start}"
+        start = f"{found['folios']:,} folios are wrong in the same way. {start}"
     accounted = (
-        f"{found['accounted']} is accounted for ({owners})"
+        f"the expected count is {found['accounted']} ({owners})"
         if owners
-        else "none of it is accounted for"
+        else "no mapping or cache accounts for any reference"
     )
-    return f"{start} has a count of {found['count']}, and {accounted}."
+    return f"{start} has a refcount of {found['count']}, and {accounted}."
 
 
 def _history(found: Finding) -> Iterator[str]:
     yield wrapped(_state(found))
     blamed_first = [it["stack"] for it in found["blamed"]]
     ranked = sorted(found["sums"], key=lambda it: [*blamed_first, it["stack"]].index(it["stack"]))
-    yield "  Gets and puts, summed by call site, the likeliest first:"
+    yield "  Gets and puts, summed by call site, the likeliest cause first (a < b: b calls a):"
     yield from (_line(f"    {it['refs']:+6} ", it["places"]) for it in ranked[:SHOWN_SUMS])
     yield "  Latest events, and the count after each:"
     for it in found["events"][-SHOWN_EVENTS:]:
         yield _line(f"    {it['op']:<9} {it['refs']:+5} -> {it['count']:<4} ", it["places"])
 
 
+def usual_fix(kind: str) -> str | None:
+    """Returns None for a test that has regressed, since the cause may be anything."""
+    return cures.cure(kind, in_a_caller=True) if kind != REGRESSION else None
+
+
 def text(found: Finding) -> Iterator[str]:
-    """Its first line is in the form that editors jump to, if the finding has a place."""
+    """Yields a finding's report. It starts with "file:line:" if it can, for editors to jump to."""
     headline, *console = found["detail"].split("\n")
     site, allowed = found["site"], " (allowed)" if found["allowed"] else ""
     place = f"{site['file']}:{site['line']}: " if site else ""
@@ -181,5 +197,6 @@ def text(found: Finding) -> Iterator[str]:
         yield wrapped(f"Suspects: {', '.join(f'{it}()' for it in found['suspects'])}")
     if "sums" in found:
         yield from _history(found)
-    yield cures.line(found["kind"], in_a_caller=True)
+    if usual_fix(found["kind"]):
+        yield cures.line(found["kind"], in_a_caller=True)
     yield f"  To repeat it: {found['command']}"

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Having Kbuild put marks into the changed functions, which then report the ways that they go."""
+"""Has Kbuild put marks into the changed functions, which then report each branch that they take."""
 
 import json
 import shutil
@@ -18,23 +18,23 @@ from ..userspace import analyzer
 from ..userspace.changes import Key
 
 WRAPPER = SCRIPTS / "kernel/mark.sh"
-# As many as rust/tracker/cpus.rs counts.
+# The number of marks for which rust/tracker/cpus.rs has counters.
 NUMBERS = 8192
 # A header's function is marked in this many of the files that use it.
 MOST_USERS = 8
-# These use most of mm's inline functions, even where they do not name them.
+# These files use most of mm's inline functions, often only through other inline functions.
 BUSIEST = ("mm/memory.c", "mm/filemap.c", "mm/gup.c", "mm/migrate.c", "mm/vmscan.c", "mm/folio.c")
 
 
 @dataclass(frozen=True)
 class Marks:
-    """Which functions to mark, by the C file whose object gets them."""
+    """The functions to mark, grouped by the C file into whose object they are compiled."""
 
     units: Mapping[str, Sequence[Key]]
 
     @classmethod
     def of(cls, tree: Headers, functions: Iterable[Key]) -> "Marks":
-        """`tree` has the kernel's config."""
+        """Chooses the C files for `functions`. `tree` must have the config of the kernel."""
         units: dict[str, list[Key]] = {}
         for function in functions:
             users = [function.file]
@@ -42,13 +42,14 @@ class Marks:
                 named = tree.mentioning([function.name], ["mm", "fs", "block", "kernel"])
                 users = [it for it in (*named, *BUSIEST) if makefiles.builds(tree, it)]
             for name in list(dict.fromkeys(users))[:MOST_USERS]:
-                # Kbuild cannot pass other names on, and these need code that runs before the hook.
+                # Kbuild cannot quote unusual names, and code in arch/ and init/ may run too early
+                # in boot to call a mark's hook.
                 if cache.kbuild_takes(Path(name)) and not name.startswith(("arch/", "init/")):
                     units.setdefault(name, []).append(function)
         return cls(dict(sorted(units.items())))
 
     def variables(self) -> tuple[str, ...]:
-        """For make. Only the marked objects get another command, and are compiled again."""
+        """Returns make's variables. They change the command, and so rebuild, only marked files."""
         if not self.units:
             return ()
         share = NUMBERS // len(self.units)
@@ -72,12 +73,12 @@ class Marks:
         return (f"CC=$(if $(filter {objects},$@),{wrapper})clang",)
 
     def entries(self, kernel: Kernel) -> dict[int, str]:
-        """The name of each marked function, by the number of the mark at its entry."""
+        """Maps the number of the mark at each function's entry to the function's name."""
         files = filter(Path.exists, (kernel.dir / f"{_object(it)}.entries" for it in self.units))
         return {key: name for it in files for key, name in json.loads(it.read_text())["answer"]}
 
     def hit(self, kernel: Kernel, ran: Collection[int], inserted: object) -> dict[str, object]:
-        """What the analyzer takes as a booted kernel's coverage."""
+        """Returns the coverage of a booted kernel, in the form that the analyzer reads."""
         files = (kernel.dir / f"{_object(it)}.marks" for it in self.units)
         return {
             "programs": list(filter(Path.exists, files)),
@@ -91,7 +92,7 @@ def _object(name: str) -> str:
 
 
 def inserted(theirs: Change, built: Change) -> dict[str, list[int]]:
-    """The lines that our own patches add to the user's tree, by file and as the kernel has them."""
+    """Returns, by file, the lines of the built tree that folio_storm's own patches have added."""
     found = {}
     for name in (it for it in built.edits if built.edits[it] != theirs.edits.get(it)):
         if (old := theirs.text(name).split("\n")) != [""] and name.endswith((".c", ".h")):

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What the tracker costs, in time and in memory, beside the same tracepoints in ftrace."""
+"""Measures the tracker's cost in time and memory, and ftrace's on the same tracepoints."""
 
 import statistics
 import time
@@ -31,7 +31,7 @@ def _tracked(guest: Guest) -> Iterator[None]:
 
 @contextmanager
 def _traced(guest: Guest) -> Iterator[None]:
-    """Nothing reads the buffer, so this is the least that ftrace can cost."""
+    """Turns ftrace on. Nothing reads its buffer, so this is the least that ftrace can cost."""
     switch = f"cd {TRACEFS} && echo $on >options/stacktrace && echo $on >events/page_ref/enable"
     if guest.sh(f"mount -t tracefs none {TRACEFS}; on=1; {switch}").status:
         raise SetupError("the benchmark needs a kernel with ftrace's events")
@@ -39,7 +39,7 @@ def _traced(guest: Guest) -> Iterator[None]:
     guest.sh(f"on=0; {switch}")
 
 
-WAYS: Mapping[str, Callable[[Guest], AbstractContextManager[None]]] = {
+MODES: Mapping[str, Callable[[Guest], AbstractContextManager[None]]] = {
     "untracked": lambda guest: nullcontext(),
     "tracker": _tracked,
     "ftrace": _traced,
@@ -60,7 +60,7 @@ def _meminfo(guest: Guest, name: str) -> int:
 
 
 def _memory(guest: Guest, loads: Sequence[Load]) -> dict[str, int]:
-    """As the page allocator sees it, and as the tracker adds it up before and after a round."""
+    """Measures the tracker's memory by the drop in MemFree, and by the tracker's own count."""
     free = _meminfo(guest, "MemFree")
     with _tracked(guest):
         taken, first = free - _meminfo(guest, "MemFree"), tracker.result(guest)["memory_bytes"]
@@ -70,17 +70,17 @@ def _memory(guest: Guest, loads: Sequence[Load]) -> dict[str, int]:
 
 
 def measure(subject: Subject, loads: Sequence[Load], folder: Path) -> dict[str, Any]:
-    """The ways take turns in one guest, so that a slow spell of the host affects them alike."""
+    """Times the loads in each mode. The modes take turns, so a busy host slows them all alike."""
     loads = [it for it in loads if subject.kernel.has(it.needs) and it not in SUITES]
-    seconds: dict[str, list[float]] = {name: [] for name in WAYS}
+    seconds: dict[str, list[float]] = {name: [] for name in MODES}
     program.build()
     with Guest(subject.target, folder, built=subject.kernel, host_files=False) as guest:
         # This also warms the guest up.
         memory = _memory(guest, loads)
         for number in range(ROUNDS):
             say(f"round {number + 1} of {ROUNDS}")
-            for name, way in WAYS.items():
-                with way(guest):
+            for name, mode in MODES.items():
+                with mode(guest):
                     seconds[name].append(_round(guest, loads))
         machine = guest.describe()
     return {"schema": 1, "kind": "track_benchmark", "machine": machine} | {
@@ -101,6 +101,6 @@ def text(measured: Mapping[str, Any]) -> str:
     return (
         f"{report.table(rows, right=(1, 2))}\n\n"
         f"Turning the tracker on took {taken} of memory.\n"
-        f"Its tables were {first} of memory then, and {last} after the loads.\n"
+        f"By its own count, it used {first} at the start and {last} after the loads.\n"
         f"The guest was {measured['machine']}."
     )

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The kernel to track, with the changed code built and marked, and a machine for the loads."""
+"""Builds the kernel to track, with the changed code marked, and sets up a machine for the loads."""
 
 import posixpath
 import re
@@ -37,13 +37,17 @@ class Subject:
 
 
 def _settings(recipe: recipes.Recipe) -> Settings:
-    """As the build's preflight has them, so that the headers are made once."""
+    """Returns the same settings as build/preflight.py uses, so that both share their headers."""
     options = {name: it for name, it in recipe.options.items() if "RUST" not in name}
     return Settings(recipe.arch, options, "allnoconfig")
 
 
-def _gates(tree: Headers, name: str) -> Iterator[str]:
-    """The options on the lines of the Makefiles that name a C file, or a folder that it is in."""
+def _makefile_options(tree: Headers, name: str) -> Iterator[str]:
+    """Yields the options on the Makefile lines that name a C file or one of its directories.
+
+    build/makefiles.py cannot answer this. It asks make, which says whether one config builds a
+    file, but not which option is missing.
+    """
     folder, base = posixpath.split(name)
     entries = {f"{base[:-2]}.o"}
     while folder:
@@ -58,16 +62,16 @@ def _gates(tree: Headers, name: str) -> Iterator[str]:
 
 
 def _options(target: Target, trees: Trees, changed: Sequence[Changed]) -> dict[str, str]:
-    """What the kernel's config lacks of the options under which the changed code was read."""
+    """Returns the options that the kernel needs in addition, in order to build the changed code."""
     before, after = (it.config for it in trees.variants[0].trees)
-    # Our configs turn off every option that they do not name, the patch's own too.
+    # folio_storm's configs turn off every option that they do not name, even one the patch adds.
     wanted = {name: it for name, it in after.items() if name not in before and it != "n"}
     recipe = kernel.recipe(target)
     settings = _settings(recipe)
     tree = headers.prepared(recipe.change, settings)
     names = trees.hidden_by(settings) if changed else set()
     for file in {it.file for it in changed if not makefiles.builds(tree, it.file)}:
-        names.update(_gates(tree, file))
+        names.update(_makefile_options(tree, file))
     read = [trees.variants[it].trees[1].config for each in changed for it in each.variants]
     for name in sorted(names - recipe.options.keys()):
         if tree.config.get(name, "n") == "n" and any(it.get(name, "n") != "n" for it in read):
@@ -76,7 +80,7 @@ def _options(target: Target, trees: Trees, changed: Sequence[Changed]) -> dict[s
         tried = replace(settings, options={**settings.options, **wanted})
         accepted = headers.prepared(recipe.change, tried).config
         for lost in kconfig.dropped(wanted, accepted):
-            say(f"cannot turn on {lost}, which the changed code needs: use --config")
+            say(f"the changed code needs {lost}: turn on what that depends on with --config")
             del wanted[lost.partition("=")[0]]
     return wanted
 
@@ -90,7 +94,7 @@ def _with_options(target: Target, options: Mapping[str, str], folder: Path) -> T
 
 
 def _booting(target: Target, built: Kernel) -> Target:
-    """Migration needs two nodes."""
+    """Adds the command-line parameters that the loads need, and a second node for migration."""
     wants_nodes = target.machine == "vng" and target.cpu_count > 1 and built.has("NUMA")
     words = [it for it in BOOT_WORDS if it != table.MOVABLE or built.has("MEMORY_HOTREMOVE")]
     nodes = target.nodes or (2 if wants_nodes else None)
@@ -122,7 +126,7 @@ def prebuilt(target: Target) -> Subject:
 
 
 def patched(target: Target, trees: Trees, changed: Sequence[Changed], folder: Path) -> Subject:
-    """`changed` are the functions to mark."""
+    """Builds the patched kernel, with marks in the `changed` functions."""
     target = replace(target, tracked=True)
     machines.prepare(target)
     if not target.is_ours:
@@ -136,9 +140,9 @@ def plain(target: Target) -> Subject:
 
 
 def baseline(subject: Subject, changed: Sequence[Changed], folder: Path) -> Subject:
-    """The same kernel without the user's change, and with the old functions marked."""
-    ours = tuple(it for it in subject.target.append if it not in BOOT_WORDS)
-    target = replace(subject.target, append=ours, make_variables=())
+    """Builds the same kernel without the user's change, with the old functions marked."""
+    appended = tuple(it for it in subject.target.append if it not in BOOT_WORDS)
+    target = replace(subject.target, append=appended, make_variables=())
     target = replace(change.baseline(target) or target, patches=(), configs=())
     recipe = kernel.recipe(target)
     # The baseline's Kconfig lacks the options that the patch adds.

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""From the kernel's `function+0xoffset/0xsize` to files and lines, with inlined calls."""
+"""Turns the kernel's `function+0xoffset/0xsize` into files and lines, with inlined calls."""
 
 import json
 import posixpath
@@ -19,22 +19,22 @@ SYMBOL = re.compile(r"([\w.$]+)\+0x([0-9a-f]+)/0x([0-9a-f]+)( \[[\w-]+\])?")
 
 
 class Symbols:
-    """Without vmlinux, or without its debug information, a place has only its function."""
+    """The symbols of one kernel. Without debug information, a place has only a function name."""
 
     def __init__(self, kernel: Kernel, inserted: Mapping[str, Sequence[int]]) -> None:
-        """`inserted` has the lines that our own patches add, which the user's tree lacks."""
+        """`inserted` has the lines that folio_storm's patches add, which the user's tree lacks."""
         self._kernel, self._inserted = kernel, inserted
         self.vmlinux = kernel.dir / "vmlinux"
         self._places: dict[int, list[Where]] = {}
 
     def tool(self, *command: str | Path) -> str:
-        """Empty if it fails. The tree's Makefiles have made vmlinux, so the tool is confined."""
+        """Returns a tool's output. It runs confined, since the user's Makefiles made vmlinux."""
         env = toolchain.environment(install=False, kernel_rust=False)
         return Box(reads=[self._kernel.dir]).capture(command, env).stdout
 
     @cached_property
     def functions(self) -> Mapping[str, list[tuple[int, int]]]:
-        """By name, each start and size. As for kallsyms, a function lasts until the next."""
+        """Maps each name to its starts and sizes. As in kallsyms, a function ends at the next."""
         file = self._kernel.dir / "System.map"
         rows = [it.split() for it in file.read_text().splitlines()] if file.exists() else []
         text = [(int(it[0], 16), it[2]) for it in rows if len(it) == 3 and it[1] in "tTwW"]
@@ -45,12 +45,12 @@ class Symbols:
         return found
 
     def address(self, symbol: str) -> int | None:
-        """None for a module's code. Static functions of one name are told apart by their size."""
+        """Returns None for a module's code. Static functions of one name differ in their size."""
         if not (parts := SYMBOL.fullmatch(symbol)) or parts[4]:
             return None
         offset, size = int(parts[2], 16), int(parts[3], 16)
-        twins = self.functions.get(parts[1], [])
-        start = min(twins, key=lambda it: abs(it[1] - size), default=None)
+        candidates = self.functions.get(parts[1], [])
+        start = min(candidates, key=lambda it: abs(it[1] - size), default=None)
         return start and start[0] + offset
 
     def _where(self, frame: Mapping[str, object]) -> Where:
@@ -60,10 +60,10 @@ class Symbols:
         return Where(file=file, line=line, function=str(frame["FunctionName"]))
 
     def places(self, addresses: Iterable[int]) -> Mapping[int, list[Where]]:
-        """For each instruction, the functions that it is inlined into, the innermost first."""
+        """Maps each address to its place and those of its inlined callers, the innermost first."""
         wanted = list(addresses)
         new = sorted(set(wanted) - self._places.keys()) if self.vmlinux.exists() else []
-        # A command line has room for only so many.
+        # The batches keep the command line within the system's limit.
         for batch in (new[at : at + 20_000] for at in range(0, len(new), 20_000)):
             options = ["--relativenames", "--output-style=JSON", f"--obj={self.vmlinux}"]
             for entry in json.loads(
@@ -74,7 +74,7 @@ class Symbols:
         return {it: self._places.get(it, []) for it in wanted}
 
     def calls(self, symbols: Iterable[str]) -> Mapping[str, list[Where]]:
-        """As places(), for the calls that end at these return addresses."""
+        """Works like places(), for the calls that return to these symbols."""
         addresses = {it: self.address(it) for it in symbols}
         known = self.places(it - 1 for it in addresses.values() if it)
         return {

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The tracker of one guest, through its debugfs files."""
+"""Controls the tracker of one guest through its debugfs files."""
 
 import json
 import re
@@ -11,13 +11,13 @@ from typing import Any
 from ..errors import RefusedError
 from ..guest import Guest, words
 
-# With log_json=1 the module also prints each finding in pieces, which a letter keeps together.
+# With log_json=1 the module logs each finding in pieces, which all start with the same letter.
 PIECE = re.compile(r"\] folio_storm: json (\w) (.*)")
 
 
 @dataclass(frozen=True)
 class Disturbance:
-    """What is done to a load to open its windows. The default is nothing."""
+    """How to provoke races and error paths while a load runs. By default nothing is disturbed."""
 
     spurious_every: int = 0
     # Take a spurious reference at each access of the changed functions, in turn.
@@ -33,7 +33,7 @@ class Disturbance:
 
     @property
     def flags(self) -> list[str]:
-        """The same, as options of `folio-storm track`."""
+        """The options of `folio-storm track` that ask for this disturbance."""
         given = {
             f"--spurious-every {self.spurious_every}": self.spurious_every,
             "--each-access": self.marked,
@@ -53,7 +53,7 @@ def _write(guest: Guest, request: str, timeout: float) -> None:
 
 
 def turn_on(guest: Guest, disturbance: Disturbance, seed: int, timeout: float) -> None:
-    """A tracker that is on already keeps what it knows."""
+    """Turns the tracker on. If it is on already, it keeps its records and changes its settings."""
     keys = words(
         spurious_every=disturbance.spurious_every,
         marked=disturbance.marked,
@@ -73,7 +73,7 @@ def result(guest: Guest) -> Any:
 
 
 def scan(guest: Guest, timeout: float) -> Any:
-    """Look for leaks, and give the result so far."""
+    """Looks for leaks, and returns the tracker's result so far."""
     _write(guest, "scan", timeout)
     return result(guest)
 
@@ -87,13 +87,13 @@ def call_sites(guest: Guest) -> list[str]:
 
 
 def logged(console: str) -> list[Any]:
-    """The findings of a guest that can no longer be asked."""
+    """Recovers the findings from the console of a guest that has died."""
     texts: dict[str, str] = {}
     for letter, piece in PIECE.findall(console):
         texts[letter] = texts.get(letter, "") + piece
     found = []
     for text in texts.values():
-        # The kernel may have died in the middle of one.
+        # The kernel may have died in the middle of a finding.
         with suppress(json.JSONDecodeError):
             found.append(json.JSONDecoder().raw_decode(text)[0])
     return found

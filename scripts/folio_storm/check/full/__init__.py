@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The judge of `--full`: the user's kernel, built, booted, and loaded under the tracker."""
+"""The judge of `--full`, which builds and boots the user's kernel and runs the loads in it."""
 
 import time
 from collections.abc import Sequence
@@ -15,14 +15,14 @@ from . import baseline, passes, steps, tracking
 from .guests import Guests
 from .session import Session
 
-# The other kinds that the tracker reports are the explorer's or the analyzer's too.
+# The explorer and the analyzer already list the other kinds that the tracker reports.
 KINDS = ("no_progress", "wrong_folio")
 
 
 def _functions(
     case: Case, session: Session, changed: Sequence[Changed], is_sound: bool
 ) -> dict[Key, str | None]:
-    """For each changed function, why the loads have not run all of its change."""
+    """Maps each changed function to why the loads did not cover its change, or else to None."""
     if not is_sound:
         return {it.key: "the booted kernel did not pass every step" for it in changed}
     if not changed:
@@ -48,7 +48,7 @@ def judge(case: Case, earlier: Sequence[Report]) -> Report:
             session, loads, changed if case.change.theirs.files else None, folder
         )
         found = cast(Sequence[explorer.Violation], explored.violations)
-        made = steps.run(guests, steps.table(guests, found, loads))
+        made = steps.run(guests, steps.table(guests, found, tracking.until_failure(loads)))
     report = tracking.to_report(session, made, list(steps.left_out(guests)))
     is_sound = not report.doubts and all(it["allowed"] for it in report.violations)
     unexplored = [it for it in changed if explored.functions[it.key]]

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What only the kernel without the user's change can show. It is built when it is first needed."""
+"""Runs loads on the baseline, the kernel without the user's change, which is built on demand."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -35,17 +35,18 @@ def _listed(works: dict[Work, str]) -> Iterator[str]:
 
 
 def progress(patched: Session, changed: Sequence[Changed] | None, folder: Path) -> Outcome:
-    """A wrong expected count leaks nothing. It only keeps work from getting done.
+    """Looks for operations that succeed on the baseline and fail on the patched kernel.
 
-    `changed` is None if there is no baseline to ask whether the work can be done at all.
+    That is the only symptom of a wrong expected count, which leaks nothing. `changed` is None if
+    there is no baseline.
     """
     undone = {name: dict(works) for name, works in patched.undone.items() if works}
     if not undone:
-        return Outcome("the loads got all their work done")
+        return Outcome("every operation of the loads succeeded")
     if changed is None:
         works = "; ".join(line for it in undone.values() for line in _listed(it))
-        return Outcome.unsure(f"the kernel did not {works}")
-    say("some work was not done, so trying the kernel without the patch")
+        return Outcome.unsure(f"there is no baseline to compare these failures with: {works}")
+    say("some operations of the loads failed, so trying them on the kernel without the patch")
     found: list[Finding] = []
     with session(patched, changed, folder) as before:
         for load in table.named(undone):
@@ -54,15 +55,15 @@ def progress(patched: Session, changed: Sequence[Changed] | None, folder: Path) 
                 return Outcome.unsure(f"{load.name} did not finish on the baseline")
             lost = {k: v for k, v in undone[load.name].items() if k not in before.undone[load.name]}
             if lost:
-                detail = ["the baseline does this work, and the patched kernel does not:"]
+                detail = ["these operations succeed on the baseline, and fail with the patch:"]
                 stalled = violation("no_progress", "\n".join([*detail, *_listed(lost)]))
                 found.append(patched.complete(stalled, job))
-    return Outcome("no_progress" if found else "the baseline gets no more done", found)
+    return Outcome("no_progress" if found else "what failed also fails on the baseline", found)
 
 
 def coverage(patched: Session, changed: Sequence[Changed], folder: Path) -> object:
-    """The baseline's marks, under the loads that have reached the changed code."""
-    say("running the kernel without the patch, to see what the removed code did")
+    """Returns the baseline's coverage under the loads that have reached the changed code."""
+    say("running the kernel without the patch, to see whether the loads reach the removed code")
     loads = passes.reaching(patched, table.LOADS)
     with session(patched, changed, folder) as before:
         for disturbance in (Disturbance(), Disturbance(marked=True), passes.FAULTS):

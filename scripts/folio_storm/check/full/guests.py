@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Steps in guests of a kernel that may be broken: a crash fails one step, and not the rest."""
+"""Runs steps in guests of a kernel that may be broken, so that a crash fails only one step."""
 
 from collections.abc import Callable, Collection
 from dataclasses import replace
@@ -12,13 +12,13 @@ from ...steps import say
 from ...target import Target
 from .outcome import Outcome, of_error
 
-# Seconds that a boot or a step may take beyond its due, before it is a hang.
+# A boot or a step counts as a hang once it has overrun by this many seconds.
 PATIENCE = 40
 EMULATED_PATIENCE = 180
 
 
 class Guests:
-    """Use as a context manager."""
+    """A context manager that keeps one guest running, and boots another when that is lost."""
 
     def __init__(
         self,
@@ -38,10 +38,14 @@ class Guests:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.shut_down()
+
+    def shut_down(self) -> None:
+        """Ends the current guest. The next step boots a new one."""
         self._guest.close()
 
     def new(self, kunit: bool = False) -> Guest:
-        """Not yet booted."""
+        """Returns a guest that has not been booted yet."""
         guest = Guest(
             self.target,
             self._folder,
@@ -67,13 +71,13 @@ class Guests:
         return self._guest
 
     def _is_the_kernels_fault(self, lost: BootError) -> bool:
-        """A boot that left no splat may have failed for the user's kernel, or for the machine."""
+        """Decides whether the user's kernel, and not the machine, made a boot fail in silence."""
         if self.target.is_ours:
             return False
         began = "Linux version" in self._guest.log.read_text(errors="replace")
         if began and isinstance(lost.__cause__, HangError):
             return True
-        say("the kernel ended without a word, so trying the stock kernel on this machine")
+        say("the boot failed with no kernel warning, so checking that the stock kernel boots here")
         stock = replace(self.target, source=None, range=None, baseline=None, patches=(), configs=())
         stock = replace(stock, kernel="stock", make_variables=())
         try:
@@ -99,15 +103,15 @@ class Guests:
         return outcome
 
     def alone(self, work: Callable[[], Outcome]) -> Outcome:
-        """For work that boots a guest of its own."""
-        self._guest.close()
+        """Runs a step that boots a guest of its own."""
+        self.shut_down()
         try:
             return work()
         except (GuestError, SplatError) as error:
             return of_error(error)
 
     def console(self) -> str:
-        """Of the latest guest, which may have died."""
+        """Returns the console output of the latest guest, which may have died."""
         return self._guest.console() if self._guest.started else ""
 
     @property

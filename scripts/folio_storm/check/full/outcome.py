@@ -1,10 +1,11 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What one step in a booted kernel comes to."""
+"""The result of one step in a booted kernel."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from ...errors import GuestError, HangError, SplatError
+from ...loads.comparison import Ending, History, Judgement
 from ...schema import Finding, violation
 from ...verdict import Verdict
 
@@ -12,15 +13,49 @@ EVIDENCE_LINES = 8
 
 
 @dataclass(frozen=True)
+class Program:
+    """One program of a suite, with its runs and the judgement on them."""
+
+    suite: str
+    name: str
+    history: History
+    judgement: Judgement
+
+    @property
+    def sentence(self) -> str:
+        return f"{self.name} {self.judgement.detail}"
+
+    @property
+    def passed_at_once(self) -> bool:
+        return self.history.first.ending == Ending.PASSED
+
+    def json(self) -> dict[str, object]:
+        first = self.history.first
+        return {
+            "suite": self.suite,
+            "name": self.name,
+            "ending": first.ending,
+            "status": first.status,
+            "log": str(first.log) if first.log else None,
+            "reruns": [it.ending for it in self.history.reruns],
+            "baseline": [it.ending for it in self.history.baseline],
+            "verdict": self.judgement.verdict,
+            "detail": self.sentence,
+        }
+
+
+@dataclass(frozen=True)
 class Outcome:
     summary: str
     violations: Sequence[Finding] = ()
-    # Why the step has not shown all that it is for.
+    # Why the step is inconclusive.
     doubt: str | None = None
-    # In place of a verdict, for a step that has none.
+    # What the table shows for a step that has no verdict, such as "reproduced".
     label: str | None = None
-    # Of a replay: the kind and the race of the finding, and whether it happened again.
+    # A replay gives the kind and the race of its finding, and whether that happened again.
     replayed: tuple[tuple[str, str], bool] | None = None
+    # The step that judges a suite lists the suite's programs.
+    programs: Sequence[Program] = ()
 
     @classmethod
     def unsure(cls, why: str, label: str | None = None) -> "Outcome":
@@ -28,7 +63,7 @@ class Outcome:
 
     @classmethod
     def of_all(cls, outcomes: Sequence["Outcome"]) -> "Outcome":
-        """For a step that has several parts."""
+        """Merges the outcomes of the parts of one step."""
         worst = Verdict.worst(it.verdict for it in outcomes)
         summaries = dict.fromkeys(it.summary for it in outcomes if it.verdict == worst)
         summary = "; ".join(summaries) if worst != Verdict.PASS else next(iter(summaries))
@@ -58,7 +93,7 @@ class Step:
 
     @property
     def doubt(self) -> str | None:
-        """A step that an allowed violation has cut short has not passed."""
+        """Why the step is inconclusive. An allowed violation does not cancel a doubt."""
         return self.outcome.doubt if self.is_allowed or not self.outcome.violations else None
 
     def json(self) -> dict[str, object]:
@@ -72,13 +107,16 @@ class Step:
 
 
 def of_error(error: GuestError | SplatError, finished: bool = False) -> Outcome:
-    """The guest hung, died or splatted, before or after the step's work had `finished`."""
+    """Turns a hang, a crash or a kernel warning into a violation.
+
+    `finished` says whether the step had done all its work by then.
+    """
     headline, *console = str(error).splitlines()
-    # Splats come first to last, and a console without any is quoted by its end.
+    # The first warnings explain the most. After a hang, the console's last lines do.
     if isinstance(error, HangError):
         kind, summary, evidence = "hang", "the guest hung", console[-EVIDENCE_LINES:]
     elif isinstance(error, SplatError):
-        kind, summary, evidence = "assertion", "the kernel splatted", console[:EVIDENCE_LINES]
+        kind, summary, evidence = "assertion", "the kernel warned", console[:EVIDENCE_LINES]
     else:
         kind, summary, evidence = "crash", "the guest died", console[:EVIDENCE_LINES]
     doubt = None if finished else f"{summary} before the step was over"

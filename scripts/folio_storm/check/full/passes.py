@@ -14,11 +14,13 @@ from .steps import Planned
 
 SPURIOUS = Disturbance(spurious_every=40)
 FAULTS = Disturbance(faults=True)
-# Each is a step's name, its disturbance, and the seconds for the loads that reach changed code.
+# Each pass has a step's name, a disturbance, and the seconds to share among the loads that reach
+# changed code. These passes run only such loads.
 AIMED = (
     ("changed code, each access", Disturbance(marked=True), 16),
     ("changed code, delays", Disturbance(delay_us=500, rival=True), 10),
 )
+# These passes also run every other load once.
 EVERYWHERE = (
     ("loads, spurious references", SPURIOUS, 8),
     ("loads, with a rival", Disturbance(rival=True), 0),
@@ -28,7 +30,7 @@ MOST_AIMED = 4
 
 
 def reaching(session: Session, loads: Sequence[Load]) -> list[Load]:
-    """The loads that run the most changed code. Each next one adds most of what is missing."""
+    """Chooses a few loads, each time the one that hits the most marks not yet covered."""
     left = [it for it in loads if session.hits.get(it.name)]
     chosen: list[Load] = []
     covered: set[int] = set()
@@ -45,7 +47,7 @@ def reaching(session: Session, loads: Sequence[Load]) -> list[Load]:
 
 
 def _shares(loads: Sequence[Load], seconds: float) -> dict[Load, float]:
-    """The first load gets the most time."""
+    """Divides `seconds` among the loads, so that an earlier load gets more."""
     weights = range(len(loads), 0, -1)
     return {
         it: round(seconds * weight / sum(weights), 1)
@@ -54,7 +56,7 @@ def _shares(loads: Sequence[Load], seconds: float) -> dict[Load, float]:
 
 
 def run(session: Session, jobs: Sequence[Job]) -> Outcome:
-    """It ends at the first violation that is not allowed, since the kernel is damaged by then."""
+    """Runs the jobs up to the first violation that is not allowed, which may corrupt the kernel."""
     before, outcomes = Counter(session.counters), []
     for job in jobs:
         outcomes.append(outcome := session.run(job))
@@ -69,12 +71,12 @@ def run(session: Session, jobs: Sequence[Job]) -> Outcome:
     elif jobs[0].disturbance.delay_us:
         summary = report.count(counted["delays"], "delay")
     else:
-        summary = report.count(counted["events"], "event")
+        summary = report.count(counted["events"], "refcount event")
     return Outcome(merged.doubt or summary, merged.violations, merged.doubt)
 
 
 def plan(session: Session, loads: Sequence[Load]) -> Iterator[Planned]:
-    """Each step is planned from what the earlier ones have reached."""
+    """Yields the passes lazily, since each depends on the code that the earlier ones reached."""
     yield "loads", partial(run, session, [session.job(it, Disturbance()) for it in loads])
     for name, disturbance, seconds in (*AIMED, *EVERYWHERE):
         times = _shares(reaching(session, loads), seconds)

@@ -1,15 +1,16 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Loads under the tracker, one after another in the same guest, and what they have reached."""
+"""Runs loads under the tracker in one guest, and records which changed code they reach."""
 
 import shlex
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 from ...guest import Guest
 from ...loads import program, suites
+from ...loads.comparison import Run
 from ...loads.program import Tally, Work
 from ...loads.table import SUITES, Load
 from ...races.explorer import Where
@@ -26,8 +27,8 @@ class Job:
     """A load or a user's command, and how to disturb it."""
 
     name: str
-    # The words that name it to `folio-storm track`.
-    words: Sequence[str]
+    # The arguments that make `folio-storm track` run this job.
+    arguments: Sequence[str]
     run: Callable[[Guest], Tally]
     disturbance: Disturbance
     load: Load | None = None
@@ -40,19 +41,24 @@ class Session:
     # Where each changed function starts.
     changed: Mapping[str, Where]
     seed: int
-    # The start of a command that tracks the same kernel.
+    # The first arguments of a `folio-storm track` command that boots the same kernel.
     command: Sequence[str]
     # The marks that each job has hit.
     hits: dict[str, Counter[int]] = field(default_factory=dict)
-    # The work that a job did not get done when nothing disturbed it.
+    # For each job, the operations that the kernel failed to do when nothing disturbed it.
     undone: dict[str, Mapping[Work, str]] = field(default_factory=dict)
+    # For each suite, how its programs ended when it last ran.
+    programs: dict[Load, Mapping[str, Run]] = field(default_factory=dict)
     counters: Counter[str] = field(default_factory=Counter)
     call_sites: set[str] = field(default_factory=set)
     # The guest whose tracker is on, and that tracker's last result.
     _last: tuple[Guest, Any] | None = None
 
-    def job(self, load: Load, disturbance: Disturbance, seconds: float = 0) -> Job:
-        words = [load.name, *(["--seconds", f"{seconds:g}"] if seconds else [])]
+    def job(
+        self, load: Load, disturbance: Disturbance, seconds: float = 0, only: Collection[str] = ()
+    ) -> Job:
+        """Returns the job that runs `load`. `only` chooses among the programs of a suite."""
+        arguments = [load.name, *(["--seconds", f"{seconds:g}"] if seconds else [])]
         wanted = {
             "retry": not disturbance,
             "faults": disturbance.faults,
@@ -62,15 +68,15 @@ class Session:
 
         def run(guest: Guest) -> Tally:
             if load in SUITES:
-                return suites.run(guest, self.guests.patience, load.name, seconds)
+                return suites.run(guest, self.guests.patience, load, seconds, only)
             return program.run(guest, self.guests.patience, load.name, seconds, *flags)
 
-        return Job(load.name, words, run, disturbance, load)
+        return Job(load.name, arguments, run, disturbance, load)
 
     def reached(self, job: Job) -> dict[str, Where]:
-        """The changed functions that a job has called. Without marks it may have called any.
+        """Returns the changed functions that a job has called, or may have called if unmarked.
 
-        Those in the files that its load is aimed at come first.
+        The functions in the files that the job's load exercises come first.
         """
         entries = self.subject.marks.entries(self.subject.kernel)
         called = {entries[it] for it in self.hits.get(job.name, ()) if it in entries}
@@ -81,10 +87,10 @@ class Session:
 
     def repeat(self, job: Job) -> str:
         seed = ["--seed", str(self.seed)] if job.disturbance else []
-        return shlex.join([*self.command, *job.disturbance.flags, *seed, *job.words])
+        return shlex.join([*self.command, *job.disturbance.flags, *seed, *job.arguments])
 
     def complete(self, found: Finding, job: Job) -> Finding:
-        """With the fields that each of the tracker's violations has."""
+        """Adds the fields that every violation found under the tracker has."""
         return {
             **findings.blamed([], self.reached(job)),
             **found,
@@ -94,7 +100,7 @@ class Session:
         }
 
     def _account(self, job: Job, guest: Guest, result: Any) -> None:
-        """The tracker's counts are totals since it was turned on."""
+        """Adds the job's share of the tracker's counts, which are totals since it was turned on."""
         marks, counters = tracker.marks(result), Counter(result["counters"])
         if self._last and self._last[0] is guest:
             marks -= tracker.marks(self._last[1])
@@ -108,12 +114,14 @@ class Session:
         tally = job.run(guest)
         result = tracker.scan(guest, self.guests.patience)
         self._account(job, guest, result)
-        if not job.disturbance:
+        if job.load and tally.programs:
+            self.programs[job.load] = tally.programs
+        elif not job.disturbance:
             self.undone[job.name] = tally.undone
         changed, symbols = self.reached(job), self.subject.symbols
         found = findings.placed(result["violations"]["list"], symbols, changed)
         for work, message in list(tally.wrong_data.items())[:1]:
-            detail = f"wrong data came from {work.kind} when the kernel had to {work.what}"
+            detail = f"the load read wrong data from {work.kind} in its step '{work.what}'"
             found.append(violation("wrong_folio", f"{detail}: {message}"))
         doubt = tally.failure or (result["reason"] if not found else None)
         return Outcome("", found, doubt and f"{job.name}: {doubt}")
@@ -136,11 +144,11 @@ class Session:
         return replace(outcome, violations=[self.complete(it, job) for it in (*tracked, *others)])
 
     def coverage(self) -> object:
-        """The marks that any job has hit, as the analyzer takes them."""
+        """Returns the marks that any job has hit, in the form that the analyzer reads."""
         ran = {number for hits in self.hits.values() for number in hits}
         return self.subject.marks.hit(self.subject.kernel, ran, self.subject.inserted)
 
     def note_call_sites(self) -> None:
-        """Only of a guest that is still up, so that they are the sites which had no finding."""
+        """Records the call sites that have run, unless a finding has ended the guest."""
         if self._last and self._last[0].alive:
             self.call_sites.update(tracker.call_sites(self._last[0]))

@@ -1,13 +1,14 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What the steps in a booted kernel found, as text."""
+"""Formats what the steps in a booted kernel have found."""
 
 from collections.abc import Iterator, Sequence
 
 from ...races import cures
 from ...races.timeline import wrapped
-from ...report import table
+from ...report import count, table
 from ...schema import Finding
 from ...track import findings
+from ...verdict import Verdict
 from .guests import Guests
 from .outcome import Step
 
@@ -17,7 +18,7 @@ MOST_TRACKED = 3
 
 
 def _has_orders(found: Finding) -> bool:
-    """In other workloads, what was expected and found of a free is not an order."""
+    """Whether `expected` and `found` are page orders, as they are only under workload=callers."""
     return "workload=callers" in found.get("keys", "").split() and found["expected"] is not None
 
 
@@ -34,13 +35,24 @@ def _evidence(step: Step) -> Iterator[str]:
         yield wrapped(f"{found['kind']}, in {step.name}: {headline}", 0)
         yield from (f"  {line}" for line in console)
         if found["kind"] == "gettable_dead_page":
-            first = f"the first is PFN {found['folio']:#x}, whose word is {found['word']:#x}"
-            yield f"  {found['found']:,} of them; {first}"
+            first = f"PFN {found['folio']:#x}, whose _refcount is {found['word']:#x}"
+            yield f"  Found {count(found['found'], 'such page')}. The first is {first}."
         elif found["kind"] == "wrong_destructor" and _has_orders(found):
-            yield f"  it has order {found['expected']}, and was freed with {found['found']}"
+            yield f"  The page has order {found['expected']}, but was freed as {found['found']}."
         yield cures.line(found["kind"])
     if keys := next((it["keys"] for it in step.outcome.violations if "keys" in it), None):
-        yield f"  folio-storm run {keys}"
+        yield f"  To repeat it: folio-storm run {keys}"
+
+
+def _programs(step: Step) -> Iterator[str]:
+    """Names each program of a suite that did not pass in its first run."""
+    if not (others := [it for it in step.outcome.programs if not it.passed_at_once]):
+        return
+    yield f"These programs of {others[0].suite} did not pass in their first run:"
+    labels = {Verdict.PASS: "note", Verdict.INCONCLUSIVE: "inconclusive", Verdict.FAIL: "FAIL"}
+    yield from (wrapped(f"{labels[it.judgement.verdict]}: {it.sentence}") for it in others)
+    if log := next((it.history.first.log for it in others if it.history.first.log), None):
+        yield f"Their output is in {log}"
 
 
 def _row(step: Step) -> list[str]:
@@ -54,17 +66,17 @@ def report(
 ) -> str:
     lines = [""]
     for step in steps:
-        lines += _evidence(step)
+        lines += (*_evidence(step), *_programs(step))
         if len(step.outcome.summary) > SUMMARY_WIDTH:
             lines.append(wrapped(f"{step.name}: {step.outcome.summary}", 0))
         if step.is_allowed and step.doubt:
-            lines.append(wrapped(f"not seen, in {step.name}: {step.doubt}", 0))
+            lines.append(wrapped(f"The step '{step.name}' is inconclusive: {step.doubt}", 0))
         if lines[-1]:
             lines.append("")
     lines += [table([["step", "verdict", ""], *map(_row, steps)]), ""]
     lines += (wrapped(it, 0) for it in remarks)
     lines.append(wrapped(f"The guest was {guests.description}.", 0))
     if left_out:
-        cure = " --machine vng has them." if guests.target.machine == "uml" else ""
-        lines.append(wrapped(f"That leaves out {'; '.join(left_out)}.{cure}", 0))
+        advice = " Use --machine vng to include them." if guests.target.machine == "uml" else ""
+        lines.append(wrapped(f"This guest could not run {'; '.join(left_out)}.{advice}", 0))
     return "\n".join(lines)

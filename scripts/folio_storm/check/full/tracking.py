@@ -1,8 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0
-"""What `check --full` and `track` share: the session's start, its steps, and its report."""
+"""Starts a session and makes its report, for both `check --full` and `track`."""
 
 import random
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from ...target import STDIN, Target
 from ...track import call_sites
 from ...track.subject import Subject
 from ...userspace.changes import Changed
+from ...verdict import Verdict
 from ..case import Report
 from . import baseline, text
 from .guests import Guests
@@ -24,12 +25,12 @@ from .steps import Planned
 
 
 def functions(changed: Sequence[Changed]) -> list[Changed]:
-    """Those that are worth marking."""
+    """Returns the functions to mark: those that handle pages and whose code has changed."""
     return [it for it in changed if it.related and it.is_function and not it.same_code]
 
 
 def _command(target: Target) -> list[str]:
-    """The words that have `track` boot the kernel which the user has named."""
+    """Returns the `track` command that boots the kernel which the user has named."""
     usual, words = Target(), ["folio-storm", "track"]
     for name in "machine kernel series source kdir range baseline cpus memory nodes".split():
         if (value := getattr(target, name)) != getattr(usual, name):
@@ -45,14 +46,14 @@ def _command(target: Target) -> list[str]:
 def begin(
     guests: Guests, asked: Target, subject: Subject, changed: Sequence[Changed], seed: int | None
 ) -> Session:
-    """`asked` is the target as the user gave it."""
+    """Starts a session. `asked` is the target as the user gave it, for commands that repeat it."""
     places = {it.name: Where(file=it.file, line=it.line, function=it.name) for it in changed}
     chosen = random.getrandbits(32) if seed is None else seed
     return Session(guests, subject, places, chosen, _command(asked))
 
 
 def possible(session: Session, loads: Sequence[Load]) -> list[Load]:
-    """Those that the kernel can run, the likeliest to reach the changed code first."""
+    """Returns the loads that the kernel can run, the likeliest to reach the changed code first."""
     usable = (it for it in loads if session.subject.kernel.has(it.needs))
     return table.aimed_first(usable, (it["file"] for it in session.changed.values()))
 
@@ -60,20 +61,22 @@ def possible(session: Session, loads: Sequence[Load]) -> list[Load]:
 def with_progress(
     session: Session, planned: Iterator[Planned], changed: Sequence[Changed] | None, folder: Path
 ) -> Iterator[Planned]:
-    """Judges progress after the undisturbed pass, which is the first. No step follows a failure."""
+    """Adds the step `progress` after the first pass, if nothing disturbed that pass."""
+    yield next(planned)
+    if session.undone:
+        yield "progress", partial(baseline.progress, session, changed, folder)
+    yield from planned
+
+
+def until_failure(planned: Iterable[Planned]) -> Iterator[Planned]:
+    """Ends the plan after the first step with a violation that is not allowed."""
     outcomes: list[Outcome] = []
 
     def noting(work: Callable[[], Outcome]) -> Outcome:
         outcomes.append(work())
         return outcomes[-1]
 
-    def steps() -> Iterator[Planned]:
-        yield next(planned)
-        if session.undone:
-            yield "progress", partial(baseline.progress, session, changed, folder)
-        yield from planned
-
-    for name, work in steps():
+    for name, work in planned:
         if any(not it["allowed"] for outcome in outcomes for it in outcome.violations):
             return
         yield name, partial(noting, work)
@@ -87,7 +90,7 @@ def _remarks(session: Session, reach: call_sites.Reach | None) -> Iterator[str]:
             f"change a refcount ({reached / built:.0%})."
         )
     if session.subject.marks.units and (loads := [it for it, hits in session.hits.items() if hits]):
-        yield f"The changed functions were reached by: {', '.join(loads)}."
+        yield f"These loads reached the changed functions: {', '.join(loads)}."
 
 
 def to_report(session: Session, made: Sequence[Step], left_out: Sequence[str]) -> Report:
@@ -100,17 +103,21 @@ def to_report(session: Session, made: Sequence[Step], left_out: Sequence[str]) -
     ]
     reach = call_sites.reach(symbols, session.call_sites)
     places = symbols.calls(session.call_sites if not found else ()).values()
+    programs = [it for step in made for it in step.outcome.programs]
+    excused = (it for it in programs if it.judgement.verdict == Verdict.PASS)
     return Report(
         text=text.report(made, guests, left_out, list(_remarks(session, reach))),
         violations=found,
         kinds=[str(it["kind"]) for it in found],
         doubts=[Remark(detail=f"{it.name}: {it.doubt}", site=None) for it in made if it.doubt],
+        notes=[Remark(detail=it.sentence, site=None) for it in excused if not it.passed_at_once],
         reproduced=dict(it.outcome.replayed for it in made if it.outcome.replayed),
         ran_sites={(it["file"], it["line"]) for frames in places for it in frames},
         fields={
             "machine": guests.description,
             "steps": [it.json() for it in made],
             "left_out": left_out,
+            "programs": [it.json() for it in programs],
             "seed": session.seed,
             "tracker": dict(session.counters),
             "call_sites": reach
