@@ -131,6 +131,17 @@ def _loads_or_script(args: argparse.Namespace) -> tuple[Sequence[Load], str | No
     return (), words[0] if len(words) == 1 else shlex.join(words)
 
 
+def _for_selftests(
+    wanted: target.Target, args: argparse.Namespace, loads: Sequence[Load]
+) -> target.Target:
+    """Adds enough memory, and drops the movable zone unless a load needs it."""
+    if not args.memory:
+        wanted = replace(wanted, memory=max(wanted.memory, selftests.MEMORY))
+    if table.HOTPLUG not in loads and selftests.NO_MOVABLE not in wanted.append:
+        wanted = replace(wanted, append=(selftests.NO_MOVABLE, *wanted.append))
+    return wanted
+
+
 def _subject(
     wanted: target.Target, folder: Path
 ) -> tuple[Subject, Sequence[str], Sequence[Changed] | None]:
@@ -233,8 +244,8 @@ def main(args: argparse.Namespace) -> int:
     wanted = change.from_fork_point(target.Target.from_args(args, here=True))
     if wanted.machine == "host" and script is None:
         raise UsageError("the loads overwrite RAM disks and take memory offline: give -- COMMAND")
-    if table.SELFTESTS in loads and not args.memory:
-        wanted = replace(wanted, memory=max(wanted.memory, selftests.MEMORY))
+    if table.SELFTESTS in loads:
+        wanted = _for_selftests(wanted, args, loads)
     folder = results.folder("track", args.results)
     built, described, changed = _subject(wanted, folder)
     if args.benchmark:

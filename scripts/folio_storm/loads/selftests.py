@@ -12,6 +12,12 @@ from ..steps import step
 FOLDER = "tools/testing/selftests/mm"
 # The guest's memory in MiB. khugepaged faults in 512 huge pages at once, and needs every one.
 MEMORY = 2048
+# mkdirty and ksm_functional_tests write to read-only mappings through /proc/self/mem. By default
+# the kernel allows that only to a debugger.
+FORCED_WRITES = "proc_mem.force_override=always"
+# cow takes long-term pins of hugetlb folios, which fail if the pool lies in the movable zone. This
+# parameter overrides the earlier one that creates the zone.
+NO_MOVABLE = "movablecore=0"
 
 # The arguments are those of run_vmtests.sh, except that the stress runs are shorter.
 COMMANDS = (

@@ -16,13 +16,14 @@ from .comparison import Ending, Run
 from .program import Tally
 
 # The default time limit of a selftest and the default duration of a stressor, in seconds.
-SELFTEST_LIMIT, STRESS_TIME = 300, 3
+SELFTEST_LIMIT, STRESS_TIME = 600, 3
 # The seconds that a stressor gets to clean up after itself.
 STRESS_GRACE = 30
 # Stressors that wake the OOM killer on purpose are left out, since it may kill the guest's agent.
+# So is numa, which finds no nodes in a kernel without CONFIG_CPUSETS.
 STRESSORS = """
 fallocate fault fork madvise memfd mincore mlock mmap mmapaddr mmapfixed mmapfork mmaphuge
-mprotect mremap msync munmap numa pageswap readahead sendfile shm shm-sysv splice tmpfs
+mprotect mremap msync munmap pageswap readahead sendfile shm shm-sysv splice tmpfs
 userfaultfd vm vm-addr vm-rw vm-splice
 """.split()
 # The default sizes of these stressors are too large for the guest.

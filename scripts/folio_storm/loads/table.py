@@ -37,6 +37,13 @@ class Load:
         return file.startswith(tuple(self.files.split()))
 
 
+HOTPLUG = Load(
+    "hotplug",
+    "taking memory offline and online",
+    "MEMORY_HOTREMOVE",
+    "mm/memory_hotplug mm/page_isolation",
+    Audit("memory hotplug"),
+)
 LOADS = (
     Load(
         "fork", "fork, copy on write and mremap()", "MMU", "mm/memory.c mm/rmap mm/mremap kernel/"
@@ -91,13 +98,7 @@ LOADS = (
     ),
     Load("memfd", "memfd seals and secret memory", "MEMFD_CREATE", "mm/memfd mm/secretmem"),
     Load("soft_offline", "soft offline and memory failure", "HWPOISON_INJECT", "mm/memory-failure"),
-    Load(
-        "hotplug",
-        "taking memory offline and online",
-        "MEMORY_HOTREMOVE",
-        "mm/memory_hotplug mm/page_isolation",
-        Audit("memory hotplug"),
-    ),
+    HOTPLUG,
 )
 SELFTESTS = Load("selftests", "the kernel's own mm selftests", "TRANSPARENT_HUGEPAGE", "")
 # A suite is a set of other people's test programs. It takes minutes, so it runs only if named.

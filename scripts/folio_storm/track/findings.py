@@ -138,7 +138,7 @@ def of_splat(console: str, symbols: Symbols, changed: Functions) -> dict[str, ob
 def _line(start: str, places: Sequence[Where]) -> str:
     """Formats the first place of a stack, and as many of its callers as fit on the line."""
     if not places:
-        return f"{start}(the stack was not kept)"
+        return f"{start}(the stack was not recorded)"
     first = places[0]
     line = f"{start}{first['function']}()"
     if first["file"]:

@@ -13,7 +13,7 @@ from ..build.headers import Headers, Settings
 from ..build.kernel import Kernel
 from ..errors import SetupError
 from ..guest import machines
-from ..loads import table
+from ..loads import selftests, table
 from ..patches import change
 from ..steps import say
 from ..target import Target
@@ -23,7 +23,7 @@ from .marks import Marks
 from .symbols import Symbols
 
 # An oops may leave locks held, and a guest that then hangs takes minutes to give up on.
-BOOT_WORDS = ("check_pages=1", "oops=panic", *table.BOOT_WORDS)
+BOOT_WORDS = ("check_pages=1", "oops=panic", selftests.FORCED_WRITES, *table.BOOT_WORDS)
 OPTION = re.compile(r"\$\((CONFIG_\w+)\)")
 
 
