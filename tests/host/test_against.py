@@ -56,7 +56,7 @@ def test_the_verdict_is_the_new_revisions(cli):
     assert "\n  new: nothing\n  still there: nothing\nverdict: pass" in done.stdout
     done = cli("check", old, "--against", new)
     assert (done.returncode, "fixed: nothing\n  new:\n" in done.stdout) == (Exit.FAIL, True)
-    assert "Usual cure: " in done.stdout
+    assert "Usual fix: " in done.stdout
 
 
 def test_what_was_not_looked_for_is_not_fixed(cli):

@@ -97,7 +97,7 @@ def test_renamed_helpers_give_the_same_code_and_that_is_said():
 @pytest.mark.parametrize(
     ("name", "workload", "failure", "detail"),
     [
-        ("put-refs-drops-one", "batch", "violation", "the count ended wrong"),
+        ("put-refs-drops-one", "batch", "violation", "the final count was wrong"),
         ("null-pointer", "failed_get", "inconclusive", "faults in user space"),
         pytest.param(
             "waits-for-the-dead", "failed_get", "inconclusive", "not return", marks=pytest.mark.slow
