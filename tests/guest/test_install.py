@@ -49,13 +49,13 @@ def test_the_wheel_carries_the_module_and_the_data(wheel):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("package", "machine"), [("wheel", "vng"), ("git_url", "uml")])
-def test_an_installed_command_runs_the_main_job(package, machine, request, tmp_path):
+def test_an_installed_command_runs_the_main_jobs(package, machine, request, tmp_path):
     venv = tmp_path / "my venv"
     subprocess.run([sys.executable, "-m", "venv", venv], check=True)
     subprocess.run(
         [venv / "bin/python", *PIP[1:], "install", request.getfixturevalue(package)], check=True
     )
-    # Root's tests drop to an ordinary uid that still owns the cache.
+    # If the tests run as root, the command runs under an ordinary uid that still owns the cache.
     user = [] if os.geteuid() else ["unshare", "--map-user=1000", "--map-group=1000"]
 
     def installed(*words):
@@ -69,5 +69,17 @@ def test_an_installed_command_runs_the_main_job(package, machine, request, tmp_p
     done = installed("run", "--machine", machine)
     protocols = {json.loads(line)["params"]["protocol"] for line in done.stdout.splitlines()}
     assert (done.returncode, {"kernel", "locked_bit", "handoff"} <= protocols) == (0, True)
-    for name, status in (("one-add", 1), ("guess", 0)):
-        assert installed("check", TOP / f"Documentation/start/{name}.patch").returncode == status
+
+    def outcome(*words):
+        done = installed(*words)
+        result = json.loads(done.stdout)
+        return done.returncode, {it["kind"] for it in result["violations"]["list"]}
+
+    examples = shutil.copytree(TOP / "Documentation/start", tmp_path / "examples")
+    assert outcome("check", examples / "guess.patch") == (0, set())
+    status, kinds = outcome("check", examples / "one-add.patch")
+    assert (status, "use_after_free" in kinds) == (1, True)
+    assert outcome("check", examples / "early-return.patch") == (1, {"leak"})
+    assert outcome("analyze", "--patch", examples / "early-return.patch") == (1, {"leak"})
+    assert outcome("analyze", "mm/truncate.c") == (0, set())
+    assert outcome("track", "--cpus", "2", "--seconds", "0", "fork", "gup") == (0, set())

@@ -32,7 +32,7 @@ CALLED = (
 SEARCHED = ("mm", "lib", "kernel", "kernel/locking", "kernel/sched", "kernel/rcu", "fs")
 FROM_LIBC = re.compile(r"mem(cpy|move|set|cmp|chr)|bcmp|str(n?(case)?cmp|n?len|chr|sep|str)")
 FROM_LINKER = re.compile(r"__(start|stop)_storm_\w+|_GLOBAL_OFFSET_TABLE_")
-# This must match the explorer's src/tree/object.rs.
+# This must match scripts/shared/loader.rs.
 MISSING_SIZE = 64 << 10
 AS_TEXT = [*units.TO_IR, *"-S -MD -gline-tables-only -fPIC -mcmodel=small".split()]
 SHARED = "-shared -nostartfiles -fuse-ld=lld -Wl,-Bsymbolic,-z,noexecstack"
