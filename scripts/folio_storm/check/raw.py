@@ -15,7 +15,7 @@ def judge(case: Case) -> Report:
         if all(it.dead for it in trees):
             return Report()
         doubt = audit.NOT_FOUND
-        return Report(text=wrapped(f"not seen: {doubt['detail']}", 0), doubts=[doubt])
+        return Report(text=wrapped(f"not judged: {doubt['detail']}", 0), doubts=[doubt])
     before = audit.reading(case.target, change.theirs.before, after.library.settings[0])
     found = audit.of_a_patch(case.target, before, after)
     violations = found.violations(after, case.allow)

@@ -102,7 +102,7 @@ class Found:
 
 
 def _not_seen(doubts: Sequence[Remark]) -> list[str]:
-    return [wrapped(f"not seen: {it['detail']}", 0) for it in doubts]
+    return [wrapped(f"not judged: {it['detail']}", 0) for it in doubts]
 
 
 def _paths(library: Library, tree: Headers, names: Sequence[str]) -> Found:

@@ -106,7 +106,7 @@ def body(
     ):
         others = f"Other interleavings of the same races also show {', '.join(more)}."
         yield from (wrapped(others, 0), "")
-    for word, remarks in (("note", notes), ("not seen", doubts)):
+    for word, remarks in (("note", notes), ("not judged", doubts)):
         yield from (wrapped(f"{word}: {explorer.describe(it)}", 0) for it in remarks)
 
 
