@@ -36,6 +36,12 @@ def test_a_changed_function_in_no_stack_follows_the_trackers_choice_unless_there
     assert suspects([stack("a", "b")], ["x", "y", "z"])[:2] == ["a", "b"]
 
 
+def test_merged_code_is_placed_in_its_file_and_not_on_line_0():
+    merged = {"file": "mm/x.c", "line": 0, "function": "a"}
+    assert findings._line("", [merged, *stack("b")]) == "a(), mm/x.c < b"
+    assert findings._line("", stack("b")) == "b(), mm/x.c:1"
+
+
 def test_a_warning_is_symbolized_in_one_call():
     starts, asked = {"inner+0x4/0x9": 100, "dump+0x1/0x9": 200, "outer+0x2/0x9": 300}, []
     known = {

@@ -135,6 +135,11 @@ def of_splat(console: str, symbols: Symbols, changed: Functions) -> dict[str, ob
     return blamed([stack], changed)
 
 
+def _place(where: Where) -> str:
+    """Leaves out a line number of 0, which the compiler gives to code that it has merged."""
+    return f"{where['file']}:{where['line']}" if where["line"] else where["file"]
+
+
 def _line(start: str, places: Sequence[Where]) -> str:
     """Formats the first place of a stack, and as many of its callers as fit on the line."""
     if not places:
@@ -142,7 +147,7 @@ def _line(start: str, places: Sequence[Where]) -> str:
     first = places[0]
     line = f"{start}{first['function']}()"
     if first["file"]:
-        line += f", {first['file']}:{first['line']}"
+        line += f", {_place(first)}"
     for caller in (f" < {it['function']}" for it in places[1:SHOWN_FRAMES]):
         if len(line + caller) > WIDTH:
             break
@@ -190,7 +195,7 @@ def text(found: Finding) -> Iterator[str]:
     """Yields a finding's report. It starts with "file:line:" if it can, for editors to jump to."""
     headline, *console = found["detail"].split("\n")
     site, allowed = found["site"], " (allowed)" if found["allowed"] else ""
-    place = f"{site['file']}:{site['line']}: " if site else ""
+    place = f"{_place(site)}: " if site else ""
     yield f"{place}{found['kind']}: {headline}{allowed}"
     yield from (f"  {line}" for line in console)
     if found["suspects"]:
