@@ -43,11 +43,6 @@ class Output(NamedTuple):
     stderr: str
 
 
-def longer(duration_ms: int, tries: int = 3) -> list[int]:
-    """Returns the durations to try in turn, if a storm may end before its race or fault occurs."""
-    return [duration_ms * 4**done for done in range(tries)]
-
-
 def words(**keys: object) -> str:
     """Formats `keys` as the key=value line that the module's `run` file takes."""
     return " ".join(
