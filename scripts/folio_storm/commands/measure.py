@@ -18,6 +18,7 @@ HELP = "measure what check and analyze catch, how often they are wrong, and how 
 EARLIER = "7.2"
 MEASURES: dict[str, Callable[[], Iterator[Figure]]] = {
     "mutants": lambda: rates.mutants(Target()),
+    "held-out": lambda: rates.held_out(Target()),
     "reports": lambda: rates.reports(Target()),
     "alarms": lambda: rates.alarms(Target(), EARLIER),
     "check": lambda: speed.checks(["--series", SERIES]),

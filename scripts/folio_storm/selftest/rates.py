@@ -14,6 +14,13 @@ from ..steps import CPUS, in_parallel, say
 from ..target import Target
 from ..userspace import analyzer, configs
 
+# No test patch touches these directories, and the analyzer was not tuned on its misses in them.
+# If you tune it on one of them, replace that directory with another.
+HELD_OUT = """
+drivers/md fs/ecryptfs fs/hfs fs/hfsplus fs/hugetlbfs fs/jffs2 fs/ntfs3 fs/ubifs fs/udf fs/verity
+kernel/events kernel/futex net/sunrpc net/tls
+""".split()
+
 
 @dataclass(frozen=True)
 class Figure:
@@ -39,11 +46,22 @@ def _place(it: Mapping[str, Any]) -> str:
 
 
 def mutants(target: Target) -> Iterator[Figure]:
-    """Deletes and then doubles each put in mm/, fs/*.c and ext4, and yields the shares caught."""
+    """Measures the puts of mm/, fs/*.c and ext4, on which the analyzer was tuned."""
     library = _library(target)
-    tree = next(library.trees())
-    names = sweep.files(tree, ["mm", "fs"])
+    names = sweep.files(next(library.trees()), ["mm", "fs"])
     names = [it for it in names if it.startswith(("mm/", "fs/ext4/")) or it.count("/") == 1]
+    yield from _mutated(library, names, "")
+
+
+def held_out(target: Target) -> Iterator[Figure]:
+    """Measures the puts of code on which the analyzer was not tuned."""
+    library = _library(target)
+    names = next(library.trees()).mentioning(["folio_put", "put_page"], HELD_OUT)
+    yield from _mutated(library, [it for it in names if it.endswith(".c")], " in held-out code")
+
+
+def _mutated(library: Library, names: Sequence[str], where: str) -> Iterator[Figure]:
+    """Deletes and then doubles each put in the files, and yields the shares that were caught."""
     made, _ = sweep.compiled(library, names)
     progress = sweep.Progress("mutated", len(made))
 
@@ -54,7 +72,8 @@ def mutants(target: Target) -> Iterator[Figure]:
     found = [it for part in in_parallel(share, range(CPUS)) for it in part]
     for change in ("deleted", "doubled"):
         missed = [_place(it) for it in found if not it[change]]
-        yield _share(f"{change} puts caught", len(found) - len(missed), len(found), "puts", missed)
+        caught = len(found) - len(missed)
+        yield _share(f"{change} puts caught{where}", caught, len(found), "puts", missed)
 
 
 def reports(target: Target) -> Iterator[Figure]:
