@@ -1,33 +1,18 @@
 # SPDX-License-Identifier: GPL-2.0
 """What commit d70c99b wrote and read: its races, and the results of replays and storms."""
 
-import json
-from pathlib import Path
-
 import pytest
+from stored import RELEASED, lines, lost
 
 from folio_storm import report
 from folio_storm.commands import run
 from folio_storm.guest import words
 from folio_storm.races import explorer, files, timeline
 
-RELEASED = Path(__file__).parent.parent / "released/d70c99b"
-RESULTS = [json.loads(line) for line in (RELEASED / "results.jsonl").read_text().splitlines()]
-RACES = files.read([RELEASED / "races"])
+RESULTS = lines(RELEASED / "d70c99b/results.jsonl")
+RACES = files.read([RELEASED / "d70c99b/races"])
 REPLAYS = [it for it in RESULTS if it["kind"] == "replay"]
 RUNS = [it for it in RESULTS if it["kind"] == "run"]
-
-
-def lost(old, new, path=""):
-    """The fields of `old` that `new` lacks, or has with another type."""
-    if isinstance(old, dict) and isinstance(new, dict):
-        gone = [f"{path}.{key}" for key in old if key not in new]
-        return gone + [
-            it for key in old if key in new for it in lost(old[key], new[key], f"{path}.{key}")
-        ]
-    if isinstance(old, list) and isinstance(new, list):
-        return [it for pair in zip(old, new, strict=False) for it in lost(*pair, path)]
-    return [] if None in (old, new) or type(old) is type(new) else [path]
 
 
 def story(result):

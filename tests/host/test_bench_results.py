@@ -11,6 +11,7 @@ import pytest
 from made_up import result
 from matplotlib.image import imread
 from scipy.stats import ttest_ind, ttest_rel
+from stored import RELEASED
 
 from folio_storm import cli
 from folio_storm.bench import plots, runner, saved, schedule, stats, summary, text
@@ -19,8 +20,6 @@ from folio_storm.commands import bench as command
 from folio_storm.errors import Exit, UsageError
 from folio_storm.guest import machines
 from folio_storm.target import Target
-
-RELEASED = Path(__file__).parent.parent / "released/d70c99b/bench.json"
 
 
 def case(subject, *millions, threads=2):
@@ -220,16 +219,22 @@ def test_a_removers_price_stands_beside_the_gain():
     assert line_of(text.bench_text(bench(block)), "rcu_free").split()[3:5] == ["300", "10000.00"]
 
 
-def test_a_released_file_opens_whole(tmp_path, capsys):
-    """Commit d70c99b wrote the file, which records the command that was run."""
-    then = json.loads(RELEASED.read_text())
-    status, out, _ = run(capsys, "--show", RELEASED, "--results", tmp_path, "--json")
-    assert status == 0
+@pytest.mark.parametrize(
+    ("commit", "shown", "ended"),
+    # The second file is from a busy host, so some of its cases have no figures.
+    [("d70c99b", "alternating boots", 0), ("a443a6a", "applied guess.patch", Exit.INCONCLUSIVE)],
+)
+def test_a_released_file_opens_whole(tmp_path, capsys, commit, shown, ended):
+    """That commit wrote the file, which records the command that was run."""
+    file = RELEASED / commit / "bench.json"
+    then = json.loads(file.read_text())
+    status, out, _ = run(capsys, "--show", file, "--results", tmp_path, "--json")
+    assert status == ended
     assert_holds(json.loads(out), then)
-    assert "alternating boots" in (tmp_path / "bench.txt").read_text()
+    assert shown in (tmp_path / "bench.txt").read_text()
     assert all(imread(tmp_path / f"{suite['name']}.png").std() > 0 for suite in then["suites"])
 
-    status, out, _ = run(capsys, "--compare", RELEASED, tmp_path, "--results", tmp_path, "--json")
+    status, out, _ = run(capsys, "--compare", file, tmp_path, "--results", tmp_path, "--json")
     changes = [json.loads(line)["ratio"] for line in out.splitlines()]
     assert (status, changes) == (0, [1 if row["runs"] else None for row in then["rows"]])
 
