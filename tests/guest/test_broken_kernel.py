@@ -16,15 +16,16 @@ pytestmark = pytest.mark.slow
 HERE = Path(__file__).resolve().parent
 BROKEN = Target(
     "uml",
+    "debug",
     patches=(HERE / "faults.patch",),
     configs=(HERE / "small.config", HERE / "faults.config"),
     cpus=2,
-    pause_points=False,
 )
 # In the order of enum folio_fault.
 FAULTS = "none put put_refs put_batch testzero free unfreeze lookup saturate".split()
 RACY = {"threads": 4, "yield_every": 2}
-NEVER_FREED = "every reference was dropped, and nobody freed"
+NEVER_FREED = "every reference was dropped, but the folio was not freed"
+TOO_HIGH = "_refcount is higher than the number of references that the checker counted"
 
 
 @pytest.fixture
@@ -45,9 +46,9 @@ def plant(guest, fault):
         ("put_batch", "churn", NEVER_FREED),
         ("testzero", "churn", NEVER_FREED),
         ("testzero", "lookup", NEVER_FREED),
-        ("testzero", "last_put", "the last put did not free"),
+        ("testzero", "last_put", "the last put did not free the folio"),
         ("free", "churn", None),
-        ("unfreeze", "freeze", "the word has more references than the books"),
+        ("unfreeze", "freeze", TOO_HIGH),
         ("lookup", "pagecache", "a folio left the file, and was never freed"),
         ("lookup", "read", "a folio left the file, and was never freed"),
     ],
@@ -79,6 +80,11 @@ def test_no_race_trips_an_assertion_of_mm(broken, steps):
     assert broken.kernel.has("DEBUG_VM")
     broken.replay("kernel", f"start 1\nholds A 1\n{steps}\n")
     broken.check()
+
+
+def test_kunit_passes_on_this_debug_kernel_with_no_fault_turned_on(results_folder):
+    report = kunit.run(BROKEN, results_folder)
+    assert report.passed, "\n".join([report.text, *report.errors])
 
 
 def test_kunit_passes_a_correct_kernel_of_an_unknown_protocol(results_folder):

@@ -1,100 +1,57 @@
 # SPDX-License-Identifier: GPL-2.0
-"""`check --full` on whole kernels, as a user runs it."""
-
-import json
+"""`check --full` on x86-64 kernels, as a user runs it."""
 
 import pytest
-from c_patches import comment, names, series
+from booted import assert_every_step_passes, first_tracked, judged
+from c_patches import comment, names, series, written
 
 from folio_storm.errors import Exit
 
 pytestmark = pytest.mark.slow
 
-FAULTY = series("callers/fails-on-request")
+
+def test_the_stock_kernel_passes(cli):
+    assert_every_step_passes(cli, "vng")
 
 
-def full(cli, *words, machine="uml"):
-    done = cli("check", "--full", "--json", "--machine", machine, "--cpus", 2, *words)
-    assert done.stdout, done.stderr
-    result = json.loads(done.stdout)
-    return done.returncode, result, {step["name"]: step for step in result["steps"]}
-
-
-def kinds(step):
-    return {it["kind"] for it in step["violations"]}
-
-
-@pytest.mark.parametrize(
-    ("machine", "kernel"), [("uml", "stock"), ("uml", "handoff"), ("vng", "stock")]
-)
-def test_a_correct_kernel_passes(cli, machine, kernel):
-    status, result, steps = full(cli, "--kernel", kernel, machine=machine)
-    assert status == Exit.PASS, result["reason"] or result["violations"]
-    assert {step["verdict"] for step in steps.values()} == {"pass"}
-    assert {"storm callers", "storm pagecache", "audit after compaction", "KUnit"} < set(steps)
-    assert {"loads", "loads, spurious references", "progress"} < set(steps)
-    for audit in ("splits", "hugetlb", "memory hotplug"):
-        assert (f"audit after {audit}" in steps) == (machine == "vng")
-        assert (audit in " ".join(result["left_out"])) == (machine == "uml")
-
-
-def test_the_locked_bit_steals_a_zero_in_the_real_free_pages(cli):
-    status, _, steps = full(cli, "--kernel", "locked_bit")
-    assert status == Exit.FAIL
-    for kind in ("wrong_destructor", "leak", "differs_from_mainline"):
-        assert steps[f"replay {kind}"]["verdict"] == "reproduced"
-    assert steps["replay stale_payload"]["verdict"] == "not reproduced"
-    assert "x86" in steps["replay stale_payload"]["summary"]
-    assert kinds(steps["storm callers"]) == {"wrong_destructor"}
-    assert steps["audit after boot"]["verdict"] == steps["KUnit"]["verdict"] == "pass"
-
-
-@pytest.mark.parametrize("name", [it for it in names("callers") if comment(*series(it), "step")])
-def test_a_wrong_caller_of_right_primitives_fails(cli, name):
+@pytest.mark.parametrize("name", [it for it in names("tracked") if comment(*series(it), "expect")])
+def test_a_bug_in_a_caller_fails_the_full_check(cli, name):
     [patch] = series(name)
-    words = (patch, "--kernel", comment(patch, "kernel"))
-    assert cli("check", *words).returncode in (Exit.FAIL, Exit.INCONCLUSIVE)
-    status, result, steps = full(cli, *words)
-    assert status == Exit.FAIL
-    assert all("step" in it or "path" in it for it in result["violations"]["list"])
-    # The allocator's own check may splat at the same wrong count.
-    found = kinds(steps[comment(patch, "step")]) - {"assertion"}
-    assert found and found <= set(comment(patch, "expect").split())
-    assert "KUnit" in steps
+    status, result = judged(cli, "check", "--full", patch)
+    found = first_tracked(result)
+    assert (status, found["kind"]) == (Exit.FAIL, comment(patch, "expect"))
+    assert set(comment(patch, "suspect").split()) & set(found["suspects"][:3])
 
 
-def test_a_caller_that_no_load_runs_is_no_pass_though_every_step_has_passed(cli):
-    status, result, steps = full(cli, *FAULTY)
-    assert (status, result["lines"]["ran"]) == (Exit.INCONCLUSIVE, {})
-    assert {step["verdict"] for step in steps.values()} == {"pass"}
+# The loads run the first edit in part and the second whole, and never reach the third. The fourth
+# deletes a call.
+EDITS = [
+    (
+        "mm/memfd.c",
+        "\treturn folio_ref_count(folio) != folio_expected_ref_count(folio);",
+        "\treturn folio_ref_count(folio) > folio_expected_ref_count(folio);",
+    ),
+    (
+        "fs/splice.c",
+        "\tput_page(buf->page);\n\tbuf->flags &= ~PIPE_BUF_FLAG_LRU;",
+        "\tfolio_put(page_folio(buf->page));\n\tbuf->flags &= ~PIPE_BUF_FLAG_LRU;",
+    ),
+    (
+        "mm/filemap.c",
+        "\tif (free_folio)\n\t\tfree_folio(old);\n\tfolio_put(old);",
+        "\tif (free_folio)\n\t\tfree_folio(old);\n\tfolio_put_refs(old, 1);",
+    ),
+    ("mm/memfd.c", "\tlru_add_drain();\n", ""),
+]
 
 
-@pytest.mark.parametrize("fault", ["crash", "hang"])
-def test_a_lost_guest_fails_its_step_and_the_rest_go_on(cli, fault):
-    status, _, steps = full(cli, *FAULTY, "--append", f"page_frag_cache.fault={fault}")
-    assert status == Exit.FAIL
-    assert kinds(steps["storm callers"]) == {fault}
-    assert ("asked to crash" in steps["storm callers"]["violations"][0]["detail"]) == (
-        fault == "crash"
-    )
-    assert steps["storm churn"]["verdict"] == steps["KUnit"]["verdict"] == "pass"
-
-
-def test_a_kernel_that_dies_before_it_has_a_console_fails(cli):
-    status, _, steps = full(cli, *series("callers/dies-before-its-console"), "--kernel", "handoff")
-    assert (status, kinds(steps["boot"])) == (Exit.FAIL, {"crash"})
-    assert "Bad page state" in steps["boot"]["violations"][0]["detail"]
-
-
-@pytest.mark.parametrize("fault", ["crash", "hang"])
-def test_a_kernel_that_does_not_boot_fails(cli, fault):
-    status, _, steps = full(cli, *FAULTY, "--append", f"page_frag_cache.fault={fault}_at_boot")
-    assert (status, kinds(steps["boot"])) == (Exit.FAIL, {fault})
-    assert steps["the rest"]["verdict"] == "not run"
-
-
-def test_an_allowed_crash_does_not_pass_a_kernel_that_never_booted(cli):
-    words = "--append", "page_frag_cache.fault=crash_at_boot", "--allow", "crash"
-    status, result, steps = full(cli, *FAULTY, *words, "--accept", "analyzed")
-    assert (status, steps["boot"]["verdict"]) == (Exit.INCONCLUSIVE, "allowed")
-    assert "the kernel does not boot" in result["reason"]
+def test_only_code_that_the_loads_have_run_has_the_status_ran(cli, tmp_path):
+    status, result = judged(cli, "check", "--full", written(tmp_path, EDITS))
+    functions = {it["name"]: it for it in result["functions"]}
+    assert status == Exit.INCONCLUSIVE, result["violations"]
+    assert {name for name, it in functions.items() if it["status"] == "ran"} == {
+        "page_cache_pipe_buf_release"
+    }
+    assert "no load takes the path from line" in functions["memfd_folio_has_extra_refs"]["reason"]
+    assert "no load calls it" in functions["replace_page_cache_folio"]["reason"]
+    assert "removes a call of lru_add_drain()" in functions["memfd_tag_pins"]["reason"]

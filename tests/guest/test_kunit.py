@@ -28,7 +28,6 @@ def test_kunit(target, results_folder):
     "other",
     [
         pytest.param(Target("uml"), id="uml"),
-        pytest.param(Target("uml", "debug"), id="uml-debug", marks=slow),
         pytest.param(Target("uml", series="7.2", configs=(SMALL,)), id="linux-7.2", marks=slow),
         pytest.param(Target(arch="arm64"), id="arm64", marks=slow),
     ],

@@ -1,27 +1,24 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The kernel patches: both protocols on both machines, under real mm load."""
+"""The kernel patches: both protocols on both machines, under real mm load.
+
+On User-Mode Linux these tests share the kernel of `check --full`, whose tracepoints are off until
+the tracker is turned on. On x86-64 they share the kernel of test_mm_selftests.py.
+"""
 
 import json
-import re
-import subprocess
-from dataclasses import replace
 
 import pytest
 from tree_modules import tree_module
 
-from folio_storm.build import kernel
 from folio_storm.guest import DEBUGFS, agent
 from folio_storm.loads import program, table
-from folio_storm.setup import toolchain
-from folio_storm.target import PATCHED, Target
+from folio_storm.target import PATCHED
 
 pytestmark = pytest.mark.slow
 
 SCAN = "/sys/kernel/debug/page_ref_scan"
-SWITCH = "page_ref_frozen_word"
-# UML has no DEBUG_VM, which turns the allocator's checks on elsewhere.
 BOOT = ("check_pages=1", "brd.rd_size=65536")
-# Nor has it THP, hugetlb or memory-failure.
+# User-Mode Linux has no THP, hugetlb or memory-failure.
 LOADS = {
     "vng": ("split", "collapse", "compaction", "swap", "hugetlb", "soft_offline"),
     "uml": ("compaction", "swap"),
@@ -30,6 +27,16 @@ LOADS = {
 everywhere = pytest.mark.parametrize(
     ("machine", "protocol"), [(machine, protocol) for machine in LOADS for protocol in PATCHED]
 )
+
+
+@pytest.fixture
+def boot(new_guest):
+    return lambda machine, **more: new_guest(machine=machine, tracked=machine == "uml", **more)
+
+
+def arguments(machine, protocol):
+    shared = ["--tracked"] if machine == "uml" else []
+    return "--machine", machine, "--kernel", protocol, *shared
 
 
 def scan(guest):
@@ -47,8 +54,8 @@ def succeed(guest, script):
 
 
 @everywhere
-def test_mm_load_leaves_every_dead_page_frozen(new_guest, machine, protocol):
-    guest = new_guest(load=False, machine=machine, kernel=protocol, append=BOOT)
+def test_mm_load_leaves_every_dead_page_frozen(boot, machine, protocol):
+    guest = boot(load=False, machine=machine, kernel=protocol, append=BOOT)
     assert scan(guest)["protocol"] == protocol
     if machine == "vng":
         assert guest.kernel.has("DEBUG_VM")
@@ -76,10 +83,10 @@ def test_mm_load_leaves_every_dead_page_frozen(new_guest, machine, protocol):
 
 
 @pytest.mark.parametrize("protocol", PATCHED)
-def test_boot_time_gigantic_page_is_frozen(new_guest, protocol):
+def test_boot_time_gigantic_page_is_frozen(boot, protocol):
     """Its memmap is set up apart from all other pages', and with HVO it is shared from birth."""
     words = ("hugetlb_free_vmemmap=on", "hugepagesz=1G", "hugepages=1")
-    guest = new_guest(load=False, machine="vng", kernel=protocol, memory=4096, append=words)
+    guest = boot(load=False, machine="vng", kernel=protocol, memory=4096, append=words)
     pools = "/sys/kernel/mm/hugepages/hugepages"
     assert guest.read(f"{pools}-1048576kB/nr_hugepages") == "1\n"
     found = scan(guest)
@@ -92,9 +99,9 @@ def test_boot_time_gigantic_page_is_frozen(new_guest, protocol):
 
 
 @pytest.mark.parametrize("protocol", PATCHED)
-def test_scan_finds_a_page_left_at_zero(new_guest, protocol):
+def test_scan_finds_a_page_left_at_zero(boot, protocol):
     """`cas` keeps a frozen folio at zero, as an unconverted caller would."""
-    guest = new_guest(machine="uml", kernel=protocol)
+    guest = boot(machine="uml", kernel=protocol)
     storm = "protocol=cas workload=failed_get threads=1 duration_ms=60000"
     done = guest.sh(
         f"echo {storm} > {DEBUGFS}/run & "
@@ -107,40 +114,19 @@ def test_scan_finds_a_page_left_at_zero(new_guest, protocol):
 
 @everywhere
 def test_kunit_passes(cli, machine, protocol):
-    done = cli("kunit", "--machine", machine, "--kernel", protocol)
+    done = cli("kunit", *arguments(machine, protocol))
     assert done.returncode == 0, done.stdout + done.stderr
 
 
 @everywhere
 def test_storms_pass_and_recognise_the_kernel(cli, machine, protocol):
-    done = cli("run", "--machine", machine, "--kernel", protocol, "--json")
+    done = cli("run", *arguments(machine, protocol), "--json")
     assert done.returncode == 0, done.stdout + done.stderr
     results = map(json.loads, done.stdout.splitlines())
     assert {result["kernel"]["protocol"] for result in results} == {protocol}
 
 
-def test_unknown_protocol_is_reported_and_ignored(new_guest):
-    guest = new_guest(load=False, machine="uml", kernel="locked_bit", append=("page_ref=cas",))
+def test_unknown_protocol_is_reported_and_ignored(boot):
+    guest = boot(load=False, machine="uml", kernel="locked_bit", append=("page_ref=cas",))
     assert "page_ref: ignoring 'cas'" in guest.console()
     assert scan(guest)["protocol"] == "locked_bit"
-
-
-def disassemble(target, file, function):
-    objdump = ["llvm-objdump", "--reloc", f"--disassemble-symbols={function}"]
-    path = kernel.get(target).dir / file
-    return subprocess.check_output([*objdump, path], env=toolchain.environment(), text=True)
-
-
-def test_switch_is_off_the_fast_paths():
-    """On UML, which is the machine for timing, and has no jump labels to hide a switch behind."""
-    patched = Target("uml", "handoff")
-    lookup = disassemble(patched, "mm/filemap.o", "filemap_get_entry")
-    assert len(re.findall(r"\bxadd", lookup)) == 1 and "cmpxchg" not in lookup
-    assert "__page_ref_settle" in lookup and SWITCH not in lookup
-    put = disassemble(patched, "mm/folio.o", "folios_put_refs")
-    assert "__page_ref_claim" in put and SWITCH not in put
-
-    # The same search does find the switch, and the loop, where they are.
-    assert SWITCH in disassemble(patched, "mm/page_ref.o", "__page_ref_settle")
-    stock = disassemble(replace(patched, kernel="stock"), "mm/filemap.o", "filemap_get_entry")
-    assert "cmpxchg" in stock and "xadd" not in stock

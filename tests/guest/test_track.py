@@ -1,18 +1,19 @@
 # SPDX-License-Identifier: GPL-2.0
-"""`track` and `check --full` on planted bugs and on correct code, as a user runs them."""
+"""`track` on planted bugs and on correct code, as a user runs them."""
 
-import json
 import shlex
 
 import pytest
-from c_patches import comment, names, series, written
+from booted import first_tracked, judged
+from c_patches import series
 
 from folio_storm.errors import Exit
 
 pytestmark = pytest.mark.slow
 
 [SWITCHED] = series("tracked/switched")
-# In the order of mm/planted.h: the words for `track`, the kind, and the guilty function.
+# Each row has the arguments for `track`, the kind of violation and the guilty function. The rows
+# are in the order of mm/planted.h.
 PLANTED = [
     ("--seconds 0 memcg", "leak", "alloc_anon_folio"),
     ("--seconds 0 fork", "lost_reference", "map_anon_folio_pte_nopf"),
@@ -31,28 +32,27 @@ PLANTED = [
 ]
 
 
-def judged(cli, *words):
-    done = cli(words[0], "--json", "--cpus", 2, *words[1:])
-    assert done.stdout, done.stderr
-    return done.returncode, json.loads(done.stdout)
-
-
-def first_tracked(result):
-    return next(it for it in result["violations"]["list"] if "suspects" in it)
-
-
-@pytest.mark.parametrize("kernel", ["stock", "handoff"])
-def test_a_correct_kernel_passes_and_most_call_sites_are_reached(cli, kernel):
+def assert_quiet_and_thorough(cli, kernel):
     status, result = judged(cli, "track", "--kernel", kernel)
     assert status == Exit.PASS, result["reason"] or result["violations"]
     assert result["tracker"]["spurious_last_puts"] > 0
     assert result["call_sites"]["reached"] > result["call_sites"]["built"] * 0.6
 
 
+def test_the_stock_kernel_passes_and_most_call_sites_are_reached(cli):
+    assert_quiet_and_thorough(cli, "stock")
+
+
+def test_the_handoff_kernel_passes_and_most_call_sites_are_reached(cli):
+    assert_quiet_and_thorough(cli, "handoff")
+
+
 @pytest.mark.parametrize("suite", ["selftests", "stress-ng"])
 def test_other_peoples_tests_get_no_report(cli, suite):
-    status, result = judged(cli, "track", "--memory", "2G", "--spurious-every", 200, suite)
+    status, result = judged(cli, "track", "--spurious-every", 200, suite)
     assert status == Exit.PASS, result["reason"] or result["violations"]
+    # A program that fails even undisturbed points to a fault in the guest's setup.
+    assert [it["detail"] for it in result["programs"] if "failed" in it["reruns"][-1:]] == []
 
 
 @pytest.mark.parametrize(("number", "row"), list(enumerate(PLANTED, 1)))
@@ -71,15 +71,6 @@ def test_the_same_kernel_is_quiet_with_no_bug_turned_on(cli):
     assert result["tracker"]["spurious_in_marked_code"] and result["tracker"]["delays"]
 
 
-@pytest.mark.parametrize("name", [it for it in names("tracked") if comment(*series(it), "expect")])
-def test_a_bug_in_a_caller_fails_the_full_check(cli, name):
-    [patch] = series(name)
-    status, result = judged(cli, "check", "--full", patch)
-    found = first_tracked(result)
-    assert (status, found["kind"]) == (Exit.FAIL, comment(patch, "expect"))
-    assert set(comment(patch, "suspect").split()) & set(found["suspects"][:3])
-
-
 def test_a_finding_is_repeated_by_its_command_and_fits_a_screen(cli):
     _, result = judged(cli, "track", "--patch", SWITCHED, "--append", "planted=6", "ksm")
     done = cli(*shlex.split(first_tracked(result)["command"])[1:])
@@ -96,36 +87,3 @@ def test_a_users_command_is_tracked(cli):
     assert judged(cli, "track", *planted, "--", "true")[0] == Exit.PASS
     status, result = judged(cli, "track", *planted, "--", "no-such-program")
     assert (status, "status 127" in result["reason"]) == (Exit.INCONCLUSIVE, True)
-
-
-# Correct edits that the loads run in part, run whole and never reach, and a call that is gone.
-EDITS = [
-    (
-        "mm/memfd.c",
-        "\treturn folio_ref_count(folio) != folio_expected_ref_count(folio);",
-        "\treturn folio_ref_count(folio) > folio_expected_ref_count(folio);",
-    ),
-    (
-        "fs/splice.c",
-        "\tput_page(buf->page);\n\tbuf->flags &= ~PIPE_BUF_FLAG_LRU;",
-        "\tfolio_put(page_folio(buf->page));\n\tbuf->flags &= ~PIPE_BUF_FLAG_LRU;",
-    ),
-    (
-        "mm/filemap.c",
-        "\tif (free_folio)\n\t\tfree_folio(old);\n\tfolio_put(old);",
-        "\tif (free_folio)\n\t\tfree_folio(old);\n\tfolio_put_refs(old, 1);",
-    ),
-    ("mm/memfd.c", "\tlru_add_drain();\n", ""),
-]
-
-
-def test_only_code_that_the_loads_have_run_has_the_status_ran(cli, tmp_path):
-    status, result = judged(cli, "check", "--full", written(tmp_path, EDITS))
-    functions = {it["name"]: it for it in result["functions"]}
-    assert status == Exit.INCONCLUSIVE, result["violations"]
-    assert {name for name, it in functions.items() if it["status"] == "ran"} == {
-        "page_cache_pipe_buf_release"
-    }
-    assert "no load goes on from line" in functions["memfd_folio_has_extra_refs"]["reason"]
-    assert "no load calls it" in functions["replace_page_cache_folio"]["reason"]
-    assert "lru_add_drain() is gone" in functions["memfd_tag_pins"]["reason"]

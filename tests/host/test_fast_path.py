@@ -3,6 +3,7 @@
 
 import re
 import subprocess
+from dataclasses import replace
 
 import pytest
 
@@ -12,6 +13,8 @@ from folio_storm.target import Target
 
 # It needs the kernels that are benchmarked, which have no pause points.
 pytestmark = pytest.mark.slow
+
+SWITCH = "page_ref_frozen_word"
 
 
 @pytest.fixture(scope="module", params=["vng", "uml"])
@@ -82,3 +85,24 @@ def test_a_cas_loop_a_call_and_a_third_instruction_are_caught(loops):
     assert faults(loop(loops, "Probed"))[0].startswith("call")
     three = ["lock xaddl %eax, (%rsi)", "lock subl $1, (%rsi)", "lock orl $0, (%rsi)", "jmp 0x0"]
     assert faults(dict(enumerate(three))) == ["a pair takes more than two locked instructions"]
+
+
+def disassemble(target, file, function):
+    objdump = ["llvm-objdump", "--reloc", f"--disassemble-symbols={function}"]
+    path = kernel.get(target).dir / file
+    return subprocess.check_output([*objdump, path], env=toolchain.environment(), text=True)
+
+
+def test_the_patched_kernels_switch_is_off_its_fast_paths():
+    """User-Mode Linux runs the benchmarks, and has no jump labels that could hide a switch."""
+    patched = Target("uml", "handoff", pause_points=False)
+    lookup = disassemble(patched, "mm/filemap.o", "filemap_get_entry")
+    assert len(re.findall(r"\bxadd", lookup)) == 1 and "cmpxchg" not in lookup
+    assert "__page_ref_settle" in lookup and SWITCH not in lookup
+    put = disassemble(patched, "mm/folio.o", "folios_put_refs")
+    assert "__page_ref_claim" in put and SWITCH not in put
+
+    # The same search does find the switch, and the loop, where they are.
+    assert SWITCH in disassemble(patched, "mm/page_ref.o", "__page_ref_settle")
+    stock = disassemble(replace(patched, kernel="stock"), "mm/filemap.o", "filemap_get_entry")
+    assert "cmpxchg" in stock and "xadd" not in stock
