@@ -5,6 +5,8 @@ import difflib
 import json
 import re
 
+import pytest
+
 from folio_storm.selftest import detectors
 from folio_storm.selftest.detectors import PATCHES
 from folio_storm.setup import source
@@ -22,6 +24,14 @@ def series(name):
 
 def names(folder):
     return [f"{folder}/{path.stem}" for path in sorted((PATCHES / folder).glob("*.patch"))]
+
+
+def sampled(folder, every):
+    """Return the patches as test parameters, of which `make test` runs only one in `every`."""
+    return [
+        pytest.param(name, marks=[pytest.mark.slow] if number % every else [])
+        for number, name in enumerate(names(folder))
+    ]
 
 
 def written(folder, edits):

@@ -6,7 +6,7 @@ import re
 import subprocess
 
 import pytest
-from c_patches import check, comment, names, series, written
+from c_patches import check, comment, names, sampled, series, written
 
 from folio_storm import cache
 from folio_storm.errors import Exit
@@ -15,14 +15,6 @@ from folio_storm.userspace import analyzer
 
 ACCEPT = "--accept", "analyzed"
 [LEAK] = series("paths/broken/zswap-writeback-strands-a-folio")
-
-
-def sampled(folder, every):
-    """Mark all but every nth patch as slow, since each compiles the file system it touches."""
-    return [
-        pytest.param(name, marks=[pytest.mark.slow] if number % every else [])
-        for number, name in enumerate(names(folder))
-    ]
 
 
 def found(result):
@@ -34,13 +26,13 @@ def expected(name):
     return comment(patch, "expect"), comment(patch, "function")
 
 
-@pytest.mark.parametrize("name", sampled("paths/broken", 2))
+@pytest.mark.parametrize("name", sampled("paths/broken", 4))
 def test_a_broken_caller_fails_for_its_reason(cli, name):
     status, result = check(cli, *series(name), *ACCEPT)
     assert (status, expected(name) in found(result)) == (Exit.FAIL, True), found(result)
 
 
-@pytest.mark.parametrize("name", sampled("paths/correct", 2))
+@pytest.mark.parametrize("name", sampled("paths/correct", 4))
 def test_a_correct_caller_is_analyzed(cli, name):
     status, result = check(cli, *series(name), *ACCEPT)
     assert status == Exit.PASS, result["reason"] or found(result)

@@ -7,7 +7,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from c_patches import check, comment, names, series
+from c_patches import check, comment, names, sampled, series
 
 from folio_storm.check import scenarios
 from folio_storm.errors import Exit
@@ -39,7 +39,7 @@ def test_stock_passes(cli, release, tmp_path):
     assert too_recent <= set(unraced) or release != "7.3"
 
 
-@pytest.mark.parametrize("name", names("correct"))
+@pytest.mark.parametrize("name", sampled("correct", 3))
 def test_a_correct_patch_passes(cli, name):
     status, result = check(cli, *series(name))
     # A patch that changes the dead value is also responsible for the callers that it leaves alone.
@@ -53,7 +53,7 @@ def test_a_correct_patch_passes(cli, name):
         assert any(it["detail"].startswith(note) for it in result["notes"])
 
 
-@pytest.mark.parametrize("name", names("broken") + names("planted"))
+@pytest.mark.parametrize("name", sampled("broken", 3) + sampled("planted", 3))
 def test_a_broken_patch_fails_for_its_reason(cli, name):
     status, result = check(cli, *series(name))
     assert (status, result["verdict"]) == (Exit.FAIL, "fail")
@@ -63,7 +63,7 @@ def test_a_broken_patch_fails_for_its_reason(cli, name):
     assert [it["detail"] for it in result["violations"]["list"] if not it["site"]] == []
 
 
-@pytest.mark.parametrize("name", names("unseen"))
+@pytest.mark.parametrize("name", sampled("unseen", 3))
 def test_what_was_not_seen_is_no_pass(cli, name):
     done = cli("check", "--json", *series(name))
     error = comment(series(name)[-1], "expect") == "error"
