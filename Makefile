@@ -2,8 +2,10 @@
 
 KDIR ?= /lib/modules/$(shell uname -r)/build
 PYTHON ?= python3
-# More words for `make run`, or for pytest in `make test`.
+# Further arguments for `make run`, for pytest in `make test`, or for `make test-all`.
 ARGS ?=
+# The parts that `make test-all` runs. By default it runs all that have not yet passed.
+PARTS ?=
 
 # Build the module for the architecture and with the compiler that the kernel was built with.
 configured = $(shell grep -qsx 'CONFIG_$(1)=y' '$(KDIR)/include/config/auto.conf' && echo y)
@@ -38,10 +40,8 @@ run:
 test:
 	@$(tool) pytest $(ARGS)
 
-# It takes hours, so a failure in the first half does not keep the second from running.
 test-all:
-	@$(tool) pytest --slow $(ARGS); first=$$?; \
-	$(tool) pytest --kernel debug tests/guest $(ARGS) && exit $$first
+	@$(PYTHON) tests/run_parts.py $(PARTS) $(ARGS)
 
 lint:
 	@$(tool) pytest tests/host/test_lint.py tests/host/test_layout.py $(ARGS)
@@ -54,7 +54,8 @@ help:
 	@echo 'make modules_install  install it'
 	@echo 'make run              build a kernel, boot it and compare the protocols'
 	@echo 'make test             run the tests and the linters'
-	@echo 'make test-all         also the slow tests, and the guest tests on the debug kernel'
+	@echo 'make test-all         run every test, in parts; it carries on where it stopped'
+	@echo '  PARTS="NAME..."     run only these parts; ARGS=--list lists them'
 	@echo 'make lint             run the linters'
 	@echo 'make docs             build the manual in Documentation/output'
 	@echo 'make clean            remove what plain make and make docs built'

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
+import parts
 import pytest
 
 from folio_storm import results
@@ -19,19 +20,25 @@ LAUNCHER = Path(__file__).resolve().parent.parent / "scripts/folio-storm"
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="run the slow tests too")
-    parser.addoption("--machine", choices=("vng", "uml"), default="vng", help="of `guest`")
-    parser.addoption("--kernel", choices=KERNELS, default="stock", help="of every guest")
+    parser.addoption("--part", choices=parts.SLOW, help="run only the slow tests of this part")
+    parser.addoption("--machine", choices=("vng", "uml"), default="vng", help="the guests' machine")
+    parser.addoption("--kernel", choices=KERNELS, default="stock", help="the guests' kernel")
     parser.addoption("--emulate", action="store_true", help="do not use KVM")
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--slow"):
-        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("slow")])
-        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+    def is_wanted(item):
+        is_slow = item.get_closest_marker("slow") is not None
+        if part := config.getoption("--part"):
+            return is_slow and parts.owner(item.nodeid) == part
+        return not is_slow or config.getoption("--slow")
+
+    config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
+    items[:] = filter(is_wanted, items)
 
 
 def pytest_unconfigure(config):
-    """End on a line that a CI system can read."""
+    """Ends the output with a line that a CI system can read."""
     reporter = config.pluginmanager.get_plugin("terminalreporter")
     if reporter and reporter.stats and not config.getoption("collectonly"):
         ids = {
@@ -44,7 +51,7 @@ def pytest_unconfigure(config):
 
 @pytest.fixture(scope="session")
 def target(pytestconfig):
-    """What --machine, --kernel and --emulate ask for."""
+    """The kernel and the machine that --machine, --kernel and --emulate ask for."""
     option = pytestconfig.getoption
     return Target(option("--machine"), option("--kernel"), cpus=2, emulate=option("--emulate"))
 
@@ -64,7 +71,7 @@ def shared_guests():
 
 @pytest.fixture(scope="module", autouse=True)
 def no_idle_guests(request, shared_guests):
-    """An idle emulated guest takes up to a third of a core from a file that has no use for it."""
+    """Ends the shared guests before a file that uses none, since an idle guest costs CPU time."""
     tests = [it for it in request.session.items if it.module is request.module]
     if not any("guest_pool" in it.fixturenames for it in tests):
         while shared_guests:
@@ -73,9 +80,9 @@ def no_idle_guests(request, shared_guests):
 
 @pytest.fixture(scope="module")
 def guest_pool(shared_guests, results_folder):
-    """get(target) gives the shared guest for it, booted anew if it has been ended.
+    """get(target) returns the shared guest of that target, and boots it if it is not running.
 
-    Only those that a file has used stay up for the next.
+    Only the guests that a test file has used stay up for the next file.
     """
     used = set()
 
@@ -108,7 +115,7 @@ def guest(guest_pool, target):
 
 @pytest.fixture
 def uml_guest(guest_pool, target):
-    """The same on User-Mode Linux. Only the stock kernel, unless --machine is uml."""
+    """The shared guest on User-Mode Linux. It has the stock kernel, unless --machine is uml."""
     uml = target if target.machine == "uml" else Target("uml", cpus=2)
     yield from _lend(guest_pool(uml))
 

@@ -1,29 +1,17 @@
 # SPDX-License-Identifier: GPL-2.0
 """The linters. Those that take a list of files also get one with a planted fault."""
 
-import os
 import subprocess
 import sys
 from itertools import groupby
-from pathlib import Path
 
 import pytest
+from source_files import TOP, files
 
 from folio_storm import cache
 from folio_storm.build import kernel, module
 from folio_storm.setup import apt, source, toolchain
 from folio_storm.target import Target
-
-TOP = module.SOURCE
-GENERATED = {".git", "target", "output", "__pycache__", "dist"}
-
-
-def files(*suffixes):
-    found = []
-    for parent, children, names in os.walk(TOP):
-        children[:] = [c for c in children if c not in GENERATED and not c.endswith("_cache")]
-        found += (Path(parent, name) for name in names if name.endswith(suffixes))
-    return sorted(f for f in found if not f.name.endswith((".mod.c", "_generated.rs")))
 
 
 def run(*command, cwd=TOP):
