@@ -11,20 +11,20 @@ import pytest
 from folio_storm.paths import SOURCE
 from folio_storm.verdict import Verdict
 
-# Figures, paths and what depends on the machine stay out of the comparison.
+# The comparison ignores figures, paths and anything else that depends on the machine.
 VARIES = re.compile(r"[\d,]*\d[\d.]*|/\S+|noise")
 SLOW = re.compile(r"--full|bench ")
 
 
 def sessions(name):
-    """Each `$ folio-storm` command, and the lines that follow it."""
+    """Yields each `$ folio-storm` command of a page, with the lines that follow it."""
     text = (SOURCE / name).read_text()
     blocks = re.findall(r"(?s)```console\n(.*?)```", text)
     blocks += map(textwrap.dedent, re.findall(r"code-block:: console\n\n((?:   .*\n|\n)+)", text))
     for session in re.split(r"(?m)^\$ ", "".join(blocks))[1:]:
         command, *shown = session.splitlines()
         if "folio-storm" in command:
-            marks = [pytest.mark.slow] * bool(SLOW.search(command))
+            marks = [pytest.mark.slow] if SLOW.search(command) else []
             yield pytest.param(command, shown, id=f"{name}: {command}", marks=marks)
 
 
@@ -33,15 +33,21 @@ def shape(line):
 
 
 def missing(shown, printed):
-    """The lines shown that were not printed, in that order."""
+    """Returns the lines of `shown` that were not printed, or were printed out of sequence."""
     left = map(shape, printed.splitlines())
-    return [it for it in shown if shape(it) not in ("", "[...]") and shape(it) not in left]
+
+    def is_printed(line):
+        start, cut, _ = shape(line).partition("[...]")
+        return not start or any(it.startswith(start) if cut else it == start for it in left)
+
+    return [it for it in shown if not is_printed(it)]
 
 
 def test_a_line_that_is_not_printed_is_seen():
     assert missing(["took 3 s", "[...]", "verdict: pass"], "took 4 s\nverdict: fail") == [
         "verdict: pass"
     ]
+    assert missing(["a b [...]", "c [...]", "d"], "a b x\nc y\nd z") == ["d"]
 
 
 @pytest.mark.parametrize(
