@@ -18,7 +18,7 @@ BRIEF = "--machine uml --cpus 2 --repeats 2 --duration 40 --warmup 0".split()
 
 
 def sweep(cli, *words):
-    """On the kernel that other tests have built already."""
+    """Runs a short benchmark on the kernel that other tests have already built."""
     return cli("bench", "--kdir", kernel.get(UML).dir, *BRIEF, *words)
 
 

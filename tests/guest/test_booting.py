@@ -45,7 +45,7 @@ def test_eight_cpus_in_four_nodes(new_guest):
 
 
 def test_a_mirrored_guest_that_boots_through_an_initramfs(new_guest, target, monkeypatch):
-    """One boot serves both. Our module stands in for a driver, and the host's node for two."""
+    """The module stands in for a driver, and the host's one node is presented as two."""
     module = Guest(replace(target, machine="vng")).module
     monkeypatch.setattr(initramfs, "modules", lambda build, names: [module])
     nodes = [topology.Node([0], 0, [10, 32]), topology.Node([1], 0, [32, 10])]

@@ -21,7 +21,7 @@ BROKEN = Target(
     configs=(HERE / "small.config", HERE / "faults.config"),
     cpus=2,
 )
-# In the order of enum folio_fault.
+# The names are in the same sequence as in enum folio_fault.
 FAULTS = "none put put_refs put_batch testzero free unfreeze lookup saturate".split()
 RACY = {"threads": 4, "yield_every": 2}
 NEVER_FREED = "every reference was dropped, but the folio was not freed"
@@ -61,7 +61,7 @@ def test_a_fault_of_the_kernel_fails_its_storm(broken, fault, workload, detail):
     assert (result["verdict"], kinds(result)) == ("fail", {"leak"}), result
     assert result["violations"]["unknown"] == result["violations"]["total"]
     details = {violation["detail"] for violation in result["violations"]["list"]}
-    # folio_put() ends in __folio_put(), so that fault shows in either way.
+    # folio_put() ends in __folio_put(), so that fault can show with either message.
     either = {NEVER_FREED, "__folio_put() did not give the folio back to the allocator"}
     assert details <= ({detail} if detail else either)
 

@@ -60,7 +60,7 @@ def test_mm_load_leaves_every_dead_page_frozen(boot, machine, protocol):
     if machine == "vng":
         assert guest.kernel.has("DEBUG_VM")
         guest.insmod(tree_module(guest.kernel, "hwpoison-inject"))
-    # A PFN walker aims gets at the dead pages meanwhile.
+    # While the loads run, a PFN walker tries to get every dead page.
     guest.sh(f"while sleep 0.05; do cat {SCAN}; done >/dev/null 2>&1 &")
     for load in (it for it in table.LOADS if it.name in LOADS[machine]):
         tally = program.run(guest, 900, load.name, 0, "retry")
@@ -84,7 +84,7 @@ def test_mm_load_leaves_every_dead_page_frozen(boot, machine, protocol):
 
 @pytest.mark.parametrize("protocol", PATCHED)
 def test_boot_time_gigantic_page_is_frozen(boot, protocol):
-    """Its memmap is set up apart from all other pages', and with HVO it is shared from birth."""
+    """Separate code initializes the memmap of such a page, and HVO shares it from the start."""
     words = ("hugetlb_free_vmemmap=on", "hugepagesz=1G", "hugepages=1")
     guest = boot(load=False, machine="vng", kernel=protocol, memory=4096, append=words)
     pools = "/sys/kernel/mm/hugepages/hugepages"

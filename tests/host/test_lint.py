@@ -36,10 +36,11 @@ def checkpatch_c(paths):
 
 
 def checkpatch_patches(paths):
-    # Signing off is for the person who sends them.
+    # The patches have no Signed-off-by, because whoever sends them must add it.
     # A patch that edits the definition of VM_BUG_ON() cannot avoid naming BUG_ON().
     for bug, group in groupby(paths, lambda path: "+#define VM_BUG_ON(" in path.read_text()):
-        checkpatch(group, "--no-signoff", "--ignore=FILE_PATH_CHANGES" + ",AVOID_BUG" * bug)
+        ignored = "FILE_PATH_CHANGES,AVOID_BUG" if bug else "FILE_PATH_CHANGES"
+        checkpatch(group, "--no-signoff", f"--ignore={ignored}")
 
 
 def ruff_check(paths):
