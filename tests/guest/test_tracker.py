@@ -154,3 +154,15 @@ def test_it_refuses_to_start_when_an_allocation_fails(tracked):
     assert refusals and all("memory" in it for it in refusals), refusals
     tracked.write("track", "on")
     assert result(tracked, "scan")["verdict"] == "pass"
+
+
+@slow
+def test_allocation_faults_in_the_shrinkers_leave_the_hosts_files_usable(new_guest):
+    guest = new_guest(load=False, machine="vng", tracked=True)
+    look = "ls -lR /usr/lib/apt /usr/include/linux >/dev/null"
+    assert guest.sh(f"{look}\n{program.FAULTS}").status == 0
+    guest.write("/sys/kernel/debug/failslab/probability", "50")
+    # Both files are open before the faults start, so that the writes reach the shrinkers.
+    opened = "exec >/proc/sys/vm/drop_caches 3>/proc/self/make-it-fail"
+    guest.sh(f"{opened}; echo 1 >&3; echo 2; echo 2; echo 2; echo 2; echo 0 >&3")
+    assert guest.sh(look).status == 0

@@ -16,7 +16,10 @@ from .comparison import Run
 # A program in the guest's own memory starts much faster than one on the host's file system.
 COPY = "/run/loads-program"
 # Makes the kernel fail 2% of the allocations of each process that sets /proc/self/make-it-fail.
+# Such a process must not evict the host's files. If 9p cannot allocate the request that closes a
+# file, it reuses the file's ID while the host still has it open, and later lookups fail.
 FAULTS = """
+echo 0 >/proc/sys/vm/vfs_cache_pressure
 for kind in failslab fail_page_alloc; do (
 cd /sys/kernel/debug/$kind
 echo 0 >verbose; echo Y >task-filter; echo N >ignore-gfp-wait; echo -1 >times; echo 2 >probability
