@@ -89,3 +89,6 @@ folio_storm-y += $(storm-helpers).o
 rustflags-$(CONFIG_UML) += -Crelocation-model=static -Ccode-model=large
 
 endif
+
+$(obj)/rust/folio_storm.o: private cmd_rustc_o_rs += ; \
+	$(CONFIG_SHELL) $(src)/rust/helpers/shorten.sh $(NM) $(OBJCOPY) $@

@@ -3,11 +3,13 @@
 
 import errno
 import re
+import subprocess
 
 import pytest
 from storms import PROTOCOLS, last, script
 
 from folio_storm.errors import RefusedError
+from folio_storm.setup import toolchain
 
 CLEAN = "protocol=locked_bit workload=private threads=16 duration_ms=1 seed=7\n"
 
@@ -177,3 +179,9 @@ def test_files_refuse_the_wrong_direction(guest):
     for wrong in (lambda: guest.read("run"), lambda: guest.write("result", "x")):
         with pytest.raises(OSError, match="Invalid argument"):
             wrong()
+
+
+def test_every_symbol_of_the_module_fits_in_a_backtrace(guest):
+    """The kernel oopses when it prints a name of KSYM_NAME_LEN characters or more."""
+    listed = subprocess.check_output(["llvm-nm", guest.module], env=toolchain.environment())
+    assert 100 < max(len(line.split()[-1]) for line in listed.splitlines()) < 512
