@@ -76,6 +76,10 @@ impl State {
     ) -> Option<usize> {
         match record.spurious {
             0 => {}
+            // mm revives a poisoned page from a count of zero, and unpoisoning then frees it. A
+            // last put here would leave the page unfreed for far longer than a walker does, so it
+            // could be freed twice. The tracker's thread makes this put instead.
+            1 if page.view().poisoned => return None,
             1 => return self.put_spurious(inside, page, record),
             _ => {
                 record.spurious -= 1;
