@@ -168,7 +168,7 @@ def _run_command(script: str, faults: bool, timeout: int, guest: Guest) -> Tally
     if faults:
         script = f"{program.FAULTS}echo 1 >/proc/self/make-it-fail\n{script}"
     status = guest.stream(script, show, timeout)
-    return Tally(failure=f"its exit status was {status}" if status and not faults else None)
+    return Tally(failure=f"it exited with status {status}" if status and not faults else None)
 
 
 def _disturbance(args: argparse.Namespace) -> Disturbance:
