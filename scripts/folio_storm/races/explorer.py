@@ -255,16 +255,23 @@ def explore(protocol: str, races: Sequence[Race]) -> Run:
     return _run(protocol, None, races)[0]
 
 
+def _unlinked_keys(built: Object, races: Sequence[Race]) -> set[str]:
+    """Returns the static keys that the races name, which cannot be flipped until linked."""
+    unlinked = {key for keys in built.keys.values() for key in keys} & set(built.missing)
+    return {key for key in unlinked if any(key.encode() in race.text for race in races)}
+
+
 def explore_tree(request: Request, races: Sequence[Race]) -> Run:
     """Explores `races` on a tree's own C, and links in whichever files define what that C uses."""
     built = objects.build(request)
     for _ in range(MAX_FOLLOWS):
         run, lacking = _run("kernel", built, races)
-        if lacking.symbols <= set(request.follow) and lacking.helpers <= set(request.helpers):
+        symbols = lacking.symbols | _unlinked_keys(built, races)
+        if symbols <= set(request.follow) and lacking.helpers <= set(request.helpers):
             break
         request = replace(
             request,
-            follow=tuple(sorted({*request.follow, *lacking.symbols})),
+            follow=tuple(sorted({*request.follow, *symbols})),
             helpers=tuple(sorted({*request.helpers, *lacking.helpers})),
         )
         built = objects.build(request)
