@@ -160,7 +160,7 @@ def test_an_allowed_violation_hides_no_other_in_a_storm(total, elapsed_ms, doubt
         assert "halt=0" in line
         found = {"total": total, "list": [violation("leak", "")]}
         result = {"verdict": "fail", "violations": found, "elapsed_ns": elapsed_ms * 10**6}
-        return result | {"ops": 1, "params": {"seed": 1}}
+        return result | {"ops": 1, "params": {"seed": 1, "duration_ms": 1000}}
 
     guests, guest = (
         SimpleNamespace(allow=["leak"], patience=1),
