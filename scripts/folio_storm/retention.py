@@ -20,7 +20,7 @@ KINDS: dict[str, int | None] = {
     "checkouts": 6,
     "kernels": 16,
     "modules": 48,
-    "objects": 400,
+    "objects": 2000,
     "headers": 64,
     "units": 24,
     "snapshots": 4,
