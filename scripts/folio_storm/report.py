@@ -26,6 +26,11 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def place(file: str, line: int) -> str:
+    """Leaves out a line number of 0, which the compiler gives to code that it has merged."""
+    return f"{file}:{line}" if line else file
+
+
 def only_known_defects(result: ModuleResult) -> bool:
     """Whether the run failed, and every violation is a documented defect of its protocol."""
     violations = result["violations"]

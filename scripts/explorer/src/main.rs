@@ -41,17 +41,35 @@ use subject::Subject;
 use tree::Tree;
 use util::json::{array, object, string};
 
-fn explore(protocol: &str, mut tree: Option<&mut Tree>, file: &str) -> Result<String, String> {
+/// Why a race was not explored.
+struct Refusal {
+    cause: String,
+    /// The static keys that the race flips, if the tree's object does not define them all.
+    keys: Vec<String>,
+}
+
+impl From<String> for Refusal {
+    fn from(cause: String) -> Self {
+        let keys = Vec::new();
+        Self { cause, keys }
+    }
+}
+
+fn explore(protocol: &str, mut tree: Option<&mut Tree>, file: &str) -> Result<String, Refusal> {
     let text = fs::read(file).map_err(|error| error.to_string())?;
     let mut program = Program::parse(protocol, &text)?;
     if let Some(tree) = &mut tree {
-        tree.set_up_for(&program.race)?;
+        tree.set_up_for(&program.race).map_err(|cause| {
+            let flipped = program.race.flipped.iter().flatten();
+            let keys = flipped.map(ToString::to_string).collect();
+            Refusal { cause, keys }
+        })?;
     }
     let mut ported = Ported::new(protocol, program.bug);
     let subject: &mut dyn Subject = match (&mut tree, &mut ported) {
         (Some(tree), _) => *tree,
         (None, Some(ported)) => ported,
-        (None, None) => return Err(format!("protocol '{protocol}' needs a kernel tree")),
+        (None, None) => return Err(format!("protocol '{protocol}' needs a kernel tree").into()),
     };
     let mut found = search::explore(&program, subject);
 
@@ -96,7 +114,13 @@ fn main() -> ExitCode {
     for file in files {
         match explore(protocol, tree.as_mut(), file) {
             Ok(json) => println!("{json}"),
-            Err(cause) => println!("{}", object(|out| out.field("error", string(&cause)))),
+            Err(Refusal { cause, keys }) => {
+                let json = object(|out| {
+                    out.field("error", string(&cause))?;
+                    out.field("keys", array(keys.iter().map(string)))
+                });
+                println!("{json}");
+            }
         }
     }
     if let Some(tree) = tree {

@@ -32,7 +32,7 @@ def _functions(result: Result) -> Iterator[str]:
         yield from ("", "What the patch changes:")
     for function in shown:
         changed = function.changed
-        place = f"{changed.file}:{changed.line}" if changed.line else changed.file
+        place = report.place(changed.file, changed.line)
         yield f"  {function.status:<11} {changed.label}, {place}"
         if function.status == Status.NOT_JUDGED:
             yield wrapped(function.reason or "", 14)

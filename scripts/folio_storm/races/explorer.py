@@ -11,7 +11,7 @@ from functools import cache as memoize
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict, cast
 
-from .. import cache, sandbox, schema
+from .. import cache, report, sandbox, schema
 from ..errors import SetupError
 from ..paths import SCRIPTS
 from ..setup import cargo
@@ -130,7 +130,7 @@ def protocols() -> list[str]:
 
 
 def place(site: Where | None) -> str:
-    return f"{site['file']}:{site['line']}" if site else ""
+    return report.place(site["file"], site["line"]) if site else ""
 
 
 def label(violation: Mapping[str, Any]) -> str:
@@ -235,6 +235,8 @@ def _run(protocol: str, built: Object | None, races: Sequence[Race]) -> tuple[Ru
             continue
         if "error" in found:
             results.append(found["error"])
+            # A static key cannot be flipped until the file that defines it is linked in.
+            lacking.symbols.update(set(found["keys"]).intersection(built.missing if built else ()))
             continue
         _name_sites(found, built.sites if built else [])
         for doubt in found["doubts"]:
@@ -255,23 +257,16 @@ def explore(protocol: str, races: Sequence[Race]) -> Run:
     return _run(protocol, None, races)[0]
 
 
-def _unlinked_keys(built: Object, races: Sequence[Race]) -> set[str]:
-    """Returns the static keys that the races name, which cannot be flipped until linked."""
-    unlinked = {key for keys in built.keys.values() for key in keys} & set(built.missing)
-    return {key for key in unlinked if any(key.encode() in race.text for race in races)}
-
-
 def explore_tree(request: Request, races: Sequence[Race]) -> Run:
     """Explores `races` on a tree's own C, and links in whichever files define what that C uses."""
     built = objects.build(request)
     for _ in range(MAX_FOLLOWS):
         run, lacking = _run("kernel", built, races)
-        symbols = lacking.symbols | _unlinked_keys(built, races)
-        if symbols <= set(request.follow) and lacking.helpers <= set(request.helpers):
+        if lacking.symbols <= set(request.follow) and lacking.helpers <= set(request.helpers):
             break
         request = replace(
             request,
-            follow=tuple(sorted({*request.follow, *symbols})),
+            follow=tuple(sorted({*request.follow, *lacking.symbols})),
             helpers=tuple(sorted({*request.helpers, *lacking.helpers})),
         )
         built = objects.build(request)

@@ -9,7 +9,7 @@ from typing import Any
 from .. import report
 from ..guest.console import SPLAT
 from ..races import cures
-from ..races.explorer import Where
+from ..races.explorer import Where, place
 from ..races.timeline import wrapped
 from ..schema import Finding
 from .symbols import SYMBOL, Symbols
@@ -135,11 +135,6 @@ def of_splat(console: str, symbols: Symbols, changed: Functions) -> dict[str, ob
     return blamed([stack], changed)
 
 
-def _place(where: Where) -> str:
-    """Leaves out a line number of 0, which the compiler gives to code that it has merged."""
-    return f"{where['file']}:{where['line']}" if where["line"] else where["file"]
-
-
 def _line(start: str, places: Sequence[Where]) -> str:
     """Formats the first place of a stack, and as many of its callers as fit on the line."""
     if not places:
@@ -147,7 +142,7 @@ def _line(start: str, places: Sequence[Where]) -> str:
     first = places[0]
     line = f"{start}{first['function']}()"
     if first["file"]:
-        line += f", {_place(first)}"
+        line += f", {place(first)}"
     for caller in (f" < {it['function']}" for it in places[1:SHOWN_FRAMES]):
         if len(line + caller) > WIDTH:
             break
@@ -195,13 +190,13 @@ def text(found: Finding) -> Iterator[str]:
     """Yields a finding's report. It starts with "file:line:" if it can, for editors to jump to."""
     headline, *console = found["detail"].split("\n")
     site, allowed = found["site"], " (allowed)" if found["allowed"] else ""
-    place = f"{_place(site)}: " if site else ""
-    yield f"{place}{found['kind']}: {headline}{allowed}"
+    start = f"{place(site)}: " if site else ""
+    yield f"{start}{found['kind']}: {headline}{allowed}"
     yield from (f"  {line}" for line in console)
     if found["suspects"]:
         yield wrapped(f"Suspects: {', '.join(f'{it}()' for it in found['suspects'])}")
     if "sums" in found:
         yield from _history(found)
-    if usual_fix(found["kind"]):
+    if found["kind"] != REGRESSION:
         yield cures.line(found["kind"], in_a_caller=True)
     yield f"  To repeat it: {found['command']}"
