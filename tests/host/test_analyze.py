@@ -3,14 +3,12 @@
 
 import json
 import re
-import subprocess
 
 import pytest
 from c_patches import check, comment, names, sampled, series, written
+from crates import run_cargo
 
-from folio_storm import cache
 from folio_storm.errors import Exit
-from folio_storm.setup import toolchain
 from folio_storm.userspace import analyzer
 
 ACCEPT = "--accept", "analyzed"
@@ -118,10 +116,7 @@ def test_a_file_that_cannot_be_read_is_no_pass(cli):
 
 
 def test_the_analyzers_own_tests():
-    env = {**toolchain.environment(), "CARGO_TARGET_DIR": str(cache.directory("cargo"))}
-    command = ["cargo", "test", "--locked"]
-    done = subprocess.run(command, cwd=analyzer.CRATE, env=env, capture_output=True, text=True)
-    assert (done.returncode, "2 passed" in done.stdout) == (0, True), done.stdout + done.stderr
+    assert "2 passed" in run_cargo(analyzer.CRATE, "test")
 
 
 @pytest.mark.slow

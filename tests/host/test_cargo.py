@@ -6,6 +6,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from crates import run_cargo
 
 from folio_storm import cache
 from folio_storm.setup import cargo
@@ -63,3 +64,8 @@ def test_a_change_to_shared_source_rebuilds_the_program(tmp_path: Path) -> None:
 def test_a_checkout_does_not_get_the_program_that_another_built_later(tmp_path: Path) -> None:
     first, second = checkout(tmp_path / "a", 1), checkout(tmp_path / "b", 2)
     assert (printed_by(first), printed_by(second)) == (1, 2)
+
+
+def test_cargo_does_not_run_what_another_checkout_built_later(tmp_path: Path) -> None:
+    first, second = checkout(tmp_path / "a", 1), checkout(tmp_path / "b", 2)
+    assert [run_cargo(it, "run") for it in (first, second, first)] == ["1", "2", "1"]

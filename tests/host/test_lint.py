@@ -6,6 +6,7 @@ import sys
 from itertools import groupby
 
 import pytest
+from crates import run_cargo
 from source_files import TOP, files
 
 from folio_storm import cache
@@ -15,7 +16,7 @@ from folio_storm.target import Target
 
 
 def run(*command, cwd=TOP):
-    env = {**toolchain.environment(), "CARGO_TARGET_DIR": str(cache.directory("cargo"))}
+    env = toolchain.environment()
     done = subprocess.run(
         command, cwd=cwd, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
     )
@@ -105,4 +106,4 @@ def test_clippy_and_compiler_warnings_in_the_module():
 
 @pytest.mark.parametrize("manifest", files("Cargo.toml"), ids=lambda path: path.parent.name)
 def test_clippy_in_a_host_crate(manifest):
-    run("cargo", "clippy", "--locked", "--all-targets", "--", "-Dwarnings", cwd=manifest.parent)
+    run_cargo(manifest.parent, "clippy", "--all-targets", "--", "-Dwarnings")

@@ -5,13 +5,14 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from .. import cache, results
+from .. import results
 from ..errors import SetupError
 from ..paths import SOURCE
-from ..setup import toolchain
+from ..setup import cargo, toolchain
 from ..steps import capture, step, tail
 
 CRATE = SOURCE / "tests/loom"
+TEST = ("cargo", "test", "--locked", "--manifest-path", str(CRATE / "Cargo.toml"))
 
 
 @dataclass(frozen=True)
@@ -22,28 +23,16 @@ class Run:
     log: Path
 
 
-def _cargo(*words: str) -> list[str]:
-    where = ["--manifest-path", str(CRATE / "Cargo.toml")]
-    return [
-        "cargo",
-        "test",
-        "--locked",
-        *where,
-        "--target-dir",
-        str(cache.directory("cargo")),
-        *words,
-    ]
-
-
 def build() -> None:
-    step("building the loom models", _cargo("--no-run"), env=toolchain.environment())
+    with cargo.workspace(CRATE, toolchain.environment()) as env:
+        step("building the loom models", [*TEST, "--no-run"], env=env)
 
 
 def run(folder: Path, *words: str) -> Run:
     """Runs the crate's tests, and passes `words` to the test harness as its arguments."""
     # Printing a backtrace would take longer than finding most bugs does.
-    env = {**toolchain.environment(), "RUST_BACKTRACE": "0"}
-    done = capture(_cargo("--quiet", "--", *words), env)
+    with cargo.workspace(CRATE, {**toolchain.environment(), "RUST_BACKTRACE": "0"}) as env:
+        done = capture([*TEST, "--quiet", "--", *words], env)
     log = results.claim(folder, "loom.log")
     log.write_text(done.stdout + done.stderr)
     summary = re.search(r"^test result: \w+\. (\d+) passed", done.stdout, re.MULTILINE)
