@@ -2,10 +2,10 @@
 """Helpers for the C patches in tests/patches, whose header lines say what a test expects."""
 
 import difflib
-import json
 import re
 
 import pytest
+from verdicts import judged
 
 from folio_storm.selftest import detectors
 from folio_storm.selftest.detectors import PATCHES
@@ -51,7 +51,4 @@ def written(folder, edits):
 
 
 def check(cli, *words, **options):
-    """Run `check --json`, and return its exit status and its result."""
-    done = cli("check", "--json", *words, **options)
-    assert done.stdout, done.stderr
-    return done.returncode, json.loads(done.stdout)
+    return judged(cli, "check", *words, **options)

@@ -1,14 +1,11 @@
 # SPDX-License-Identifier: GPL-2.0
 """Runs `track` and `check --full` as a user does, and reads their results."""
 
-import json
+import verdicts
 
 
 def judged(cli, command, *arguments):
-    """Returns the exit status and the result."""
-    done = cli(command, "--json", "--cpus", 2, *arguments)
-    assert done.stdout, done.stderr
-    return done.returncode, json.loads(done.stdout)
+    return verdicts.judged(cli, command, "--cpus", 2, *arguments)
 
 
 def full(cli, machine, *arguments):

@@ -43,10 +43,6 @@ def caught(guest, **keys):
     return until(guest, lambda _: False, halt=1, **keys)
 
 
-def kinds(result):
-    return {violation["kind"] for violation in result["violations"]["list"]}
-
-
 def defects(result):
     return {violation["defect"] for violation in result["violations"]["list"]}
 

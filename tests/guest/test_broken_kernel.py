@@ -5,7 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from storms import assert_sound, conclusive, kinds, until
+from storms import assert_sound, conclusive, until
+from verdicts import kinds
 
 from folio_storm.commands import kunit
 from folio_storm.guest import Guest

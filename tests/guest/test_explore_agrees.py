@@ -8,6 +8,7 @@ import os
 import random
 
 import pytest
+from verdicts import kinds
 
 from folio_storm.patches import change
 from folio_storm.races import explorer
@@ -66,10 +67,6 @@ def some_interleaving(rng, actors):
     return "".join(lines)
 
 
-def kinds(result):
-    return {it["kind"] for it in result["violations"]["list"]}
-
-
 @pytest.mark.parametrize("count", [120, pytest.param(3000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("protocol", ["cas", "locked_bit", "handoff", "kernel"])
 def test_the_verdicts_agree(uml_guest, protocol, count):
@@ -92,7 +89,9 @@ def test_the_verdicts_agree(uml_guest, protocol, count):
         assert replayed["verdict"] == "pass" or explored["verdict"] == "fail", text
         for found in explored["violations"]["list"]:
             barrier = found["case"] in explorer.ORDERINGS
-            debug_vm = "tree's own" in found["detail"] and not replayed["kernel"]["debug_vm"]
+            # Only the tree's assertions have a site. The race's own `assert` steps have none.
+            asserts = found["kind"] == "assertion" and found["site"]
+            debug_vm = asserts and not replayed["kernel"]["debug_vm"]
             if not barrier and not debug_vm:
                 again = uml_guest.replay(protocol, found["race"])
                 assert again["verdict"] == "fail", found["race"]

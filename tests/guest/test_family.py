@@ -4,7 +4,8 @@
 import errno
 
 import pytest
-from storms import PROTOCOLS, assert_raced, assert_sound, caught, kinds, until
+from storms import PROTOCOLS, assert_raced, assert_sound, caught, until
+from verdicts import kinds
 
 from folio_storm.commands import run
 from folio_storm.errors import RefusedError

@@ -14,7 +14,8 @@ import struct
 from dataclasses import replace
 
 import pytest
-from storms import assert_raced, assert_sound, conclusive, kinds, last, script
+from storms import assert_raced, assert_sound, conclusive, last, script
+from verdicts import kinds
 
 from folio_storm.errors import RefusedError
 from folio_storm.guest import DEBUGFS

@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
-from tree_modules import tree_module
 
 from folio_storm import results
 from folio_storm.guest import Guest, agent
@@ -24,9 +23,7 @@ SECONDS = 600
 BOOT = ("brd.rd_size=65536", "hugetlb_free_vmemmap=on")
 
 LEFT_OUT = {
-    "needs USERFAULTFD": "pagemap_ioctl hugetlb-mremap",
-    "needs KSM": "ksm_tests",
-    "needs two NUMA nodes": "migration",
+    "not yet tried in a guest": "pagemap_ioctl hugetlb-mremap ksm_tests migration",
     "needs ZONE_DEVICE and TEST_HMM": "hmm-tests",
     "needs MEM_SOFT_DIRTY": "soft-dirty",
     "needs DEVMEM": "pfnmap",
@@ -52,13 +49,13 @@ def regressions(stock, patched):
 
 def run(target, kernel, folder):
     programs = selftests.build(source.debian(source.SERIES))
-    target = replace(target, machine="vng", kernel=kernel, memory=MEMORY, append=BOOT)
+    # These are the kernels of `track`, but the tracker stays off.
+    target = replace(target, machine="vng", kernel=kernel, tracked=True, memory=MEMORY, append=BOOT)
     outcomes = {}
     with (
         Guest(target, folder, load=False) as guest,
         results.claim(folder, f"selftests-{kernel}.log").open("w", buffering=1) as log,
     ):
-        guest.insmod(tree_module(guest.kernel, "hwpoison-inject"))
         assert guest.sh("mkswap /dev/ram0 && swapon /dev/ram0").status == 0
         for command in COMMANDS:
             guest.write("/proc/sys/vm/nr_hugepages", str(HUGE_PAGES.get(command, 0)))

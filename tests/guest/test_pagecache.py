@@ -2,7 +2,8 @@
 """Storms on the real page cache."""
 
 import pytest
-from storms import assert_sound, kinds, last, script
+from storms import assert_sound, last, script
+from verdicts import kinds
 
 from folio_storm.errors import RefusedError
 from folio_storm.setup import apt

@@ -1,17 +1,19 @@
 # SPDX-License-Identifier: GPL-2.0
 """The kernel patches: both protocols on both machines, under real mm load.
 
-On User-Mode Linux these tests share the kernel of `check --full`, whose tracepoints are off until
-the tracker is turned on. On x86-64 they share the kernel of test_mm_selftests.py.
+These tests share the kernels of `check --full`, whose tracepoints are off until the tracker is
+turned on.
 """
 
 import json
+import shutil
 
 import pytest
-from tree_modules import tree_module
 
+from folio_storm import cache
+from folio_storm.build import module
 from folio_storm.guest import DEBUGFS, agent
-from folio_storm.loads import program, table
+from folio_storm.loads import program, selftests, table
 from folio_storm.target import PATCHED
 
 pytestmark = pytest.mark.slow
@@ -31,12 +33,11 @@ everywhere = pytest.mark.parametrize(
 
 @pytest.fixture
 def boot(new_guest):
-    return lambda machine, **more: new_guest(machine=machine, tracked=machine == "uml", **more)
+    return lambda machine, **more: new_guest(machine=machine, tracked=True, **more)
 
 
 def arguments(machine, protocol):
-    shared = ["--tracked"] if machine == "uml" else []
-    return "--machine", machine, "--kernel", protocol, *shared
+    return "--machine", machine, "--kernel", protocol, "--tracked"
 
 
 def scan(guest):
@@ -53,13 +54,23 @@ def succeed(guest, script):
     assert done.status == 0, done.stdout + done.stderr
 
 
+def page_frag_test(kernel):
+    """Builds the tree's own test module for page fragments."""
+    file = kernel.source / selftests.FOLDER / "page_frag/page_frag_test.c"
+
+    def fill(into):
+        shutil.copy(file, into)
+        (into / "Kbuild").write_text(f"obj-m := {file.stem}.o\n")
+
+    folder = cache.directory("tools") / f"{file.stem}-{cache.digest(file.read_bytes())}"
+    return module.build(kernel, cache.once(folder, fill))
+
+
 @everywhere
 def test_mm_load_leaves_every_dead_page_frozen(boot, machine, protocol):
     guest = boot(load=False, machine=machine, kernel=protocol, append=BOOT)
     assert scan(guest)["protocol"] == protocol
-    if machine == "vng":
-        assert guest.kernel.has("DEBUG_VM")
-        guest.insmod(tree_module(guest.kernel, "hwpoison-inject"))
+    assert guest.kernel.has("DEBUG_VM")
     # While the loads run, a PFN walker tries to get every dead page.
     guest.sh(f"while sleep 0.05; do cat {SCAN}; done >/dev/null 2>&1 &")
     for load in (it for it in table.LOADS if it.name in LOADS[machine]):
@@ -76,7 +87,7 @@ def test_mm_load_leaves_every_dead_page_frozen(boot, machine, protocol):
         succeed(guest, "head -c 64M /dev/zero >/tmp/reuse; rm /tmp/reuse")
 
     # This module does its work and then refuses to stay loaded.
-    page_frag = tree_module(guest.kernel, "page_frag_test")
+    page_frag = page_frag_test(guest.kernel)
     guest.sh(f"insmod {agent.HOST_ROOT}{page_frag} nr_test=20000 test_pop_cpu=1", timeout=900)
     assert "20000 of iterations" in guest.console()
     assert scan(guest)["bad"] == "0"

@@ -6,7 +6,8 @@ import re
 from pathlib import Path
 
 import pytest
-from storms import PROTOCOLS, defects, kinds, last, script
+from storms import PROTOCOLS, defects, last, script
+from verdicts import kinds
 
 from folio_storm.errors import RefusedError
 from folio_storm.paths import SOURCE

@@ -13,9 +13,9 @@ from storms import (
     conclusive,
     defects,
     inherited,
-    kinds,
     until,
 )
+from verdicts import kinds
 
 from folio_storm.errors import RefusedError
 from folio_storm.selftest import detectors

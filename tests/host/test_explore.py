@@ -21,10 +21,6 @@ def explore(text, protocol="cas"):
     return result
 
 
-def kinds(result):
-    return {it["kind"] for it in result["violations"]["list"]}
-
-
 @pytest.mark.parametrize("folder", ["history", "language"])
 def test_a_directory_is_a_regression_suite(cli, folder, tmp_path):
     done = cli("explore", "--expect", RACES / folder, cwd=tmp_path)

@@ -10,15 +10,12 @@ import json
 import pytest
 from c_patches import check, series
 from stored import RELEASED, lines, lost
+from verdicts import kinds
 
 from folio_storm.paths import SOURCE
 
 THEN = RELEASED / "a443a6a"
 PASSED, FAILED = lines(THEN / "checks.jsonl")
-
-
-def kinds(result):
-    return {it["kind"] for it in result["violations"]["list"]}
 
 
 def explore(cli, *arguments, **options):
