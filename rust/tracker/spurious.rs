@@ -74,17 +74,8 @@ impl State {
         page: Page,
         record: &mut Record,
     ) -> Option<usize> {
-        match record.spurious {
-            0 => {}
-            // mm revives a poisoned page from a count of zero, and unpoisoning then frees it. A
-            // last put here would leave the page unfreed for far longer than a walker does, so it
-            // could be freed twice. The tracker's thread makes this put instead.
-            1 if page.view().poisoned => return None,
-            1 => return self.put_spurious(inside, page, record),
-            _ => {
-                record.spurious -= 1;
-                return None;
-            }
+        if record.spurious != 0 {
+            return self.age_spurious(inside, page, record);
         }
         if self.schedule.pauses.get() != 0 || !record.may_be_live() || record.unfreed {
             return None;
@@ -94,7 +85,9 @@ impl State {
         if !marked && !rng.one_in(self.schedule.every.get()) {
             return None;
         }
-        let is_walked = Page::at(page.pfn()).is_some() && page.view().role != Role::Exempt;
+        let view = page.view();
+        let is_walked =
+            Page::at(page.pfn()).is_some() && view.role != Role::Exempt && !view.poisoned;
         // The record owns the reference. Queueing the PFN first ensures that the tracker's thread
         // puts the reference if no later access does.
         if is_walked && inside.cpu.defer(page.pfn()) && page.try_get().is_some() {
@@ -104,6 +97,25 @@ impl State {
                 inside.cpu.count(Tally::SpuriousMarked);
             }
         }
+        None
+    }
+
+    /// Counts an access against the record's spurious reference, and puts the reference if it is
+    /// due. Returns the number of a new finding, if there is one.
+    fn age_spurious(&self, inside: &Inside<'_>, page: Page, record: &mut Record) -> Option<usize> {
+        let view = page.view();
+        // Mainline does not allow for walkers on a poisoned page. Unpoisoning takes any reference
+        // for its own and puts it, so the tracker lets go at once. But it avoids the last put,
+        // because soft offlining revives the page from zero before the tracker's thread frees it.
+        let is_due = if view.poisoned {
+            view.count != 1
+        } else {
+            record.spurious == 1
+        };
+        if is_due {
+            return self.put_spurious(inside, page, record);
+        }
+        record.spurious -= u8::from(!view.poisoned);
         None
     }
 

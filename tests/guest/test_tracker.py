@@ -166,3 +166,16 @@ def test_allocation_faults_in_the_shrinkers_leave_the_hosts_files_usable(new_gue
     opened = "exec >/proc/sys/vm/drop_caches 3>/proc/self/make-it-fail"
     guest.sh(f"{opened}; echo 1 >&3; echo 2; echo 2; echo 2; echo 2; echo 0 >&3")
     assert guest.sh(look).status == 0
+
+
+@slow
+def test_a_poisoned_page_is_freed_once_even_if_the_trackers_thread_is_late(new_guest):
+    """mm revives such a page from zero, and unpoisoning puts whichever reference it finds."""
+    guest = new_guest(machine="vng", tracked=True, cpus=1, append=table.BOOT_WORDS)
+    guest.write("track", "on spurious_every=1")
+    # The load keeps the tracker's thread off the only CPU.
+    done = guest.sh(f"chrt --fifo --pid 1 $$\n{program.command('soft_offline', 10)}", timeout=120)
+    assert done.status == 0, done.stderr
+    assert result(guest, "scan")["verdict"] == "pass"
+    assert result(guest, "off")["counters"]["spurious_last_puts"] > 0
+    guest.check()
