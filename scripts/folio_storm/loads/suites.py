@@ -28,6 +28,8 @@ userfaultfd vm vm-addr vm-rw vm-splice
 """.split()
 # The default sizes of these stressors are too large for the guest.
 SIZED = "mmap mremap msync shm vm vm-rw fallocate readahead memfd".split()
+# With CAP_SYS_ADMIN the madvise stressor of stress-ng 0.15 poisons its own memory, and dies of it.
+WRAPPERS = {"madvise": "setpriv --bounding-set -sys_admin"}
 
 # The exit statuses of timeout(1), of a skipped kselftest, and of a stressor that lacks a resource
 # or is not implemented.
@@ -63,9 +65,9 @@ def _stressors(seconds: float) -> Iterator[Program]:
     packages.require("stress-ng")
     duration, sizes = round(seconds) or STRESS_TIME, " ".join(f"--{it}-bytes 16m" for it in SIZED)
     for name in STRESSORS:
-        limit = duration + STRESS_GRACE
+        limit, wrapper = duration + STRESS_GRACE, WRAPPERS.get(name, "")
         stress = f"stress-ng --{name} 2 {sizes} --verify --timeout {duration}"
-        script = f"cd /run/loads/ext4 || cd /tmp; timeout -k 10 {limit} {stress}"
+        script = f"cd /run/loads/ext4 || cd /tmp; timeout -k 10 {limit} {wrapper} {stress}"
         yield Program(name, script, limit, STRESSOR_SKIPS)
 
 
