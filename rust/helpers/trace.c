@@ -182,7 +182,7 @@ static bool follow_frame_pointers(const unsigned long *frame, unsigned long *fra
 {
 	const unsigned long *end = task_stack_page(current) + THREAD_SIZE;
 
-	if (!IS_ENABLED(CONFIG_X86_64) || IS_ENABLED(CONFIG_UML) || !object_is_on_stack(frame))
+	if (!IS_ENABLED(CONFIG_X86_64) || !object_is_on_stack(frame))
 		return false;
 
 	for (int depth = 0; depth < STORM_STACK_DEPTH; depth++) {

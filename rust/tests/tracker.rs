@@ -6,7 +6,9 @@ use crate::{
     checker::track::{
         is_helper, Event, Op, Op::*, Outcome, Ranking, Record, Role, Rule, Site, Sites, View,
     },
+    sys::trace::DEPTH,
     text::track::{pfn, Command, Settings},
+    tracker::stacks::Stacks,
 };
 use kernel::prelude::*;
 
@@ -355,6 +357,16 @@ mod suite {
         let mut numbers: [usize; 101] = core::array::from_fn(|it| it * 37 % 101);
         crate::util::sort_by_key(&mut numbers, |&it| it);
         assert!(numbers.iter().copied().eq(0..101));
+    }
+
+    #[test]
+    fn an_empty_stack_never_serves_users() -> Result {
+        let stacks = Stacks::new(16)?;
+        for (stack, serves) in [([0; DEPTH], false), ([1; DEPTH], true)] {
+            stacks.set_serves_users(stacks.number(&stack, true));
+            assert_eq!(stacks.serves_users(stacks.number(&stack, true)), serves);
+        }
+        Ok(())
     }
 
     #[test]

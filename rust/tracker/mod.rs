@@ -16,7 +16,7 @@ mod records;
 mod scan;
 mod schedule;
 mod spurious;
-mod stacks;
+pub(crate) mod stacks;
 mod state;
 mod text;
 

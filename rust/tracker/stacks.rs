@@ -27,7 +27,7 @@ struct Entry {
     serves_users: Word,
 }
 
-pub(super) struct Stacks(KVVec<Entry>);
+pub(crate) struct Stacks(KVVec<Entry>);
 
 /// Sets `flag`. Only the first call writes to the cache line.
 #[inline(always)]
@@ -42,14 +42,19 @@ impl Stacks {
     pub(super) const MOST: usize = Site::MAX as usize + 1;
 
     /// Creates a table. `capacity` must be a power of two, and at most [`Self::MOST`].
-    pub(super) fn new(capacity: usize) -> Result<Self> {
+    pub(crate) fn new(capacity: usize) -> Result<Self> {
         memory::table(capacity, Entry::default).map(Self)
     }
 
     /// Returns the number of `stack`, which is added if it is new, or [`UNKNOWN_SITE`] if there is
     /// no room. Two CPUs that add the same stack at once may get different numbers.
     #[inline(always)]
-    pub(super) fn number(&self, stack: &Stack, changes: bool) -> Site {
+    pub(crate) fn number(&self, stack: &Stack, changes: bool) -> Site {
+        // A kernel that cannot unwind gives empty stacks. As one site they would make every
+        // allocation look like one of user memory.
+        if stack[0] == 0 {
+            return UNKNOWN_SITE;
+        }
         let mix = |hash: u64, &frame: &usize| {
             (hash.rotate_left(5) ^ frame as u64).wrapping_mul(0x517c_c1b7_2722_0a95)
         };
@@ -108,12 +113,12 @@ impl Stacks {
         })
     }
 
-    pub(super) fn serves_users(&self, site: Site) -> bool {
+    pub(crate) fn serves_users(&self, site: Site) -> bool {
         self.entry(site)
             .is_some_and(|it| it.serves_users.get() != 0)
     }
 
-    pub(super) fn set_serves_users(&self, site: Site) {
+    pub(crate) fn set_serves_users(&self, site: Site) {
         if let Some(entry) = self.entry(site) {
             raise(&entry.serves_users);
         }

@@ -24,6 +24,7 @@ def assert_every_step_passes(cli, machine, *arguments):
     assert {step["verdict"] for step in steps.values()} == {"pass"}
     assert {"storm callers", "storm pagecache", "audit after compaction", "KUnit"} < set(steps)
     assert {"loads", "loads, spurious references", "progress"} < set(steps)
+    assert result["tracker"]["events_without_stack"] < result["tracker"]["events"] / 100
     for audit in ("splits", "hugetlb", "memory hotplug"):
         assert (f"audit after {audit}" in steps) == (machine == "vng")
         assert (audit in " ".join(result["left_out"])) == (machine == "uml")
