@@ -53,7 +53,11 @@ class Recipe:
             flag = "-mlarge-data-threshold=2147483647"
             compiler.append(flag)
             others.append(f"CFLAGS_REMOVE_um_vdso.o={flag}")
-        return [f"KCFLAGS={' '.join(compiler)}", *others] if compiler else []
+        # UML's signal restorer must push nothing, or no process can run. With clang it would push
+        # the frame pointer.
+        if self.arch == "um" and self.options.get("CONFIG_FRAME_POINTER") == "y":
+            others.append("CFLAGS_stub.o=$(CFLAGS_NO_HARDENING) -fomit-frame-pointer")
+        return [f"KCFLAGS={' '.join(compiler)}", *others] if compiler else others
 
     def key(self, identity: str, diffs: list[bytes]) -> str:
         options = sorted(self.options.items())
