@@ -22,6 +22,11 @@ def test_a_correct_kernel_passes(cli, kernel):
     assert_every_step_passes(cli, "uml", "--kernel", kernel)
 
 
+def test_a_rival_makes_no_load_lose_its_writes(cli):
+    done = cli("track", "--machine", "uml", "--cpus", 2, "--rival", "--seconds", 15, "disk")
+    assert (done.returncode, "The loads ran on 1 CPU" in done.stdout) == (Exit.PASS, True), done
+
+
 def test_a_correct_patch_to_a_header_passes(cli):
     assert_every_step_passes(cli, "uml", SOURCE / "Documentation/start/guess.patch")
 

@@ -14,6 +14,7 @@ from folio_storm.errors import Exit, GuestError
 from folio_storm.loads import comparison, suites
 from folio_storm.loads.comparison import History, Run
 from folio_storm.loads.program import Tally
+from folio_storm.target import Target
 from folio_storm.track.marks import Marks
 
 STOCK, HAS_BASELINE, NO_BASELINE = comparison.Tested
@@ -90,7 +91,7 @@ class Kernel:
     """Stands in for a kernel's guests. `endings` has, for each program, a letter for each run."""
 
     allow, patience, description = (), 1, "made up"
-    target = SimpleNamespace(machine="vng")
+    target = Target()
 
     def __init__(self, **endings):
         self.endings, self.asked = {name: iter(it) for name, it in endings.items()}, []
@@ -107,10 +108,10 @@ class Kernel:
     def console(self):
         return ""
 
-    def attempt(self, work):
-        return Guests.attempt(self, work)
+    def attempt(self, work, is_load):
+        return Guests.attempt(self, work, is_load)
 
-    def _booted(self):
+    def _booted(self, _target):
         return self._guest
 
     def run(self, only):

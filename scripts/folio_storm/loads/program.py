@@ -2,7 +2,7 @@
 """Runs one load of the program in scripts/loads in a guest, and reads what the kernel did."""
 
 import shlex
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache as memoize
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from ..guest import Guest, agent
 from ..paths import SCRIPTS
 from ..setup import cargo, packages
 from ..steps import tail
+from ..target import Target
 from .comparison import Run
 
 # A program in the guest's own memory starts much faster than one on the host's file system.
@@ -50,6 +51,15 @@ class Tally:
     @property
     def undone(self) -> dict[Work, str]:
         return {work: why for work, why in self.tried.items() if why is not None}
+
+
+def safe_target(target: Target) -> Target:
+    """Returns the target on which a load can trust the data that it reads.
+
+    User-Mode Linux does not flush the TLB of a process that is running on another CPU. Writeback or
+    reclaim therefore loses that process's writes, even in an unpatched kernel.
+    """
+    return replace(target, cpus=1) if target.machine == "uml" else target
 
 
 @memoize

@@ -74,7 +74,8 @@ def measure(subject: Subject, loads: Sequence[Load], folder: Path) -> dict[str, 
     loads = [it for it in loads if subject.kernel.has(it.needs) and it not in SUITES]
     seconds: dict[str, list[float]] = {name: [] for name in MODES}
     program.build()
-    with Guest(subject.target, folder, built=subject.kernel, host_files=False) as guest:
+    target = program.safe_target(subject.target)
+    with Guest(target, folder, built=subject.kernel, host_files=False) as guest:
         # This also warms the guest up.
         memory = _memory(guest, loads)
         for number in range(ROUNDS):

@@ -8,6 +8,7 @@ from pathlib import Path
 from ...build.kernel import Kernel
 from ...errors import BootError, GuestError, HangError, RefusedError, SetupError, SplatError
 from ...guest import Guest
+from ...loads import program
 from ...steps import say
 from ...target import Target
 from .outcome import Outcome, of_error
@@ -30,7 +31,7 @@ class Guests:
     ) -> None:
         self._host_files = host_files
         self.target, self.kernel, self._folder, self.allow = target, kernel, folder, allow
-        self._guest = self.new()
+        self._guest, self._wanted = self.new(), target
         self.description = self._guest.describe()
         self.patience = self._guest.boot_timeout
 
@@ -44,10 +45,10 @@ class Guests:
         """Ends the current guest. The next step boots a new one."""
         self._guest.close()
 
-    def new(self, kunit: bool = False) -> Guest:
+    def new(self, kunit: bool = False, target: Target | None = None) -> Guest:
         """Returns a guest that has not been booted yet."""
         guest = Guest(
-            self.target,
+            target or self.target,
             self._folder,
             load=not kunit,
             kunit=kunit,
@@ -57,10 +58,11 @@ class Guests:
         guest.boot_timeout = EMULATED_PATIENCE if guest.emulated else PATIENCE
         return guest
 
-    def _booted(self) -> Guest:
+    def _booted(self, wanted: Target) -> Guest:
+        if wanted != self._wanted or (self._guest.started and not self._guest.alive):
+            self._guest.close()
+            self._guest, self._wanted = self.new(target=wanted), wanted
         if not self._guest.alive:
-            if self._guest.started:
-                self._guest = self.new()
             try:
                 self._guest.__enter__()
             except BootError as error:
@@ -86,9 +88,10 @@ class Guests:
         except SetupError:
             return False
 
-    def attempt(self, work: Callable[[Guest], Outcome]) -> Outcome:
+    def attempt(self, work: Callable[[Guest], Outcome], is_load: bool = False) -> Outcome:
+        wanted = program.safe_target(self.target) if is_load else self.target
         try:
-            outcome = work(guest := self._booted())
+            outcome = work(guest := self._booted(wanted))
         except RefusedError as error:
             return Outcome.unsure(str(error))
         except (GuestError, SplatError) as error:

@@ -51,6 +51,7 @@ class Session:
     programs: dict[Load, Mapping[str, Run]] = field(default_factory=dict)
     counters: Counter[str] = field(default_factory=Counter)
     call_sites: set[str] = field(default_factory=set)
+    has_run_a_load: bool = False
     # The guest whose tracker is on, and that tracker's last result.
     _last: tuple[Guest, Any] | None = None
 
@@ -127,7 +128,9 @@ class Session:
         return Outcome("", found, doubt and f"{job.name}: {doubt}")
 
     def run(self, job: Job) -> Outcome:
-        outcome = self.guests.attempt(partial(self._work, job))
+        is_load = job.load is not None
+        self.has_run_a_load |= is_load
+        outcome = self.guests.attempt(partial(self._work, job), is_load)
         if not outcome.violations:
             return outcome
         console, symbols = self.guests.console(), self.subject.symbols

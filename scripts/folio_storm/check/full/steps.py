@@ -146,7 +146,8 @@ def table(
     yield "audit after the storms", booted(_audit)
     for load in LOADS:
         if load.audit and guests.kernel.has(load.needs):
-            yield f"audit after {load.audit.name}", booted(partial(_audit_after, load, load.audit))
+            work = partial(_audit_after, load, load.audit, guests)
+            yield f"audit after {load.audit.name}", partial(guests.attempt, work, is_load=True)
     yield from loads
     yield "KUnit", partial(guests.alone, partial(_kunit, guests))
 

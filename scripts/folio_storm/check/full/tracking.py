@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from ... import report
-from ...loads import table
+from ...loads import program, table
 from ...loads.table import Load
 from ...races.explorer import Remark, Where
 from ...schema import UNEXPLORED
@@ -89,6 +89,9 @@ def _remarks(session: Session, reach: call_sites.Reach | None) -> Iterator[str]:
             f"The tracker saw {reached} of the {report.count(built, 'call site')} in mm/ that "
             f"change a refcount ({reached / built:.0%})."
         )
+    target = session.guests.target
+    if program.safe_target(target).cpu_count < target.cpu_count and session.has_run_a_load:
+        yield "The loads ran on 1 CPU, because with more User-Mode Linux loses writes to mappings."
     if session.subject.marks.units and (loads := [it for it, hits in session.hits.items() if hits]):
         yield f"These loads reached the changed functions: {', '.join(loads)}."
 
