@@ -32,6 +32,11 @@ use kernel::{prelude::*, sync::atomic::Atomic};
 /// Whether the C helpers and the kernel's atomics are inlined into the module.
 pub(crate) const INLINED: bool = bindings::STORM_INLINED != 0;
 
+/// Returns `EOPNOTSUPP`, for which the kernel crate has no constant before Linux 7.3.
+pub(crate) fn unsupported() -> Error {
+    Error::from_errno(-(kernel::bindings::EOPNOTSUPP as i32))
+}
+
 /// Returns the running kernel's release and architecture, as `uname` prints them.
 pub(crate) fn uname() -> (&'static CStr, &'static CStr) {
     // SAFETY: Both are NUL-terminated arrays in `init_uts_ns`, which do not change after boot.

@@ -71,7 +71,7 @@ impl Tracker {
     pub(crate) fn start(settings: Settings) -> Result<Self, Refusal> {
         if !trace::AVAILABLE {
             let message = "the tracker needs a kernel with CONFIG_DEBUG_PAGE_REF=y";
-            return Err(Refusal::new(EOPNOTSUPP, message));
+            return Err(Refusal::new(sys::unsupported(), message));
         }
         let state = Arc::new(State::new().map_err(no_memory)?, GFP_KERNEL)?;
         let notifier = Notifier::register(state.clone())?;

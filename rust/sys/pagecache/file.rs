@@ -3,7 +3,10 @@
 //! A real file, and the kernel's own lookups in its page cache.
 
 use super::{Cached, FolioRef};
-use crate::{bindings, sys::buffer::render};
+use crate::{
+    bindings,
+    sys::{buffer::render, unsupported},
+};
 use core::{
     fmt::Display,
     ptr::{null_mut, NonNull},
@@ -102,9 +105,7 @@ impl PageFile {
 
     /// Whether the file system punches holes. It is tried at page `end`, where there is no data.
     pub(crate) fn can_punch(&self, end: usize) -> bool {
-        // The kernel crate of Linux 7.2 has no constant for this error.
-        let unsupported = Error::from_errno(-(kernel::bindings::EOPNOTSUPP as i32));
-        self.punch(end, 1) != Err(unsupported)
+        self.punch(end, 1) != Err(unsupported())
     }
 
     pub(crate) fn write_back(&self) -> Result {
