@@ -225,17 +225,24 @@ def test_our_own_series_passes_the_same_audit(cli):
 
 
 @pytest.mark.parametrize(
-    ("name", "function", "state"),
+    ("name", "expected"),
     [
-        ("dead-pages-at-zero", "__free_pages_core", "broken"),
-        ("revived-by-an-increment", "__page_frag_alloc_align", "unsettled"),
+        (
+            "dead-pages-at-zero",
+            [
+                ("__free_pages_core", "broken"),
+                ("post_alloc_hook", "settled"),
+                ("set_buddy_order", "settled"),
+            ],
+        ),
+        ("revived-by-an-increment", [("__page_frag_alloc_align", "unsettled")]),
     ],
 )
-def test_a_patch_on_our_series_answers_only_for_its_own_sites(cli, name, function, state):
+def test_a_patch_on_our_series_answers_only_for_its_own_sites(cli, name, expected):
     words = *series(f"callers/{name}"), "--kernel", "handoff", "--accept", "analyzed"
     status, result = check(cli, *words)
-    assert status == (Exit.FAIL if state == "broken" else Exit.INCONCLUSIVE)
-    assert [(it["function"], it["status"]) for it in sites(result)] == [(function, state)]
+    assert status == (Exit.FAIL if expected[0][1] == "broken" else Exit.INCONCLUSIVE)
+    assert sorted((it["function"], it["status"]) for it in sites(result)) == expected
 
 
 @pytest.mark.slow
