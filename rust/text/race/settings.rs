@@ -90,7 +90,11 @@ impl<'a> Scope<'_, 'a> {
     /// the line is a step.
     pub(super) fn setting_of(&self, first: &[u8], rest: &Tokens<'_>) -> Option<&'static str> {
         let setting = *SETTINGS.iter().find(|name| is(first, name))?;
-        // Race files that are older than a setting may have an actor of that name.
+        // Race files that are older than a setting may have an actor of that name. No step has an
+        // `=` after its actor, so such a line is always a setting.
+        if rest.peek() == Some(b"=") {
+            return Some(setting);
+        }
         let older_verbs = &Verb::NAMES[..=Verb::Resume as usize];
         let is_step = |next: &[u8]| next == b":" || older_verbs.iter().any(|verb| is(next, verb));
         let is_actor = |name: Name| self.race.actors().contains(&name);
