@@ -156,7 +156,11 @@ def extremes():
     They make sure that every sample gets both answers for each case.
     """
     no_result = (it for it in VOID_GETS if it.code == f"{VOID_GETS[0].code} smp_rmb();")
-    for impl in (*MAINLINE.values(), *(impls[0] for impls in IMPLEMENTATIONS.values()), *no_result):
+    weakest = [impls[0] for impls in IMPLEMENTATIONS.values()]
+    # An acquire that reads the call's own write orders a get and a put, but not a freeze.
+    reread = {f"{it.code} r2 = atomic_read_acquire(ref);" for it in weakest}
+    own_write = (it for impls in IMPLEMENTATIONS.values() for it in impls if it.code in reread)
+    for impl in (*MAINLINE.values(), *weakest, *no_result, *own_write):
         yield from questions(impl, MAINLINE)
 
 

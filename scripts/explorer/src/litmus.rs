@@ -102,6 +102,9 @@ impl Process {
                 let update = format!("atomic_cmpxchg{suffix}({at}, {before}, {after})");
                 self.read(&update, before);
             }
+            (Access::Update, None) if touch.exchanges => {
+                self.read(&format!("atomic_xchg{suffix}({at}, {after})"), before);
+            }
             (Access::Update, None) if touch.has_result => {
                 let update = format!("atomic_fetch_{sign}{suffix}({amount}, {at})");
                 self.read(&update, before);

@@ -20,6 +20,9 @@
 //! an atomic update keeps the view there, a plain store replaces it, and a read picks it up. If a
 //! caller relies on a token that has not reached it in this way, a barrier is missing.
 //!
+//! A CPU may read its own write from its store buffer. Such a read picks up only the tokens of the
+//! reads from which the written value was computed.
+//!
 //! The other two orderings keep a call's own write before its caller's later reads:
 //!
 //! ```text
@@ -37,6 +40,7 @@ use crate::{
     traffic::Unordered,
     util::named,
 };
+use std::collections::BTreeMap;
 
 /// A set of tokens. The low half has the tokens of writes, and the high half those of reads.
 pub(crate) type View = u128;
@@ -127,6 +131,7 @@ struct Past {
 #[derive(Clone, Default, Hash)]
 struct Running {
     puts: bool,
+    freezes: bool,
     now: Past,
     /// The value of `now` at the latest point that a full barrier has ordered.
     fenced: Past,
@@ -144,6 +149,9 @@ struct Running {
     /// The read tokens that are ordered before one of the call's reads of `_refcount`, and
     /// therefore before its writes to `_refcount`.
     behind_word: View,
+    /// For each location that this call was the last to write, the tokens that the location carries
+    /// but that the call would not pick up by reading it. No entry is empty.
+    buffered: BTreeMap<usize, View>,
     had_barrier: bool,
     /// Whether a full barrier came before the call's first change to the count.
     fenced_first: Option<bool>,
@@ -215,17 +223,36 @@ impl Running {
     /// Applies the read half of `touch`, from a location that carries the view `carried`.
     fn read(&mut self, touch: &Touch, carried: View, released: &mut View) {
         self.now.known |= carried;
+        let picked = self.picks_up(touch.location, carried);
         let mut behind = carried;
         if touch.has_result {
-            self.returned |= carried;
+            self.returned |= picked;
             behind |= self.seen & self.returned;
         }
         if touch.ordering() == Order::Acquire {
-            self.seen |= carried;
-            *released |= carried & READS;
+            self.seen |= picked;
+            *released |= picked & READS;
         }
         if touch.location == WORD {
             self.behind_word |= behind & READS;
+        }
+    }
+
+    /// Returns the tokens that are ordered before a read of `location`, which carries `carried`.
+    fn picks_up(&self, location: usize, carried: View) -> View {
+        let buffered = self.buffered.get(&location).copied().unwrap_or(0);
+        carried & (self.seen | !buffered)
+    }
+
+    /// Returns the tokens of the reads from which the value that `touch` writes is computed.
+    ///
+    /// The explorer cannot see data dependencies. It assumes that a compare-and-swap in a get or a
+    /// put derives the new count from an earlier read, and that any other stores a constant.
+    fn dependencies(&self, touch: &Touch, carried: View, did: Effect) -> View {
+        match (touch.access, touch.expects) {
+            (Access::Update, None) if !touch.exchanges => self.picks_up(touch.location, carried),
+            (Access::Update, Some(_)) if did.change != 0 && !self.freezes => self.returned,
+            _ => 0,
         }
     }
 
@@ -276,6 +303,7 @@ impl Views {
         };
         self.cpu(actor).call = Some(Box::new(Running {
             puts: verb.puts(),
+            freezes: verb == Verb::Freeze,
             now,
             fenced: Past { known: 0, ..now },
             returned: due & READS,
@@ -308,6 +336,7 @@ impl Views {
         let Cpu { released, call, .. } = self.cpu(actor);
         let call = call.as_mut()?;
         let order = touch.ordering();
+        let dependencies = call.dependencies(touch, carried, did);
 
         if order == Order::Full {
             *released |= call.full_barrier(call.now);
@@ -346,11 +375,25 @@ impl Views {
         }
         let earlier = std::mem::replace(&mut call.unordered, Unordered::after(touch));
 
+        if touch.writes() {
+            let buffered = carried & !(dependencies | call.seen);
+            self.note_write(actor, location, buffered);
+        }
         self.carried[location] = carried;
         while self.carried.last() == Some(&0) {
             self.carried.pop();
         }
         earlier
+    }
+
+    /// Records that `actor` is the last to have written `location`. See [`Running::buffered`].
+    fn note_write(&mut self, actor: usize, location: usize, buffered: View) {
+        for call in self.cpus.iter_mut().filter_map(|cpu| cpu.call.as_mut()) {
+            call.buffered.remove(&location);
+        }
+        if let Some(call) = self.cpu(actor).call.as_mut().filter(|_| buffered != 0) {
+            call.buffered.insert(location, buffered);
+        }
     }
 
     /// Records that the count has changed to a value above zero, which any CPU may keep reading for

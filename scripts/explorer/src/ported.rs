@@ -174,6 +174,7 @@ impl Ported {
             location: WORD,
             has_result: true,
             expects: word.expects.get(),
+            exchanges: false,
             debug: false,
             site: None,
         });

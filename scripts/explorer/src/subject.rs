@@ -64,6 +64,8 @@ pub(crate) struct Touch {
     pub(crate) has_result: bool,
     /// The expected value, if the access is a compare-and-swap.
     pub(crate) expects: Option<u32>,
+    /// The access is an `xchg()`, so the value that it writes does not depend on the one it reads.
+    pub(crate) exchanges: bool,
     /// The access is part of a debug assertion, so a production kernel does not make it.
     pub(crate) debug: bool,
     pub(crate) site: Site,

@@ -34,9 +34,10 @@ enum storm_order {
 	STORM_RELEASE,
 	STORM_FULL,
 	STORM_PLAIN,
-	/* These two flags mark an update that returns nothing, and a compare-and-swap. */
+	/* These flags mark an update that returns nothing, a compare-and-swap and an exchange. */
 	STORM_NO_RESULT = 8,
 	STORM_COMPARES = 16,
+	STORM_EXCHANGES = 32,
 };
 
 enum storm_fence {

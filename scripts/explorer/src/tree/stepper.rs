@@ -32,6 +32,7 @@ const PLAIN: u64 = 4;
 const NO_RESULT: u64 = 8;
 /// Marks a compare-and-swap. Its expected value is in the upper 32 bits.
 const COMPARES: u64 = 16;
+const EXCHANGES: u64 = 32;
 #[rustfmt::skip]
 const FENCES: [Fence; 5] =
     [Fence::Full, Fence::Read, Fence::Write, Fence::BeforeAtomic, Fence::AfterAtomic];
@@ -231,6 +232,7 @@ impl<'a> Stepper<'a> {
                 location,
                 has_result: order & NO_RESULT == 0,
                 expects: (order & COMPARES != 0).then_some((order >> 32) as u32),
+                exchanges: order & EXCHANGES != 0,
                 debug,
                 site: self.harness.site(),
             };

@@ -19,7 +19,7 @@
 	__auto_type __s_ptr = (ptr);						\
 	__unqual_scalar_typeof(*__s_ptr) __s_old, __s_new = (new);		\
 										\
-	storm_tell(STORM_NEXT_ORDER, order);					\
+	storm_tell(STORM_NEXT_ORDER, (order) | STORM_EXCHANGES);		\
 	__atomic_exchange(__s_ptr, (void *)&__s_new, (void *)&__s_old,		\
 			  __ATOMIC_RELAXED);					\
 	__s_old;								\
