@@ -155,7 +155,8 @@ def extremes():
 
     They make sure that every sample gets both answers for each case.
     """
-    no_result = (it for it in VOID_GETS if it.code == f"{VOID_GETS[0].code} smp_rmb();")
+    fenced = {f"{VOID_GETS[0].code} {it}" for it in ("smp_rmb();", "smp_wmb();")}
+    no_result = (it for it in VOID_GETS if it.code in fenced)
     weakest = [impls[0] for impls in IMPLEMENTATIONS.values()]
     # An acquire that reads the call's own write orders a get and a put, but not a freeze.
     reread = {f"{it.code} r2 = atomic_read_acquire(ref);" for it in weakest}

@@ -257,9 +257,12 @@ impl Running {
     }
 
     /// Returns the tokens in `due` that are not ordered before the caller's later accesses.
-    fn lacks(&self, due: View) -> View {
-        // The caller's writes depend on the result, and that orders them after a read.
-        due & !self.seen & !(self.returned & READS)
+    ///
+    /// `released` are the tokens that all of the CPU's later writes carry.
+    fn lacks(&self, due: View, released: View) -> View {
+        // A read only has to come before the caller's writes. It is enough that those depend on
+        // the result, or that `smp_wmb()` orders them after a write that carries the token.
+        due & !self.seen & !((self.returned | released) & READS)
     }
 }
 
@@ -410,8 +413,9 @@ impl Views {
     /// Records that `actor`'s call frees the page. A barrier that comes after the free is too late.
     pub(crate) fn freed(&mut self, actor: usize) {
         let put = self.put;
-        if let Some(call) = &mut self.cpu(actor).call {
-            let now = (call.lacks(put), call.fenced.live);
+        let Cpu { released, call, .. } = self.cpu(actor);
+        if let Some(call) = call {
+            let now = (call.lacks(put, *released), call.fenced.live);
             call.at_free.get_or_insert(now);
         }
     }
@@ -428,14 +432,15 @@ impl Views {
             ..Ordered::default()
         };
         let gap = |edge| Gap { edge, token: 0 };
+        let lacks = |due| call.lacks(due, cpu.released);
         let (edge, arrived, lacking) = match verb {
             Verb::TryGet if succeeded => {
                 ordered.buffering = (unfenced && fenced <= 0).then_some(gap(Edge::GetThenRead));
-                (Edge::UnfreezeThenGet, unfrozen, call.lacks(unfrozen))
+                (Edge::UnfreezeThenGet, unfrozen, lacks(unfrozen))
             }
-            Verb::Freeze if succeeded => (Edge::PutThenFreeze, put, call.lacks(put)),
+            Verb::Freeze if succeeded => (Edge::PutThenFreeze, put, lacks(put)),
             _ if succeeded && verb.puts() => {
-                let (lacking, early) = call.at_free.unwrap_or((call.lacks(put), call.fenced.live));
+                let (lacking, early) = call.at_free.unwrap_or((lacks(put), call.fenced.live));
                 ordered.buffering = early.then_some(gap(Edge::LastPutThenRead));
                 (Edge::PutThenLastPut, put, lacking)
             }
