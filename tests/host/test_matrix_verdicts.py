@@ -4,8 +4,9 @@
 import pytest
 
 from folio_storm import report
-from folio_storm.selftest import matrix
+from folio_storm.selftest import detectors, matrix
 from folio_storm.selftest.detectors import Bug, Cell
+from folio_storm.verdict import Verdict
 
 
 def judged(catchers, x86=True, run=matrix.DETECTORS, control="pass"):
@@ -48,3 +49,17 @@ def test_bad_usage_lists_the_choices(cli, words, choice):
     done = cli("matrix", *words)
     assert done.returncode == 2
     assert choice in done.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    ("name", "quiet"),
+    [
+        ("correct/frozen-zone", True),
+        ("unseen/vmscan-expected-count", False),
+        ("broken/release-freeze", False),
+    ],
+)
+def test_the_control_of_check_excuses_only_unreviewed_callers(name, quiet, tmp_path):
+    result = detectors._checked([detectors.PATCHES / f"{name}.patch"], tmp_path)
+    assert result.verdict != Verdict.PASS
+    assert detectors._is_quiet(result) == quiet

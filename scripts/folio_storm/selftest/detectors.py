@@ -172,6 +172,16 @@ def _checked(patches: Sequence[Path], folder: Path) -> Checked:
     return judges.run(Case(target, judged, Trees(target, judged), (), lambda: folder))
 
 
+def _is_quiet(result: Checked) -> bool:
+    """Returns whether `check` judged all the code that a patch changes, and found no fault.
+
+    A patch with a new dead value cannot pass until somebody has reviewed the callers that the
+    audit leaves unsettled. Those callers are not part of the patch, so they do not count here.
+    """
+    unsettled = result.audit.doubts if result.audit else []
+    return result.verdict != Verdict.FAIL and list(result.doubts) == unsettled
+
+
 def quick_check(wanted: Sequence[Bug], folder: Path) -> Column:
     """Runs `check` on each bug's C patch. The control is the same C without the bug."""
     column: Column = {}
@@ -186,7 +196,7 @@ def quick_check(wanted: Sequence[Bug], folder: Path) -> Column:
             )
             controls.add(tuple(patches[:-1]))
     clean = [_checked(patches, folder) for patches in sorted(controls)]
-    failed = (it for it in clean if it.verdict != Verdict.PASS)
+    failed = (it for it in clean if not _is_quiet(it))
     failures = [f"{it.change.description[-1]}: {it.verdict}" for it in failed]
     spent = sum(it.elapsed_ns for it in clean)
     return column | {CONTROL: _control(spent, len(clean), failures)} if column else {}
