@@ -1,8 +1,10 @@
 # SPDX-License-Identifier: GPL-2.0
 """The linters. Those that take a list of files also get one with a planted fault."""
 
+import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from itertools import groupby
 
 import pytest
@@ -29,7 +31,11 @@ def rustfmt(paths):
 
 def checkpatch(paths, *options):
     tree = source.debian(source.SERIES)
-    run(tree / "scripts/checkpatch.pl", "--quiet", *options, *paths, cwd=tree)
+    command = (tree / "scripts/checkpatch.pl", "--quiet", *options)
+    paths, jobs = list(paths), os.cpu_count()
+    shares = [paths[first::jobs] for first in range(min(jobs, len(paths)))]
+    with ThreadPoolExecutor(jobs) as pool:
+        list(pool.map(lambda share: run(*command, *share, cwd=tree), shares))
 
 
 def checkpatch_c(paths):
