@@ -44,6 +44,7 @@ def test_eight_cpus_in_four_nodes(new_guest):
     assert (result["verdict"], len(result["threads"])) == ("pass", 8)
 
 
+@pytest.mark.slow
 def test_a_mirrored_guest_that_boots_through_an_initramfs(new_guest, target, monkeypatch):
     """The module stands in for a driver, and the host's one node is presented as two."""
     module = Guest(replace(target, machine="vng")).module

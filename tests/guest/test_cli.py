@@ -85,6 +85,7 @@ def storm_for(guest, keys, duration_ms):
     return guest.storm(**keys, duration_ms=duration_ms)
 
 
+@pytest.mark.slow
 def test_the_comparison_shows_known_defects_and_passes(uml, uml_guest, tmp_path):
     done = uml("run")
     lines = (tmp_path / "my results/results.jsonl").read_text().splitlines()
@@ -167,6 +168,7 @@ def test_two_commands_at_once(uml, tmp_path):
     assert len(list(tmp_path.glob("my results/console*.log"))) == 2
 
 
+@pytest.mark.slow
 def test_machine_host_loads_and_unloads(uml_guest):
     """A guest plays the host, on the kernel and the module that are built already."""
     inner = [sys.executable, str(LAUNCHER), "run", "--machine", "host", "--json"]
@@ -202,6 +204,7 @@ def running(sessions):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("machine", "number"),
     [("uml", signal.SIGINT), ("uml", signal.SIGKILL), ("vng", signal.SIGINT)],
@@ -226,6 +229,7 @@ def test_no_guest_outlives_the_command(machine, number, tmp_path):
     assert not running(sessions)
 
 
+@pytest.mark.slow
 def test_torture_is_repeatable_and_reports_three_ways(uml, tmp_path):
     def torture():
         done = uml("torture", "--json", "--minutes", "0.07", "--storm-ms", "200", "--seed", "7")
@@ -265,6 +269,7 @@ def test_each_fault_of_torture_happens_and_is_survived(guest):
         assert (case.verdict, case.fault) == ("pass", fault.name), case
 
 
+@pytest.mark.slow
 def test_a_fault_that_comes_late_gets_a_longer_storm(guest):
     stop = next(fault for fault in FAULTS if fault.name == "stop")
     late = replace(stop, script=stop.script.replace("start;", "start; sleep 0.6;"))

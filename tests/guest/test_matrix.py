@@ -8,6 +8,7 @@ import pytest
 from folio_storm.selftest import detectors, matrix
 
 
+@pytest.mark.slow
 def test_the_guest_detectors_catch_every_bug_that_x86_shows(cli, target):
     machine = ["--machine", target.machine, "--kernel", target.kernel, "--cpus", 2]
     options = [*machine, "--emulate"] if target.emulate else machine

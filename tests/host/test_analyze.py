@@ -24,13 +24,13 @@ def expected(name):
     return comment(patch, "expect"), comment(patch, "function")
 
 
-@pytest.mark.parametrize("name", sampled("paths/broken", 4))
+@pytest.mark.parametrize("name", sampled("paths/broken", 12))
 def test_a_broken_caller_fails_for_its_reason(cli, name):
     status, result = check(cli, *series(name), *ACCEPT)
     assert (status, expected(name) in found(result)) == (Exit.FAIL, True), found(result)
 
 
-@pytest.mark.parametrize("name", sampled("paths/correct", 4))
+@pytest.mark.parametrize("name", sampled("paths/correct", 12))
 def test_a_correct_caller_is_analyzed(cli, name):
     status, result = check(cli, *series(name), *ACCEPT)
     assert status == Exit.PASS, result["reason"] or found(result)
@@ -54,6 +54,7 @@ def test_analyzed_is_no_pass_unless_it_is_accepted(cli):
     assert done.stdout.endswith("verdict: inconclusive (2 functions: 2 analyzed)\n")
 
 
+@pytest.mark.slow
 def test_an_old_fault_is_not_blamed_on_a_patch_that_renames_its_function(cli, tmp_path):
     file, name = "drivers/gpu/drm/ttm/ttm_tt.c", "ttm_tt_swapin"
     old = f"int {name}(struct ttm_tt *ttm)\n{{\n"

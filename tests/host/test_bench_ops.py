@@ -63,6 +63,7 @@ def test_a_patch_is_set_against_its_baseline_and_a_control(cli, tmp_path):
     assert (tmp_path / "ops.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

@@ -147,12 +147,14 @@ def noisy_host(seed, slowdown=1.0):
     return rate
 
 
+@pytest.mark.slow
 def test_stopping_by_precision_keeps_the_coverage():
     found = ratios(simulate(noisy_host(1), tables=400))
     assert all(ratio.reach <= 0.02 for ratio in found)
     assert 368 <= sum(ratio.is_noise for ratio in found) <= 394
 
 
+@pytest.mark.slow
 def test_stopping_at_the_first_gain_would_lose_the_coverage(monkeypatch):
     def peek(block, confidence):
         ratio = summary.ratio(block.cases[1], block.cases[0], confidence)
@@ -217,8 +219,9 @@ def covers(intervals):
     return sum(it.is_noise for it in intervals) >= 275
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("between", [0.02, 0.04])
-@pytest.mark.parametrize("limit_s", [5, 42, pytest.param(400, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("limit_s", [5, 42, 400])
 def test_a_table_of_kernels_that_runs_out_of_time_keeps_its_coverage(between, limit_s):
     rng = random.Random(8)
     found = [booted(rng, between, 2, limit_s) for _ in range(300)]
@@ -231,6 +234,7 @@ def test_a_table_whose_last_boot_is_short_keeps_its_coverage():
     assert covers([ratio for _ in range(300) for ratio in ratios(booted(rng, 0.04, 42))])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("runs", [(120, 120), (120, 40), (42, 80)])
 def test_a_comparison_of_saved_results_keeps_its_coverage(runs):
     rng = random.Random(10)

@@ -89,11 +89,13 @@ def test_a_branch_that_no_scenario_takes_is_not_explored(cli, tmp_path, what):
     assert "only one outcome of a condition" in result["reason"]
 
 
+@pytest.mark.slow
 def test_a_branch_that_only_warns_need_not_be_taken(cli, tmp_path):
     new = f'{TEST}\n\tif (PageReserved(page))\n\t\tdump_page(page, "reserved");\n'
     assert check(cli, written(tmp_path, [(PAGE_REF, TEST, new)]))[0] == Exit.PASS
 
 
+@pytest.mark.slow
 def test_a_macro_is_followed_to_the_function_that_uses_it(cli, tmp_path):
     edits = [
         (
@@ -114,6 +116,7 @@ def test_an_old_tree_is_refused_by_its_version(cli, tree):
         assert (done.returncode, "needs Linux 6.12 or later" in done.stderr) == (Exit.USAGE, True)
 
 
+@pytest.mark.slow
 def test_a_damaged_object_is_made_again(cli):
     target = Target(patches=tuple(series("correct/guess")))
     built = objects.build(objects.Request.of(target, configs.resolve(target)))
@@ -122,6 +125,7 @@ def test_a_damaged_object_is_made_again(cli):
     assert (done.returncode, "is damaged" in done.stderr) == (Exit.PASS, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mebibytes", [60, 150, 400])
 def test_a_lack_of_memory_is_not_the_patchs_fault(cli, tmp_path, mebibytes):
     def limit():
@@ -133,6 +137,7 @@ def test_a_lack_of_memory_is_not_the_patchs_fault(cli, tmp_path, mebibytes):
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 def test_checks_of_different_patches_do_not_wait_for_each_other(cli, tmp_path):
     def one(number):
         (folder := tmp_path / str(number)).mkdir()

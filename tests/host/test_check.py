@@ -39,7 +39,7 @@ def test_stock_passes(cli, release, tmp_path):
     assert too_recent <= set(unraced) or release != "7.3"
 
 
-@pytest.mark.parametrize("name", sampled("correct", 3))
+@pytest.mark.parametrize("name", sampled("correct", 9))
 def test_a_correct_patch_passes(cli, name):
     status, result = check(cli, *series(name))
     # A patch that changes the dead value is also responsible for the callers that it leaves alone.
@@ -53,7 +53,7 @@ def test_a_correct_patch_passes(cli, name):
         assert any(it["detail"].startswith(note) for it in result["notes"])
 
 
-@pytest.mark.parametrize("name", sampled("broken", 3) + sampled("planted", 3))
+@pytest.mark.parametrize("name", sampled("broken", 9) + sampled("planted", 9))
 def test_a_broken_patch_fails_for_its_reason(cli, name):
     status, result = check(cli, *series(name))
     assert (status, result["verdict"]) == (Exit.FAIL, "fail")
@@ -63,7 +63,7 @@ def test_a_broken_patch_fails_for_its_reason(cli, name):
     assert [it["detail"] for it in result["violations"]["list"] if not it["site"]] == []
 
 
-@pytest.mark.parametrize("name", sampled("unseen", 3))
+@pytest.mark.parametrize("name", sampled("unseen", 9))
 def test_what_was_not_seen_is_no_pass(cli, name):
     done = cli("check", "--json", *series(name))
     error = comment(series(name)[-1], "expect") == "error"
@@ -126,6 +126,7 @@ def test_the_timeline_has_the_users_lines_and_its_race_fails_again(cli, tmp_path
     assert verdicts == ["fail", "pass"]
 
 
+@pytest.mark.slow
 def test_an_allowed_kind_is_shown_and_hides_no_other(cli):
     allowed = ("--allow", "stale_payload")
     status, result = check(cli, *series("broken/relaxed-get"), *allowed)
@@ -135,6 +136,7 @@ def test_an_allowed_kind_is_shown_and_hides_no_other(cli):
     assert (done.returncode, "the nearest is 'stale_payload'" in done.stderr) == (Exit.USAGE, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "status"),
     [

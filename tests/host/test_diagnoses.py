@@ -43,6 +43,7 @@ def test_a_suitable_kernel_passes(cli, kdir):
     assert make(kdir).stdout == "building\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "old", "new", "cause"),
     [

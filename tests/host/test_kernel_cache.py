@@ -46,6 +46,7 @@ def test_a_broken_off_build_resumes(build, tarball):
     assert history(build("--source", tarball)) == ["configured", "started", "started"]
 
 
+@pytest.mark.slow
 def test_the_unconfined_build_of_a_killed_command_is_waited_for(build, tarball):
     assert build("--source", tarball, "--no-sandbox", TOY_KILLS="1").returncode == -signal.SIGKILL
     again = history(build("--source", tarball))
@@ -64,6 +65,7 @@ def test_an_option_that_kconfig_drops_is_named(build, tree, saved):
     assert (done.returncode, "did not accept CONFIG_UNMET=y" in done.stderr) == (3, True)
 
 
+@pytest.mark.slow
 def test_an_edit_to_the_users_tree_is_built(build, tree, saved):
     for words in ([], ["--patch", saved(diff(hunk(5)))]):
         kdir(build("--source", tree, *words))
@@ -152,6 +154,7 @@ def test_an_interrupted_directory_is_made_again(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_an_edited_patch_reuses_the_build_and_keeps_the_last_kernel(build, tarball, saved):
     kdir(build("--source", tarball))
     first, second = (build("--source", tarball, "--patch", saved(diff(hunk(n)))) for n in (5, 9))
@@ -163,6 +166,7 @@ def test_an_edited_patch_reuses_the_build_and_keeps_the_last_kernel(build, tarba
     assert "applied a file; $(x)" in again.stderr
 
 
+@pytest.mark.slow
 def test_a_config_fragment_starts_from_the_build_without_it(build, tarball, saved):
     plain = kdir(build("--source", tarball))
     fragment = ("--config", saved("CONFIG_A=y\n", "fragment"))
@@ -175,6 +179,7 @@ def test_a_config_fragment_starts_from_the_build_without_it(build, tarball, save
     assert "CONFIG_A=y" not in (plain / ".config").read_text()
 
 
+@pytest.mark.slow
 def test_a_patch_to_a_header_costs_the_next_patch_nothing(build, tarball, saved):
     kdir(build("--source", tarball))
     header = "--- /dev/null\n+++ b/mm/new.h\n@@ -0,0 +1 @@\n+new\n"
@@ -183,6 +188,7 @@ def test_a_patch_to_a_header_costs_the_next_patch_nothing(build, tarball, saved)
         assert history(done) == ["configured", "started", "started"]
 
 
+@pytest.mark.slow
 def test_a_change_to_kconfig_is_configured_afresh(build, repository):
     kdir(build("--source", repository))
     (repository / "mm/Kconfig").write_text("config NEW\n")

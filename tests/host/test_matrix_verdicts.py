@@ -51,6 +51,7 @@ def test_bad_usage_lists_the_choices(cli, words, choice):
     assert choice in done.stderr.splitlines()[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "quiet"),
     [

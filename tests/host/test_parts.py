@@ -20,6 +20,7 @@ def collected(*arguments):
     return [line for line in lines if "::" in line]
 
 
+@pytest.mark.slow
 def test_each_prefix_has_slow_tests_and_a_part_runs_only_its_own():
     slow = collected("--slow", "-m", "slow")
     for part in PARTS:

@@ -10,6 +10,7 @@ from folio_storm.errors import Exit
 from folio_storm.target import Target
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "told"),
     [

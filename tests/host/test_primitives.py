@@ -368,6 +368,7 @@ def test_the_stolen_zero_is_seen_through_page_frag_free(cli):
     }
 
 
+@pytest.mark.slow
 def test_each_difference_is_allowed_alone(cli):
     others = "--allow", "wrong_destructor,leak,stale_payload"
     patch = series("broken/locked-bit")

@@ -178,6 +178,7 @@ def test_a_store_in_place_of_an_increment_is_no_fix(cli, tmp_path):
     assert functions(result, "unsettled") == REVIVERS - {"page_handle_poison"}
 
 
+@pytest.mark.slow
 def test_a_dead_value_behind_a_static_key_is_noticed(cli, tmp_path):
     put = "int ret = atomic_dec_and_test(&page->_refcount);\n"
     claim = "if (ret && static_branch_unlikely(&moved)) atomic_set(&page->_refcount, INT_MIN);\n"
@@ -224,6 +225,7 @@ def test_our_own_series_passes_the_same_audit(cli):
     assert used == audit.reviews(REVIEWED).keys()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
