@@ -64,16 +64,7 @@ def test_a_patch_is_set_against_its_baseline_and_a_control(cli, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    [
-        name
-        if name in ("correct/library", "correct/statistics")
-        else pytest.param(name, marks=mark)
-        for name in names("correct")
-        for mark in [pytest.mark.slow]
-    ],
-)
+@pytest.mark.parametrize("name", names("correct"))
 def test_a_correct_patch_has_every_figure(name):
     # With more threads than CPUs, a spinlock's next waiter can be preempted, unlike in a kernel.
     spins = any("SPINLOCK" in patch.read_text() for patch in series(name))

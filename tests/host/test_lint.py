@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 """The linters. Those that take a list of files also get one with a planted fault."""
 
-import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +13,7 @@ from source_files import TOP, files
 from folio_storm import cache
 from folio_storm.build import kernel, module
 from folio_storm.setup import apt, source, toolchain
+from folio_storm.steps import CPUS
 from folio_storm.target import Target
 
 
@@ -32,9 +32,9 @@ def rustfmt(paths):
 def checkpatch(paths, *options):
     tree = source.debian(source.SERIES)
     command = (tree / "scripts/checkpatch.pl", "--quiet", *options)
-    paths, jobs = list(paths), os.cpu_count()
-    shares = [paths[first::jobs] for first in range(min(jobs, len(paths)))]
-    with ThreadPoolExecutor(jobs) as pool:
+    paths = list(paths)
+    shares = [paths[first::CPUS] for first in range(min(CPUS, len(paths)))]
+    with ThreadPoolExecutor(CPUS) as pool:
         list(pool.map(lambda share: run(*command, *share, cwd=tree), shares))
 
 
